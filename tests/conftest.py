@@ -4,11 +4,9 @@ import os
 import sys
 from pathlib import Path
 
-# Compilation is most of the suite's time, and these flags cut it to a third. Tests that start their own
-# process with `shipped_environment` run the fully optimised code.
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-)
+# Compilation is most of the suite's time, and this flag shortens it. Tests that start their own process with
+# `shipped_environment` run the fully optimised code.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ.update(MPLBACKEND="Agg", MGLJAX_CACHE="")
 
 import jax
