@@ -184,9 +184,9 @@ def bootstrap() -> dict[str, float]:
 
 def limits() -> dict[str, Any]:
     """The machine's rate of fused multiply-adds, from a matrix product, and each kernel's operations and rate."""
-    from mgljax._batching import ONE_CORE, compiled_with, core_count, in_threads
     from mgljax.copulas._registry import resolve_family
     from mgljax.inference._copula_model import CopulaModel, logits
+    from mgljax.runtime._batching import ONE_CORE, compiled_with, core_count, in_threads
 
     matrix, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda m: m @ m)
     found: dict[str, Any] = {"peak": 2 * 2048**3 / race(lambda: product(matrix))["ours"]}

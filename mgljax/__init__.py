@@ -7,7 +7,7 @@ use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._precision import enable_double_precision
+from .runtime._precision import enable_double_precision
 
 if TYPE_CHECKING:
     from . import copulas, datasets, diagnostics, interop, margins, plots, special

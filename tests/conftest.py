@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
     """Files that fit the same models share a worker, and so its traces."""
     for item in items:
         name = item.path.stem.removeprefix("test_")
-        shared = name in ("cli", "diagnostics", "formulas_and_storage", "notebooks", "paper_fits")
+        shared = name in ("cli", "diagnostics", "formulas", "storage", "notebooks", "paper_fits")
         item.add_marker(pytest.mark.xdist_group("fits" if shared else name))
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._atomic import write_atomically
-from .._checks import FINITE, NON_NEGATIVE, OPEN_UNIT, one_of, require
-from .._display import Summary
+from ..base._checks import FINITE, NON_NEGATIVE, OPEN_UNIT, one_of, require
+from ..base._display import Summary
 from ..copulas._registry import resolve_family
 from ..inference import Status, fit, fit_joint
 from ..inference._ranks import Reranker
 from ..margins import pseudo_obs
+from ..runtime._atomic import write_atomically
 from ._reading import read_losses, split_list, split_pairs
 from ._writing import check_target, emit, print_json
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..studies import Study, StudyGrid, study
 from ..studies._study import PRESETS
 from ..tables import read_table

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..tables._files import WRITTEN_FORMATS, delimited_text, write_table
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._batching import from_rows, map_rows, sample_rows, to_rows
-from .._checks import (
+from ..base._checks import (
     CLOSED_UNIT,
     Domain,
     as_key,
@@ -24,6 +23,7 @@ from .._checks import (
     require,
     whole_number,
 )
+from ..runtime._batching import from_rows, map_rows, sample_rows, to_rows
 from ..special._quadrature import NODES_PER_PANEL
 from ..special._random import random_uniforms
 from ..special._roots import increasing_root

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Domain, is_traced
+from ..base._checks import Domain, is_traced
 from ..special._elementary import log, log1p, reciprocal
 
 CORRELATION_ENTRY = Domain(lambda r: abs(r) <= 1 + 1e-6, "lie in [-1, 1]", 0.0)

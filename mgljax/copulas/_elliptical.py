@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import Domain, as_real
-from .._links import Link
-from .._parametric import Parameter
+from ..base._checks import Domain, as_real
+from ..base._links import Link
+from ..base._parametric import Parameter
 from ..special._elementary import log_sigmoid, log_sum, logit_from_log
 from . import _correlation as correlation
 from ._copula import QUADRATURE_COST, Copula, check_rotation

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._batching import from_rows, map_rows, to_rows
-from .._checks import CLOSED_UNIT, FINITE, NON_NEGATIVE, as_real, checked, common_dtype, is_traced
-from .._parametric import Parameter
+from ..base._checks import CLOSED_UNIT, FINITE, NON_NEGATIVE, as_real, checked, common_dtype, is_traced
+from ..base._parametric import Parameter
+from ..runtime._batching import from_rows, map_rows, to_rows
 from ..special._elementary import (
     epsilon,
     expm1,

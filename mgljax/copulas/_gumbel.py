@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._checks import Domain
-from .._links import Link
-from .._parametric import Parameter
+from ..base._checks import Domain
+from ..base._links import Link
+from ..base._parametric import Parameter
 from ..special._elementary import expm1, log, log1p, log_sum, logit_from_log, logit_from_log_log, reciprocal, softplus
 from ..special._random import random_uniforms
 from ._extreme_value import MaxStable

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._links import Link
-from .._parametric import Parametric
+from ..base._links import Link
+from ..base._parametric import Parametric
 from ..special._elementary import log_probability_between, log_sigmoid
 from ..special._fusion import stored
 from ..special._quadrature import log_integral

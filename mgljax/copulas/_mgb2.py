@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import POSITIVE, as_real
-from .._links import Link
-from .._parametric import Parameter
+from ..base._checks import POSITIVE, as_real
+from ..base._links import Link
+from ..base._parametric import Parameter
 from ..special._beta_inverse import beta_logit_quantile
 from ..special._gamma_law import gamma_logit_cdf, random_log_gamma
 from ._gamma_mixture import GammaMixture

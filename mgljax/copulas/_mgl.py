@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import POSITIVE
-from .._links import LOG_DEPENDENCE, Link
-from .._parametric import Parameter
+from ..base._checks import POSITIVE
+from ..base._links import LOG_DEPENDENCE, Link
+from ..base._parametric import Parameter
 from ..special._elementary import log, log1p, log_sigmoid, reciprocal
 from ..special._fusion import sum_coordinates
 from ..special._gamma import log_gamma_excess

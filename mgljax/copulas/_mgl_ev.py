@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._checks import POSITIVE
-from .._links import Link
-from .._parametric import Parameter
+from ..base._checks import POSITIVE
+from ..base._links import Link
+from ..base._parametric import Parameter
 from ..special._beta import beta_logit_cdf
 from ..special._elementary import (
     epsilon,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import CLOSED_UNIT
+from ..base._checks import CLOSED_UNIT
 from ..special._elementary import sigmoid
 from ._cells import cell_from_probabilities, finite_logit, orthant, reflect
 from ._kernels import log_uniform_density

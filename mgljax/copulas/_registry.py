@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._links import Link
+from ..base._links import Link
 from ._copula import Copula, check_rotation
 from ._correlation import from_partial_correlations
 from ._elliptical import Elliptical, rho_link

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._checks import POSITIVE
-from .._links import Link
-from .._parametric import Parameter
+from ..base._checks import POSITIVE
+from ..base._links import Link
+from ..base._parametric import Parameter
 from ..special._beta import beta_logit_cdf
 from ..special._elementary import epsilon, far_logit, log, log1p, reciprocal, sigmoid
 from ..special._fusion import stored

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import FINITE, require
+from ..base._checks import FINITE, require
 from ..copulas._copula import Copula
 from ..inference._copula_fit import Fit
 from ..inference._joint_fit import JointFit

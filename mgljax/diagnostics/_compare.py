@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._batching import in_threads
-from .._progress import progress_bar
 from ..copulas._registry import REGISTRY, Family, resolve_family
 from ..inference._bootstrap import Resampling
 from ..inference._copula_fit import mean_over_pairs
 from ..inference._fit import copula_inputs, fit_inputs
 from ..inference._inputs import Inputs
 from ..inference._newton import Status
+from ..runtime._batching import in_threads
+from ..runtime._progress import progress_bar
 from ._arguments import typical_copula
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batching import ONE_CORE, compiled_with, in_threads, map_rows
 from ..copulas import _operations as operations
 from ..inference._bootstrap import Resampling
 from ..inference._copula_model import CopulaModel
+from ..runtime._batching import ONE_CORE, compiled_with, in_threads, map_rows
 from ._arguments import as_copula_fit, repeated_rows, spread_within, values_at
 from ._parametric_bootstrap import Scheme, bootstrap_p_values
 from ._tests import Verdict

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import CLOSED_UNIT, checked, one_of
+from ..base._checks import CLOSED_UNIT, checked, one_of
 from ..margins._pseudo_obs import pseudo_obs
 from ..tables._frames import as_matrix
 from ._arguments import as_copula_fit, as_pair_copula, as_pairs, repeated_rows

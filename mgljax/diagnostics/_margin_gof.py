@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from .._batching import map_rows
-from .._checks import OPEN_UNIT, checked
+from ..base._checks import OPEN_UNIT, checked
 from ..inference._bootstrap import Resampling
 from ..inference._margin_fit import MarginFit, censoring_flags
 from ..inference._margin_model import MarginModel
 from ..inference._two_step import margin_limits
+from ..runtime._batching import map_rows
 from ._arguments import repeated_rows, require_margin_fit, values_at
 from ._parametric_bootstrap import Scheme, bootstrap_p_values
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import whole_number
-from .._progress import progress_bar
+from ..base._checks import whole_number
 from ..inference._bootstrap import Resampling, account_for, usable
 from ..inference._engine import solve
 from ..inference._problem import Problem
+from ..runtime._progress import progress_bar
 
 _ROWS_AT_ONCE = 1 << 17
 

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._batching import map_rows
-from .._checks import OPEN_UNIT, Domain, checked, one_of
-from .._progress import progress_bar
+from ..base._checks import OPEN_UNIT, Domain, checked, one_of
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
 from ..inference._bootstrap import Resampling, usable
@@ -17,6 +15,8 @@ from ..inference._copula_model import CopulaModel
 from ..inference._estimates import Band, FitWarning
 from ..inference._joint_fit import JointFit
 from ..inference._ranks import Reranker, require_rank_intervals, resampled_ranks
+from ..runtime._batching import map_rows
+from ..runtime._progress import progress_bar
 from ._arguments import as_copula_fit, as_pair_copula, as_pairs
 
 _POWER = Domain(lambda k: (k >= 1) & (k <= 100), "lie between 1 and 100", 6.0)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import FINITE, checked, one_of
-from .._display import Summarised, Summary
+from ..base._checks import FINITE, checked, one_of
+from ..base._display import Summarised, Summary
 from ..inference._bootstrap import Resampling
 from ..inference._estimates import COVARIANCES, Estimates
 from ..inference._fit import fit_inputs

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._batching import under_trace
-from .._checks import FINITE, NON_NEGATIVE, array_library, as_real, common_dtype, is_traced, require
-from .._display import Summary
+from ..base._checks import FINITE, NON_NEGATIVE, array_library, as_real, common_dtype, is_traced, require
+from ..base._display import Summary
 from ..copulas._registry import resolve_family
-from ..tables._design import Design
+from ..formulas._design import Design
+from ..runtime._batching import under_trace
 from ..tables._frames import as_matrix, is_tabular
 from ._copula_fit import copula_terms, report_batch
 from ._copula_model import CopulaModel, copula_columns, count_intervals

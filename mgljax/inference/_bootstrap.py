@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Domain, require, whole_number
+from ..base._checks import Domain, require, whole_number
 from ._newton import Status
 
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._batching import map_rows
-from .._checks import one_of
+from ..base._checks import one_of
 from ..copulas._copula import Copula
 from ..copulas._registry import Family
-from ..tables._design import Design
+from ..formulas._design import Design
+from ..runtime._batching import map_rows
 from ..tables._frames import as_frame, is_tabular
 from ._copula_model import CopulaModel, copula_columns, count_intervals
 from ._estimates import Band, Estimates, Term, normal_score, reported, table_parts

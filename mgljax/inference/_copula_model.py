@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import array_library
-from .._links import Link
+from ..base._checks import array_library
+from ..base._links import Link
 from ..copulas._cells import Cell, cell_from_logits, reflect
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._registry import Family

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._links import LOG, LOG_SHAPE, Link
+from ..base._links import LOG, LOG_SHAPE, Link
 from ..margins._multivariate import MGLDistribution
 from ..margins._registry import Law
 from ..special._elementary import log

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._batching import (
+from ..runtime._batching import (
     ONE_CORE,
     bucket,
     compiled_with,
@@ -17,7 +17,7 @@ from .._batching import (
     power_at_most,
     working_elements,
 )
-from .._progress import progress_bar
+from ..runtime._progress import progress_bar
 from ._newton import Status
 from ._problem import Problem
 from ._solve import Solution, lbfgs_start, solve_tables

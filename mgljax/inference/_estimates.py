@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._checks import OPEN_UNIT, checked
-from .._display import Summarised, Summary, show_number
-from .._links import Link
-from ..tables._design import Design
+from ..base._checks import OPEN_UNIT, checked
+from ..base._display import Summarised, Summary, show_number
+from ..base._links import Link
+from ..formulas._design import Design
 from ._newton import MAX_STEPS, Status
 from ._problem import consecutive_slices
 from ._solve import Solution

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..copulas._registry import Family, resolve_family
 from ._bootstrap import Resampling, bootstrap_fields
 from ._copula_fit import Fit, copula_terms, report_batch

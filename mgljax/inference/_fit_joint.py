@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..copulas._registry import resolve_family
 from ..margins._registry import resolve_law
 from ..tables._frames import as_frame, as_matrix

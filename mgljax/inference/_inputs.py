@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import CLOSED_UNIT, NON_NEGATIVE, OPEN_UNIT, common_dtype, one_of, require
+from ..base._checks import CLOSED_UNIT, NON_NEGATIVE, OPEN_UNIT, common_dtype, one_of, require
 from ..copulas._copula import check_intervals
-from ..tables._design import Design
+from ..formulas._design import Design
 from ..tables._frames import Matrix, as_frame, as_matrix
 from ._solve import collinearity_limit
 
@@ -104,7 +104,7 @@ def gather(
     lengths = {name: len(matrix.values) for name, matrix in matrices.items()}
     used = None
     if formulas:
-        from ..tables._formulas import Formula, variables_of
+        from ..formulas._formula import Formula, variables_of
 
         if frame is None:
             raise ValueError(

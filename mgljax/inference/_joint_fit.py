@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._batching import map_rows, sample_rows, to_rows
-from .._checks import OPEN_UNIT, as_key, checked, one_of, whole_number
+from ..base._checks import OPEN_UNIT, as_key, checked, one_of, whole_number
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
 from ..copulas._registry import Family
+from ..formulas._design import Design
 from ..margins._margin import Margin
 from ..margins._registry import Law
+from ..runtime._batching import map_rows, sample_rows, to_rows
 from ..special._elementary import log_add, log_probability_between, log_sigmoid
 from ..special._random import random_logits
-from ..tables._design import Design
 from ..tables._frames import Matrix, as_frame, as_matrix, is_tabular, require_columns
 from ._copula_fit import Fit, draw_count
 from ._estimates import Estimates, Term, table_parts, term_slices

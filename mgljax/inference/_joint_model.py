@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import array_library
-from .._links import Link
+from ..base._checks import array_library
+from ..base._links import Link
 from ..copulas._registry import Family
 from ..margins._registry import Law
 from ._copula_model import CopulaModel, count_intervals

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._checks import Domain, one_of, require
+from ..base._checks import Domain, one_of, require
 from ..margins._margin import Margin
 from ..margins._registry import Law, resolve_law
 from ..tables._frames import Matrix

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._links import Link
+from ..base._links import Link
 from ..margins._margin import Margin
 from ..margins._registry import Law
 from ..special._elementary import far_logit, log_sigmoid

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._links import Link
+from ..base._links import Link
 from ..special._fusion import stored
 from ._newton import Evaluation
 

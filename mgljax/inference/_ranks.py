@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import common_dtype
+from ..base._checks import common_dtype
 from ._bootstrap import Resampling
 from ._copula_model import copula_columns
 from ._engine import solve

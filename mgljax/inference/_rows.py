@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batching import map_rows
+from ..runtime._batching import map_rows
 from ._problem import Problem
 
 

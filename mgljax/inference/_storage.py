@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._atomic import write_atomically
-from .._checks import one_of
+from ..base._checks import one_of
 from ..copulas._registry import resolve_family
+from ..formulas._design import Design
 from ..margins._registry import resolve_law
-from ..tables._design import Design
+from ..runtime._atomic import write_atomically
 from ._copula_fit import Fit
 from ._copula_model import CopulaModel
 from ._distribution_fit import DistributionFit, DistributionModel

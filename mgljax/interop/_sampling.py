@@ -5,10 +5,10 @@ import math
 import jax
 from jax import Array
 
-from .._batching import from_rows, sample_rows
-from .._checks import as_key, common_dtype
+from ..base._checks import as_key, common_dtype
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
+from ..runtime._batching import from_rows, sample_rows
 
 
 def sample_with_shape(copula: Copula, key: Array, sample_shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
-from .._checks import common_dtype
+from ..base._checks import common_dtype
 from ..copulas._copula import Copula
 from ._sampling import sample_with_shape
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import FINITE, OPEN_UNIT, checked, is_traced
-from .._parametric import Parameter
+from ..base._checks import FINITE, OPEN_UNIT, checked, is_traced
+from ..base._parametric import Parameter
 from ..copulas._kernels import LOGIT_MARGIN, log_uniform_density
 from ..special._elementary import (
     far_logit,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._links import LOG, Link
+from ..base._links import LOG, Link
 from ..special._beta import beta_logit_cdf
 from ..special._elementary import epsilon, far_logit, log, log1p, log_probability_between, reciprocal
 from ..special._gamma import log_gamma, log_gamma_excess

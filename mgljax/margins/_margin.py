@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._batching import from_rows, map_rows, sample_rows, to_rows
-from .._checks import CLOSED_UNIT, FINITE, NOT_NAN, POSITIVE, Domain, as_key, checked, common_dtype, whole_number
-from .._links import Link
-from .._parametric import Parameter, Parametric
+from ..base._checks import CLOSED_UNIT, FINITE, NOT_NAN, POSITIVE, Domain, as_key, checked, common_dtype, whole_number
+from ..base._links import Link
+from ..base._parametric import Parameter, Parametric
+from ..runtime._batching import from_rows, map_rows, sample_rows, to_rows
 from ..special._elementary import epsilon, far_logit, log_sigmoid, logit, sigmoid
 from ..special._random import random_logits
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._batching import from_rows, map_rows, sample_rows, to_rows
-from .._checks import NOT_NAN, POSITIVE, Domain, as_key, as_real, checked, common_dtype, require, whole_number
-from .._parametric import Parameter, Parametric
+from ..base._checks import NOT_NAN, POSITIVE, Domain, as_key, as_real, checked, common_dtype, require, whole_number
+from ..base._parametric import Parameter, Parametric
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._gamma_mixture import log_one_plus_ratios
 from ..copulas._mgl import MGL
+from ..runtime._batching import from_rows, map_rows, sample_rows, to_rows
 from ..special._elementary import far_logit, log, log_sigmoid, reciprocal, softplus
 from ..special._gamma import log_gamma_excess
 from ..special._gamma_law import random_log_gamma

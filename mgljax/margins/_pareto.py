@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import FINITE
-from .._links import IDENTITY, LOG, LOG_SHAPE, Link
-from .._parametric import Parameter
+from ..base._checks import FINITE
+from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
+from ..base._parametric import Parameter
 from ..special._elementary import (
     expm1_ratio,
     far_logit,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._links import IDENTITY, LOG, LOG_SHAPE, Link
+from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
 from ..special._beta import beta_logit_cdf
 from ..special._beta_inverse import beta_logit_quantile
 from ..special._elementary import (

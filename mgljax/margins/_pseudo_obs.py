@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import FINITE, POSITIVE, as_real, checked, is_traced, one_of, require
+from ..base._checks import FINITE, POSITIVE, as_real, checked, is_traced, one_of, require
 
 # Nine bandwidths away the kernel's cdf is 0 or 1 to rounding, and within half of one this series is exact.
 _REACH, _SERIES_TERMS, _TARGETS_AT_ONCE = 10, 20, 1 << 13

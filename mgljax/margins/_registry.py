@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import FINITE, Domain, array_library, require
-from .._links import LOGIT, Link
+from ..base._checks import FINITE, Domain, array_library, require
+from ..base._links import LOGIT, Link
 from ._composite import Spliced, Truncated
 from ._counts import Count, NegativeBinomial, Poisson
 from ._margin import Margin

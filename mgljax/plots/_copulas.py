@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr, ndtri
 
-from .._checks import CLOSED_UNIT, one_of, require
+from ..base._checks import CLOSED_UNIT, one_of, require
 from ..copulas._extreme_value import MaxStable
 from ..diagnostics._arguments import as_pair_copula, as_pairs
 from ..tables._frames import as_matrix

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..diagnostics._arguments import as_copula_fit, spread_within, typical_copula, values_at
 from ..diagnostics._copula_gof import rosenblatt_residuals
 from ..diagnostics._margin_gof import quantile_pairs, quantile_residuals

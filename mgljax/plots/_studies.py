@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import one_of
+from ..base._checks import one_of
 from ..studies._results import MEASURES, Study, StudyGrid
 from ._axes import REFERENCE_LINE, given_or_new, normal_qq, plain
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._batching import from_rows, map_rows, to_rows
-from .._checks import CLOSED_UNIT, NOT_NAN, POSITIVE, Domain, broadcast_shape, checked, common_dtype
+from ..base._checks import CLOSED_UNIT, NOT_NAN, POSITIVE, Domain, broadcast_shape, checked, common_dtype
+from ..runtime._batching import from_rows, map_rows, to_rows
 from ._beta import beta_logit_cdf, beta_logit_cdf_at
 from ._beta_inverse import beta_logit_quantile
 from ._derivatives import with_last_partial

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import FINITE, Domain, checked
-from .._links import Link
+from ..base._checks import FINITE, Domain, checked
+from ..base._links import Link
 from ..copulas._correlation import check_matrix
 from ..copulas._registry import Family
+from ..formulas._design import Design
 from ..inference._copula_model import CopulaModel
 from ..inference._engine import Layout, plan
 from ..inference._inputs import require_independent_columns
-from ..tables._design import Design
 from ..tables._frames import as_matrix
 from ._step import Experiment, Setting, replicate_keys
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import write_atomically
 from ..inference._solve import Solution
+from ..runtime._atomic import write_atomically
 
 FORMAT, VERSION = "mgljax study", 1
 _MANIFEST, _PARTS = "study.json", "replicates-*.npz"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import Summarised, Summary
+from ..base._display import Summarised, Summary
 from ..inference._batch import BatchFit, count_statuses
 from ..inference._estimates import COVARIANCES, normal_score
 from ..inference._newton import Status

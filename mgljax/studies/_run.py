@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._batching import ONE_CORE, compiled_with, in_threads
 from ..inference._engine import solve_one
 from ..inference._solve import Solution, blank_solutions
+from ..runtime._batching import ONE_CORE, compiled_with, in_threads
 from ._cell import Cell
 from ._checkpoint import Checkpoint
 from ._step import AXIS, draw_table, step

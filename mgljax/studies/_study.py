@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import one_of, whole_number
-from .._progress import progress_bar
+from ..base._checks import one_of, whole_number
 from ..copulas._registry import resolve_family
 from ..inference._batch import batch_result
 from ..inference._solve import Solution
+from ..runtime._progress import progress_bar
 from ._cell import Cell, make_cell
 from ._results import Study, StudyGrid
 from ._run import Run, pooled_fit

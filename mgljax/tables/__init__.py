@@ -1,6 +1,6 @@
 """From files, data frames and formulas to arrays."""
 
+from ..formulas._splines import ns
 from ._files import read_table
-from ._splines import ns
 
 __all__ = ["ns", "read_table"]

@@ -9,8 +9,8 @@ from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._atomic import write_atomically
-from .._checks import one_of, whole_number
+from ..base._checks import one_of, whole_number
+from ..runtime._atomic import write_atomically
 from ._grids import LARGEST_FILE, MOST_CELLS, Grid, text_grid, workbook_grids
 from ._sheet import FORMULA_STARTS, Options, Sheet, loose
 

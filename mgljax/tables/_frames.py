@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._checks import as_real
+from ..base._checks import as_real
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import FINITE, checked, whole_number
+from ..base._checks import FINITE, checked, whole_number
 
 
 def _vector(name: str, values: Any) -> np.ndarray:

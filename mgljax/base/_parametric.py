@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._batching import to_rows
+from ..runtime._batching import to_rows
 from ._checks import Domain, broadcast_shape, checked, whole_number
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._checks import is_traced
+from ..base._checks import is_traced
 from ._trace_cache import through_cache
 
 _CACHE_ELEMENTS = 8192

@@ -21,7 +21,7 @@ _NAMED_FUNCTION = re.compile(r"<function ([\w.]+) at 0x\w+>")
 
 @cache
 def _code_version() -> str:
-    sources = (path for path in sorted(Path(__file__).parent.rglob("*")) if path.suffix in (".py", ".json"))
+    sources = (path for path in sorted(Path(__file__).parents[1].rglob("*")) if path.suffix in (".py", ".json"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest() + jax.__version__
 
 

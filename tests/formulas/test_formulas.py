@@ -2,14 +2,13 @@ import json
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import polars
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mgljax as mj
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 NEW = {"year": [1981, 1995], "region": ["north", "south"]}
 
 
@@ -69,22 +68,6 @@ def test_a_saved_fit_predicts_and_summarises_as_before(formula, frame, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["model.json"]
 
 
-@pytest.mark.parametrize("kind", ["copula", "joint", "margin", "mgl_distribution"])
-def test_version_one_files_open_whole(kind):
-    path = FIXTURES / f"{kind}-v1.json"
-    stored, model = json.loads(path.read_text())["model"], mj.load(path)
-    assert (model.names, model.params.tolist(), model.loglik) == (stored["names"], stored["params"], stored["loglik"])
-    assert_allclose(model.se, np.sqrt(np.diagonal(stored["cov"])))
-    assert stored["names"][-1] in model.summary()
-
-
-def test_version_one_models_predict_and_simulate(fit):
-    assert_allclose(mj.load(FIXTURES / "copula-v1.json").predict(NEW), fit.predict(NEW), rtol=1e-6)
-    joint = mj.load(FIXTURES / "joint-v1.json")
-    draws = joint.simulate(0, 4000, pd.DataFrame({"year": [1985]}))
-    assert np.log(draws[:, 1]).mean() == pytest.approx(joint.to_frame().loc["Contents.mu", "estimate"], abs=0.08)
-
-
 def test_a_formula_outside_the_closed_list_is_neither_saved_nor_run(frame, tmp_path):
     with pytest.raises(ValueError, match=r"cannot be saved.*np.arctan"):
         regress(frame, "ns(year, df=2) + np.arctan(Total)").save(tmp_path / "model.json")
@@ -94,18 +77,3 @@ def test_a_formula_outside_the_closed_list_is_neither_saved_nor_run(frame, tmp_p
     with pytest.raises(ValueError, match="'open'"):
         mj.load(tmp_path / "edited.json")
     assert [path.name for path in tmp_path.iterdir()] == ["edited.json"]
-
-
-@pytest.mark.parametrize(
-    ("edit", "message"),
-    [
-        (lambda text: text[:200], "not valid JSON"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
-        (lambda text: text.replace('"n": 1502', '"n": 1500'), "checksum"),
-        (lambda text: "[1]", "not a saved mgljax model"),
-    ],
-)
-def test_a_damaged_or_newer_file_is_refused(edit, message, tmp_path):
-    (tmp_path / "model.json").write_text(edit((FIXTURES / "copula-v1.json").read_text()))
-    with pytest.raises(ValueError, match=message):
-        mj.load(tmp_path / "model.json")

@@ -16,8 +16,8 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from formulaic.utils.code import sanitize_variable_names
 
-from ._frames import require_columns
-from ._safe_formulas import MATHS, require_closed
+from ..tables._frames import require_columns
+from ._allowed import MATHS, require_closed
 from ._splines import ns, place_knots
 
 

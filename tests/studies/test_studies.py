@@ -97,7 +97,7 @@ def test_a_killed_study_resumes(tmp_path, plain):
 
 
 def test_a_version_one_checkpoint_opens_whole(tmp_path, plain):
-    folder = Path(shutil.copytree(Path(__file__).parent / "fixtures" / "study-v1", tmp_path / "run"))
+    folder = Path(shutil.copytree(Path(__file__).parents[1] / "fixtures" / "study-v1", tmp_path / "run"))
     before = sorted(folder.iterdir())
     assert_allclose(mj.study(**DESIGN, reps=8, checkpoint=folder).estimates, plain.estimates[:8], rtol=1e-6)
     assert sorted(folder.iterdir()) == before

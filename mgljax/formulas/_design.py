@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .._checks import FINITE, require
-from ._frames import as_frame, as_matrix, is_tabular, require_columns
+from ..base._checks import FINITE, require
+from ..tables._frames import as_frame, as_matrix, is_tabular, require_columns
 
 if TYPE_CHECKING:
-    from ._formulas import Formula
+    from ._formula import Formula
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Design:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         formula = None
         if stored["formula"] is not None:
-            from ._formulas import Formula
+            from ._formula import Formula
 
             formula = Formula.from_json(stored["formula"])
         return cls(tuple(map(str, stored["names"])), bool(stored["by_name"]), formula)

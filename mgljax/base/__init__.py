@@ -1,0 +1,1 @@
+"""Argument checks, links, the frozen pytree and display. Nothing here knows a law."""

@@ -1,0 +1,1 @@
+"""Compiling, caching and running kernels over rows. Nothing here knows a law."""
