@@ -19,10 +19,12 @@ if TYPE_CHECKING:
         ExtremeValue,
         Gaussian,
         Gumbel,
+        Link,
         StudentT,
         SurvivalMGL,
         SurvivalMGLEV,
         families,
+        register_family,
     )
     from .diagnostics import compare
     from .inference import (
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
         fit_mgl_distribution,
         load,
     )
-    from .margins import MGLDistribution, pseudo_obs
+    from .margins import MGLDistribution, pseudo_obs, register_margin
     from .studies import Study, StudyGrid, paper_study, study
     from .tables import ns, read_table
 
@@ -60,6 +62,7 @@ __all__ = [
     "Gaussian",
     "Gumbel",
     "JointFit",
+    "Link",
     "MGLDistribution",
     "MarginFit",
     "Status",
@@ -86,6 +89,8 @@ __all__ = [
     "plots",
     "pseudo_obs",
     "read_table",
+    "register_family",
+    "register_margin",
     "special",
     "study",
 ]

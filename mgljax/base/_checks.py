@@ -1,12 +1,18 @@
 """Checks on users' input. Concrete values raise here; traced ones become NaN in their own lane."""
 
+import inspect
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+
+class UnknownName(ValueError):
+    """No family or margin is registered under a name."""
 
 
 class Domain(NamedTuple):
@@ -26,6 +32,8 @@ OPEN_UNIT = Domain(lambda x: (x > 0) & (x < 1), "lie strictly between 0 and 1", 
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -56,6 +64,11 @@ def as_real(name: str, value: Any) -> Any:
 def common_dtype(*values: Any) -> np.dtype[Any]:
     """float32 if every array is single precision or less, else JAX's default float."""
     return np.dtype(jnp.result_type(jnp.result_type(*values, 1.0), jnp.float32))
+
+
+def working_dtype() -> np.dtype[Any]:
+    """JAX's default float, in which a single fit is computed whatever the type of its data."""
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
 def _position(index: tuple[int, ...]) -> str:
@@ -99,15 +112,12 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return number
 
 
-def as_key(key: Any) -> jax.Array:
-    """A typed JAX random key, from either kind of key or from an integer seed."""
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-        return key
-    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    if isinstance(key, int | np.integer) or (getattr(key, "shape", None) == () and key.dtype.kind in "iu"):
-        return jax.random.key(key)
-    raise TypeError(f"key must be one JAX random key or an integer seed, but it is {key!r}.")
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Point at the line that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mgljax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:

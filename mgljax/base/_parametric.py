@@ -1,13 +1,14 @@
 """Frozen pytrees whose leaves are checked parameters: the base of copulas and margins."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime._batching import to_rows
 from ._checks import Domain, broadcast_shape, checked, whole_number
 
 
@@ -16,7 +17,7 @@ class Parameter(NamedTuple):
     event_ndim: int = 0
 
 
-class Parametric:
+class Parametric(ABC):
     """Attributes other than the parameters and the ``_parts``, which are models themselves, are static."""
 
     _parts: ClassVar[tuple[str, ...]] = ()
@@ -24,8 +25,8 @@ class Parametric:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _parameters(self) -> dict[str, Parameter]:
-        raise NotImplementedError
+    @abstractmethod
+    def _parameters(self) -> dict[str, Parameter]: ...
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         names = (*self._parts, *self._parameters())
@@ -55,6 +56,12 @@ class Parametric:
             self.__dict__[name] = value.copy() if isinstance(value, np.ndarray) else value
         self._batch_shape()
 
+    def _named_values(self, names: tuple[str, ...], values: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of a constructor that takes one value per name."""
+        if len(values) + len(named) != len(names) or set(named) != set(names[len(values) :]):
+            raise TypeError(f"{type(self).__name__} takes the parameters {', '.join(names) or '(none)'}.")
+        return dict(zip(names, values, strict=False)) | named
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is frozen; make a new one to change {name}.")
 
@@ -82,22 +89,32 @@ class Parametric:
             )
         return batch
 
-    def _as_rows(self, batch: tuple[int, ...], dtype: Any) -> Self:
-        """The form that kernels take: the last axis of each parameter is the row, or 1 if rows share it."""
-        changes = {name: getattr(self, name)._as_rows(batch, dtype) for name in self._parts}
-        for name, parameter in self._parameters().items():
-            changes[name] = to_rows(getattr(self, name), batch, dtype, parameter.event_ndim, shared=True)
-        return self._replace(**changes)
 
-    def _sanitised(self) -> tuple[Self, Array]:
-        """In row form: a copy with harmless values in place of bad parameters, and which rows were good."""
-        valid, changes = jnp.ones(1, bool), {}
-        for name in self._parts:
-            changes[name], part_valid = getattr(self, name)._sanitised()
-            valid = valid & part_valid
-        for name, (domain, event_ndim) in self._parameters().items():
-            value = getattr(self, name)
-            inside = domain.contains(value)
-            changes[name] = jnp.where(inside, value, domain.example)
-            valid = valid & jnp.all(inside, axis=tuple(range(event_ndim)))
-        return self._replace(**changes), valid
+Model = TypeVar("Model", bound=Parametric)
+
+
+def batch_shape(model: Parametric) -> tuple[int, ...]:
+    """The shape to which the parameters broadcast."""
+    return model._batch_shape()
+
+
+def map_parameters(model: Model, change: Callable[[Any, int], Any]) -> Model:
+    """``change`` takes each value, and the number of its axes that belong to one row."""
+    changes = {name: map_parameters(getattr(model, name), change) for name in model._parts}
+    for name, parameter in model._parameters().items():
+        changes[name] = change(getattr(model, name), parameter.event_ndim)
+    return model._replace(**changes)
+
+
+def sanitised(model: Model) -> tuple[Model, Array]:
+    """In row form: a copy with harmless values in place of bad parameters, and which rows were good."""
+    valid, changes = jnp.ones(1, bool), {}
+    for name in model._parts:
+        changes[name], part_valid = sanitised(getattr(model, name))
+        valid = valid & part_valid
+    for name, (domain, event_ndim) in model._parameters().items():
+        value = getattr(model, name)
+        inside = domain.contains(value)
+        changes[name] = jnp.where(inside, value, domain.example)
+        valid = valid & jnp.all(inside, axis=tuple(range(event_ndim)))
+    return model._replace(**changes), valid

@@ -13,8 +13,8 @@ from ..base._checks import FINITE, NON_NEGATIVE, OPEN_UNIT, one_of, require
 from ..base._display import Summary
 from ..copulas._registry import resolve_family
 from ..inference import Status, fit, fit_joint
-from ..inference._ranks import Reranker
 from ..margins import pseudo_obs
+from ..margins._ranks import weighted_ranks
 from ..runtime._atomic import write_atomically
 from ._reading import read_losses, split_list, split_pairs
 from ._writing import check_target, emit, print_json
@@ -37,7 +37,7 @@ def _probabilities(frame: pd.DataFrame, losses: list[str], arguments: SimpleName
         one_of("With --weights, --margins", margins, ("ranks", "uniform"))
         weights = frame[arguments.weights].to_numpy(np.float64)
         require("--weights", weights, NON_NEGATIVE)
-        values = Reranker(values, None)(weights[None])[0][0]
+        values = weighted_ranks(values, weights)
     return pd.DataFrame(values, columns=losses)
 
 

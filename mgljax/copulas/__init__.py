@@ -1,14 +1,16 @@
 """The copula families, all with one interface."""
 
+# The function ``families`` is bound after the folder of that name has loaded, and so takes its place.
+from ..base._links import Link
 from ._copula import Copula
-from ._extreme_value import ExtremeValue
-from ._gaussian import Gaussian
-from ._gumbel import Gumbel
-from ._mgb2 import MGB2
-from ._mgl import MGL, SurvivalMGL
-from ._mgl_ev import MGLEV, SurvivalMGLEV
-from ._registry import families
-from ._student_t import StudentT
+from ._registry import families, register_family
+from .families._extreme_value import ExtremeValue
+from .families._gaussian import Gaussian
+from .families._gumbel import Gumbel
+from .families._mgb2 import MGB2
+from .families._mgl import MGL, SurvivalMGL
+from .families._mgl_ev import MGLEV, SurvivalMGLEV
+from .families._student_t import StudentT
 
 __all__ = [
     "MGB2",
@@ -18,8 +20,10 @@ __all__ = [
     "ExtremeValue",
     "Gaussian",
     "Gumbel",
+    "Link",
     "StudentT",
     "SurvivalMGL",
     "SurvivalMGLEV",
     "families",
+    "register_family",
 ]

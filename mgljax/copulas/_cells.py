@@ -7,6 +7,8 @@ from jax import Array
 
 from ..special._elementary import epsilon, far_logit, log, log_probability_between, logit
 
+NARROW_POWER = 1 / 3
+
 
 class Cell(NamedTuple):
     """Finite logits of shape (coordinates, rows). An exact coordinate has its value in both limits."""
@@ -29,7 +31,7 @@ def cell_from_logits(lower: Array, upper: Array, exact: Array, log_width: Array 
     The midpoint rule errs by the squared width, and differencing two cdfs by rounding over the width;
     the two meet near the cube root of the machine epsilon.
     """
-    narrow = ~exact & (upper - lower < epsilon(upper) ** (1 / 3))
+    narrow = ~exact & (upper - lower < epsilon(upper) ** NARROW_POWER)
     log_width = log_probability_between(lower, upper) if log_width is None else log_width
     midpoint = 0.5 * (lower + upper)
     point = exact | narrow

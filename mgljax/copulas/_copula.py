@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from ..base._checks import (
     CLOSED_UNIT,
     Domain,
-    as_key,
+    array_library,
     as_real,
     checked,
     common_dtype,
@@ -23,12 +23,13 @@ from ..base._checks import (
     require,
     whole_number,
 )
-from ..runtime._batching import from_rows, map_rows, sample_rows, to_rows
+from ..runtime._draws import as_key, sample_rows
+from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ..special._quadrature import NODES_PER_PANEL
 from ..special._random import random_uniforms
 from ..special._roots import increasing_root
 from . import _operations as operations
-from ._kernels import Kernels
+from ._contract import Kernels
 
 QUADRATURE_COST = 2 * NODES_PER_PANEL
 _NOT_PROBABILITIES = "Copulas take probabilities; mgljax.pseudo_obs turns raw data into them."
@@ -37,11 +38,14 @@ _NOT_PROBABILITIES = "Copulas take probabilities; mgljax.pseudo_obs turns raw da
 class Copula(Kernels):
     """A copula: a frozen pytree whose leaves are its parameters.
 
-    Points ``u`` have shape ``(..., dim)``, and parameters broadcast against the leading axes.
+    Points ``u`` have shape ``(..., dim)``, and parameters broadcast against the leading axes. A family of
+    your own is a subclass with the members marked "for a family to give".
     """
 
-    _turn: int
     _home: ClassVar[int] = 0  # the turn, from its family's own orientation, at which this class stands
+
+    def __init__(self, *values: ArrayLike, dim: int = 2, **named: ArrayLike) -> None:
+        self._initialise(dim, **self._named_values(tuple(self.links(dim)), values, named))
 
     @classmethod
     def _assemble(cls, **attributes: Any) -> Self:
@@ -50,10 +54,10 @@ class Copula(Kernels):
     @classmethod
     def _check_dim(cls, dim: int) -> int:
         dim = whole_number("dim", dim, 2)
-        if dim > cls._max_dim:
+        if dim > cls.max_dim:
             raise ValueError(
-                f"{cls.__name__} supports at most {cls._max_dim} dimensions, but dim is {dim}: "
-                "the cost of its density triples with each dimension. MGL, MGB2 and Gumbel have no limit."
+                f"{cls.__name__} supports at most {cls.max_dim} dimensions, but dim is {dim}. "
+                "MGL, MGB2 and Gumbel have no limit."
             )
         return dim
 
@@ -68,10 +72,6 @@ class Copula(Kernels):
         """The degrees by which this copula is turned from its class."""
         return (self._turn - self._home) % 360
 
-    @property
-    def _reflected(self) -> tuple[bool, ...]:
-        return {90: (True, False), 270: (False, True)}.get(self._turn, (self._turn == 180,) * self.dim)
-
     def _points(self, u: Any, name: str = "u") -> Any:
         u = as_real(name, u)
         if np.shape(u)[-1:] != (self.dim,):
@@ -85,9 +85,9 @@ class Copula(Kernels):
     def _map(self, operation: Callable[..., Array], u: Any, *options: Any, cost: int = 1) -> Array:
         batch = self._batch_shape(**{"rows of u": u.shape[:-1]})
         dtype = common_dtype(u, *jax.tree.leaves(self))
-        arguments = (self._as_rows(batch, dtype), to_rows(u, batch, dtype, 1))
+        arguments = (as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1))
         return from_rows(
-            map_rows(operations.on_points, (operation, options), arguments, cost * self._cost(self.dim)), batch
+            map_rows(operations.on_points, (operation, options), arguments, cost * self.cost(self.dim)), batch
         )
 
     def logpdf(self, u: ArrayLike) -> Array:
@@ -160,7 +160,7 @@ class Copula(Kernels):
     def sample(self, key: Array | int, n: int) -> Array:
         """Draw n points, strictly inside the cube. ``key`` is a JAX random key or an integer seed."""
         batch, dtype = self._draw_shape(n), common_dtype(*jax.tree.leaves(self))
-        return from_rows(sample_rows(operations.sample, self._as_rows(batch, dtype), as_key(key), n, dtype), batch)
+        return from_rows(sample_rows(operations.sample, as_rows(self, batch, dtype), as_key(key), n, dtype), batch)
 
     def sample_conditional(self, key: Array | int, n: int, given: int | Sequence[int], values: ArrayLike) -> Array:
         """Draw n whole points whose ``given`` coordinates equal ``values``.
@@ -186,32 +186,28 @@ class Copula(Kernels):
     def rotate(self, degrees: int = 180) -> "Copula":
         """The copula of 1 - U; or, by 90 and 270 degrees, of (1 - U_1, U_2) and (U_1, 1 - U_2)."""
         check_rotation(degrees, self.dim)
-        turn, twin = (self._turn + degrees) % 360, self._twin()
+        turn, twin = (self._turn + degrees) % 360, twin_of(type(self))
         kind = twin if twin is not None and twin._home == turn else type(self)
         return kind._assemble(**{**self.__dict__, "_turn": turn})
 
-    def _first_pair(self) -> Self:
-        """The copula of the first two coordinates, for single parameters."""
-        pair = self._as_rows((), common_dtype(*jax.tree.leaves(self)))._margin((0, 1))
-        return jax.tree.map(lambda leaf: leaf[..., 0], pair)
-
     def _association(self, measure: str, cost: int) -> Any:
         batch, dtype = self._batch_shape(), common_dtype(*jax.tree.leaves(self))
-        copula, like = self._as_rows(batch, dtype), to_rows(0.0, batch, dtype)
+        copula, like = as_rows(self, batch, dtype), to_rows(0.0, batch, dtype)
 
         def of_margin(pair: tuple[int, int]) -> Any:
-            values = map_rows(operations.association, (measure,), (copula._margin(pair), like), cost)
+            values = map_rows(operations.association, (measure,), (copula.select_coordinates(pair), like), cost)
             return jax.tree.map(partial(from_rows, batch=batch), values)
 
-        if self._exchangeable or self.dim == 2:
+        if self.exchangeable or self.dim == 2:
             return of_margin((0, 1))
         pairs = list(itertools.combinations(range(self.dim), 2))
         rows, columns = np.array(pairs).T
 
+        positions = np.zeros((self.dim, self.dim), int)
+        positions[rows, columns] = positions[columns, rows] = 1 + np.arange(len(pairs))
+
         def matrix(*values: Array) -> Array:
-            stacked = jnp.stack(values, axis=-1)
-            ones = jnp.ones((*batch, self.dim, self.dim), dtype)
-            return ones.at[..., rows, columns].set(stacked).at[..., columns, rows].set(stacked)
+            return jnp.asarray(array_library(values).stack([np.ones(batch, dtype), *values], axis=-1)[..., positions])
 
         return jax.tree.map(matrix, *map(of_margin, pairs))
 
@@ -234,7 +230,7 @@ class Copula(Kernels):
     def from_kendall_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
         """The member of a one-parameter family that has this Kendall's tau."""
         dim = cls._check_dim(dim)
-        if len(cls._links(dim)) != 1:
+        if len(cls.links(dim)) != 1:
             raise NotImplementedError(f"Kendall's tau does not determine the several parameters of {cls.__name__}.")
         domain = cls._tau_domain(dim)
         tau = checked(
@@ -253,16 +249,26 @@ class Copula(Kernels):
 
     @classmethod
     def _invert_tau(cls, tau: Array) -> Array:
-        (link,) = cls._links(2).values()
+        (link,) = cls.links(2).values()
 
         def residual(eta: Array) -> Array:
             value = cls._assemble(dim=2, **cls._attributes([link.natural(eta)], 2))._kendall_tau(tau)
             return jnp.log(value / tau) - jnp.log((1.0 - value) / (1.0 - tau))
 
-        parameter: Array = link.natural(
-            increasing_root(residual, link.linear(cls._start(lax.stop_gradient(tau), 2)[0]))
-        )
+        parameter: Array = link.natural(increasing_root(residual, link.linear(cls.start(lax.stop_gradient(tau), 2)[0])))
         return parameter
+
+
+def twin_of(kind: type[Copula]) -> type[Copula] | None:
+    """A subclass does not inherit its parent's twin."""
+    twin = kind._twin()
+    return twin if twin is not None and twin._twin() is kind else None
+
+
+def first_pair(copula: Copula) -> Copula:
+    """The copula of the first two coordinates, for single parameters."""
+    pair = as_rows(copula, (), common_dtype(*jax.tree.leaves(copula))).select_coordinates((0, 1))
+    return jax.tree.map(lambda leaf: leaf[..., 0], pair)
 
 
 def _parameter_at_tau(family: type[Copula], dim: int, tau: Array) -> Array:

@@ -4,7 +4,7 @@ Reflection, the faces of the cube and traced bad values are dealt with here, onc
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,47 +12,45 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import CLOSED_UNIT
+from ..base._parametric import sanitised
 from ..special._elementary import sigmoid
-from ._cells import cell_from_probabilities, finite_logit, orthant, reflect
-from ._kernels import log_uniform_density
-
-if TYPE_CHECKING:
-    from ._copula import Copula
+from ._cells import Cell, cell_from_probabilities, finite_logit, orthant, reflect
+from ._contract import Kernels, log_uniform_density
 
 
 def _blank(result: Any, valid: Array) -> Any:
     return jax.tree.map(lambda r: jnp.where(jnp.broadcast_to(valid, r.shape), r, jnp.nan), result)
 
 
-def on_points(operation: Callable[..., Array], options: tuple[Any, ...], copula: "Copula", u: Array) -> Array:
-    copula, valid = copula._sanitised()
+def on_points(operation: Callable[..., Array], options: tuple[Any, ...], copula: Kernels, u: Array) -> Array:
+    copula, valid = sanitised(copula)
     inside = CLOSED_UNIT.contains(u)
     result: Array = _blank(operation(copula, jnp.where(inside, u, 0.5), *options), valid & jnp.all(inside, axis=0))
     return result
 
 
-def _signs(copula: "Copula", like: Array) -> Array:
+def _signs(copula: Kernels, like: Array) -> Array:
     return jnp.asarray(np.where(copula._reflected, -1.0, 1.0)[:, None], like.dtype)
 
 
-def _own_logits(copula: "Copula", u: Array) -> Array:
+def _own_logits(copula: Kernels, u: Array) -> Array:
     return _signs(copula, u) * finite_logit(u)
 
 
-def logpdf(copula: "Copula", u: Array) -> Array:
+def logpdf(copula: Kernels, u: Array) -> Array:
     z = _own_logits(copula, u)
     vanishing = (u == 0) | (u == 1)
     if copula._finite_at_zero:
         vanishing = vanishing & (z > 0)
-    value = copula._log_density(copula._prepare(jnp.where(vanishing, 0.0, z)))
+    value = copula.log_density(copula.prepare(jnp.where(vanishing, 0.0, z)))
     return jnp.where(jnp.any(vanishing, axis=0), -jnp.inf, value)
 
 
-def pdf(copula: "Copula", u: Array) -> Array:
+def pdf(copula: Kernels, u: Array) -> Array:
     return jnp.exp(logpdf(copula, u))
 
 
-def cdf(copula: "Copula", u: Array) -> Array:
+def cdf(copula: Kernels, u: Array) -> Array:
     z = finite_logit(jnp.where(u == 0, 0.5, u))
     value = jnp.exp(copula._log_orthant(z, _signs(copula, u), copula._reflected))
     smallest = jnp.min(u, axis=0)
@@ -62,18 +60,25 @@ def cdf(copula: "Copula", u: Array) -> Array:
     return jnp.where(smallest == 0, 0.0, jnp.where(margin, smallest, value))
 
 
-def log_likelihood(copula: "Copula", limits: Array, several: bool) -> Array:
+def log_likelihood(copula: Kernels, limits: Array, several: bool) -> Array:
     lower, upper = limits[: copula.dim], limits[copula.dim :]
     cell = reflect(cell_from_probabilities(lower, upper), _signs(copula, upper))
-    return jnp.where(jnp.all(lower <= upper, axis=0), copula._log_box(cell, several) + cell.log_weight, jnp.nan)
+    return jnp.where(
+        jnp.all(lower <= upper, axis=0), copula._log_box(cell, (0, 1, 2)[: 2 + several]) + cell.log_weight, jnp.nan
+    )
+
+
+def cell_log_likelihood(copula: Kernels, lower: Array, upper: Array, counts: tuple[int, ...]) -> Array:
+    """From finite logits in the family's own orientation, which are equal where a coordinate is exact."""
+    return copula._log_box(Cell(lower, upper, lower == upper, jnp.zeros_like(upper[0])), counts)
 
 
 def _keep_faces(source: Array, value: Array) -> Array:
     return jnp.where((source == 0) | (source == 1), source, value)
 
 
-def rosenblatt(copula: "Copula", u: Array, inverse: bool) -> Array:
-    transform = copula._inverse_rosenblatt if inverse else copula._rosenblatt
+def rosenblatt(copula: Kernels, u: Array, inverse: bool) -> Array:
+    transform = copula.inverse_rosenblatt_logits if inverse else copula.rosenblatt_logits
     value = _keep_faces(u, sigmoid(_signs(copula, u) * transform(_own_logits(copula, u))))
     return jnp.concatenate([u[:1], value[1:]])
 
@@ -82,31 +87,38 @@ def _given_first(dim: int, given: tuple[int, ...]) -> tuple[int, ...]:
     return (*given, *(index for index in range(dim) if index not in given))
 
 
-def last_conditional(copula: "Copula", u: Array, given: tuple[int, ...], inverse: bool) -> Array:
+def last_conditional(copula: Kernels, u: Array, given: tuple[int, ...], inverse: bool) -> Array:
     """The h function or its inverse, where one coordinate is not given."""
     order = _given_first(copula.dim, given)
-    ordered, z = copula._margin(order), _own_logits(copula, u)[np.array(order)]
+    ordered, z = copula.select_coordinates(order), _own_logits(copula, u)[np.array(order)]
     if inverse:
-        value = ordered._inverse_rosenblatt(jnp.concatenate([_transform_given(ordered, z, len(given)), z[-1:]]))[-1]
+        value = ordered.inverse_rosenblatt_logits(jnp.concatenate([_transform_given(ordered, z, len(given)), z[-1:]]))[
+            -1
+        ]
     else:
-        value = ordered._conditional(z, copula.dim - 1)
+        value = ordered.conditional_logit(z, copula.dim - 1)
     return _keep_faces(u[order[-1]], sigmoid(_signs(copula, u)[order[-1]] * value))
 
 
-def _transform_given(ordered: "Copula", z: Array, count: int) -> Array:
-    return z[:1] if count == 1 else ordered._margin(tuple(range(count)))._rosenblatt(z[:count])
+def turned_conditional(copula: Kernels, degrees: int, u: Array) -> Array:
+    """P(second <= its value | first), of the pair turned further."""
+    return last_conditional(copula._replace(_turn=(copula._turn + degrees) % 360), u, (0,), False)
 
 
-def joint_conditional(copula: "Copula", u: Array, given: tuple[int, ...]) -> Array:
+def _transform_given(ordered: Kernels, z: Array, count: int) -> Array:
+    return z[:1] if count == 1 else ordered.select_coordinates(tuple(range(count))).rosenblatt_logits(z[:count])
+
+
+def joint_conditional(copula: Kernels, u: Array, given: tuple[int, ...]) -> Array:
     """P(all other coordinates <= theirs | the given ones)."""
     exact = np.isin(np.arange(copula.dim), given)[:, None]
     empty = (u == 0) & ~exact
     z, signs = finite_logit(jnp.where(empty, 0.5, u)), _signs(copula, u)
     if copula._boxes_in_any_dim:
-        log_value = copula._log_box(reflect(orthant(z, jnp.asarray(exact)), signs), several=True)
+        log_value = copula._log_box(reflect(orthant(z, jnp.asarray(exact)), signs), (0, 1, 2))
         if len(given) > 1:
-            margin = copula._margin(given)
-            log_value -= margin._log_density(margin._prepare((signs * z)[np.array(given)]))
+            margin = copula.select_coordinates(given)
+            log_value -= margin.log_density(margin.prepare((signs * z)[np.array(given)]))
         value = jnp.exp(log_value)
     else:
         direction = jnp.broadcast_to(exact.astype(z.dtype), z.shape)
@@ -121,38 +133,38 @@ def to_open_unit(z: Array) -> Array:
     return jnp.clip(sigmoid(z), limits.tiny, 1.0 - limits.epsneg)
 
 
-def sample_logits(copula: "Copula", key: Array, rows: int, dtype: Any) -> Array:
-    z = copula._sample(key, rows, dtype)
+def sample_logits(copula: Kernels, key: Array, rows: int, dtype: Any) -> Array:
+    z = copula.sample_logits(key, rows, dtype)
     return _signs(copula, z) * z
 
 
-def sample(copula: "Copula", key: Array, rows: int, dtype: Any) -> Array:
-    copula, valid = copula._sanitised()
+def sample(copula: Kernels, key: Array, rows: int, dtype: Any) -> Array:
+    copula, valid = sanitised(copula)
     result: Array = _blank(to_open_unit(sample_logits(copula, key, rows, dtype)), valid)
     return result
 
 
-def complete_logits(copula: "Copula", z: Array, given: tuple[int, ...]) -> Array:
+def complete_logits(copula: Kernels, z: Array, given: tuple[int, ...]) -> Array:
     """Keep the given coordinates, and turn independent noise in the others into conditional draws."""
     order = _given_first(copula.dim, given)
     signs = _signs(copula, z)
-    ordered, own = copula._margin(order), (signs * z)[np.array(order)]
-    drawn = ordered._inverse_rosenblatt(
+    ordered, own = copula.select_coordinates(order), (signs * z)[np.array(order)]
+    drawn = ordered.inverse_rosenblatt_logits(
         jnp.concatenate([_transform_given(ordered, own, len(given)), own[len(given) :]])
     )
     return signs * drawn[np.argsort(order)]
 
 
-def complete(copula: "Copula", u: Array, given: tuple[int, ...]) -> Array:
+def complete(copula: Kernels, u: Array, given: tuple[int, ...]) -> Array:
     drawn = to_open_unit(complete_logits(copula, finite_logit(u), given))
     return jnp.where(np.isin(np.arange(copula.dim), given)[:, None], u, drawn)
 
 
-def association(measure: str, copula: "Copula", like: Array) -> Any:
-    copula, valid = copula._sanitised()
+def association(measure: str, copula: Kernels, like: Array) -> Any:
+    copula, valid = sanitised(copula)
     first, second = copula._reflected
     if measure == "tail_dependence":
-        lower, upper = (jnp.broadcast_to(value, like.shape) for value in copula._tail_dependence())
+        lower, upper = (jnp.broadcast_to(value, like.shape) for value in copula.tail_indices())
         # A quarter turn moves the dependent corners off the diagonal.
         return _blank(
             (0.0 * lower, 0.0 * upper) if first != second else (upper, lower) if first else (lower, upper), valid

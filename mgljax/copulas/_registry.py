@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base._checks import UnknownName
 from ..base._links import Link
-from ._copula import Copula, check_rotation
-from ._correlation import from_partial_correlations
-from ._elliptical import Elliptical, rho_link
-from ._gaussian import Gaussian
-from ._gumbel import Gumbel
-from ._mgb2 import MGB2
-from ._mgl import MGL, SurvivalMGL
-from ._mgl_ev import MGLEV, SurvivalMGLEV
-from ._student_t import StudentT
+from ._contract import reflected_by
+from ._copula import Copula, check_rotation, twin_of
+from .families._correlation import from_partial_correlations
+from .families._elliptical import Elliptical, rho_link
+from .families._gaussian import Gaussian
+from .families._gumbel import Gumbel
+from .families._mgb2 import MGB2
+from .families._mgl import MGL, SurvivalMGL
+from .families._mgl_ev import MGLEV, SurvivalMGLEV
+from .families._student_t import StudentT
 
 REGISTRY: dict[str, type[Copula]] = {
     "mgl": MGL,
@@ -33,6 +35,7 @@ REGISTRY: dict[str, type[Copula]] = {
     "student_t": StudentT,
 }
 _R_NAMES = {"normal": "gaussian", "t": "student_t", "mglev": "mgl_ev"}
+_RESERVED = frozenset((*REGISTRY, *_R_NAMES, "auto", "vine"))
 _NAME = re.compile(r"(?P<survival>survival_)?(?P<base>.+?)(?P<full>_full)?(?:_?(?P<rotation>90|180|270))?")
 
 
@@ -41,6 +44,7 @@ class Family:
     """A registered class, perhaps rotated, or with a full correlation matrix."""
 
     base: str
+    kind: type[Copula]
     rotation: int = 0
     full: bool = False
 
@@ -48,15 +52,24 @@ class Family:
     def name(self) -> str:
         return self.base + ("_full" if self.full else "") + (f"_{self.rotation}" if self.rotation else "")
 
-    @property
-    def kind(self) -> type[Copula]:
-        return REGISTRY[self.base]
-
     def check_dim(self, dim: int) -> None:
         check_rotation(self.rotation, self.kind._check_dim(dim))
 
+    def takes_intervals(self, dim: int) -> bool:
+        return dim == 2 or self.kind._boxes_in_any_dim
+
+    def needs_beta(self, dim: int, intervals: int) -> bool:
+        return self.kind._needs_beta(dim, intervals)
+
+    def upright(self) -> "Family":
+        """In the kernels' orientation, so that a family's rotations and its twin share their programs."""
+        twin = twin_of(self.kind)
+        if twin is not None and self.kind._home:
+            return Family(_name_of(twin), twin, 0, self.full)
+        return Family(self.base, self.kind, -self.kind._home % 360, self.full)
+
     def links(self, dim: int) -> dict[str, Link]:
-        links = self.kind._links(dim)
+        links = self.kind.links(dim)
         if not self.full:
             return links
         pairs = {f"rho[{i + 1},{j + 1}]": rho_link(2) for i, j in itertools.combinations(range(dim), 2)}
@@ -64,15 +77,15 @@ class Family:
 
     def regressed(self, dim: int) -> int:
         """The position, among the links, of the parameter that takes covariates."""
-        return self.kind._regressed % len(self.links(dim))
+        return self.kind.regressed % len(self.links(dim))
 
     def signs(self, dim: int) -> np.ndarray:
         """-1 for each coordinate that is reflected from the kernels' orientation."""
-        return np.where(self._assemble(dim, {})._reflected, -1.0, 1.0)
+        return np.where(reflected_by((self.kind._home + self.rotation) % 360, dim), -1.0, 1.0)
 
     def start(self, tau: Array, dim: int) -> Array:
         """Link-scale starting values, from Kendall's tau in the kernels' orientation."""
-        values = list(self.kind._start(tau, dim))
+        values = list(self.kind.start(tau, dim))
         if self.full:
             values[:1] = [values[0] / (1.0 + i * values[0]) for i, _ in itertools.combinations(range(dim), 2)]
         links = self.links(dim).values()
@@ -83,19 +96,22 @@ class Family:
 
     def build(self, free: Sequence[Array], dim: int) -> Copula:
         """The copula, in row form, from one link-scale array of shape (rows or 1,) per link."""
-        values = [link.value(eta) for link, eta in zip(self.links(dim).values(), free, strict=True)]
+        links, pairs = list(self.links(dim).values()), dim * (dim - 1) // 2 if self.full else 0
+        values = [link.value(eta) for link, eta in zip(links[pairs:], free[pairs:], strict=True)]
         if not self.full:
             return self._assemble(dim, self.kind._attributes(values, dim))
-        pairs = dim * (dim - 1) // 2
-        attributes = self.kind._attributes(values[pairs - 1 :], dim)
-        matrix = {"rho": None, "corr": from_partial_correlations(values[:pairs], dim), "_exchangeable": False}
-        return self._assemble(dim, attributes | matrix)
+        corr = from_partial_correlations(links[0].value(jnp.stack(free[:pairs])), dim)
+        return self._assemble(dim, self._with_matrix(corr, values, dim))
+
+    def _with_matrix(self, corr: Any, others: Sequence[Any], dim: int) -> dict[str, Any]:
+        return self.kind._attributes([corr, *others], dim) | {"rho": None, "corr": corr, "exchangeable": False}
 
     def from_partial(self, values: Array, dim: int) -> Array:
         """A full matrix is fitted through partial correlations; this gives the plain ones that are reported."""
         pairs = dim * (dim - 1) // 2
-        plain = from_partial_correlations(list(values[:pairs]), dim)[np.triu_indices(dim, 1)]
-        return jnp.concatenate([plain, values[pairs:]])
+        return jnp.concatenate(
+            [from_partial_correlations(values[:pairs], dim)[np.triu_indices(dim, 1)], values[pairs:]]
+        )
 
     def copula(self, values: Sequence[Any], dim: int) -> Copula:
         """A public copula from reported parameters; the regressed one may be an array."""
@@ -103,14 +119,35 @@ class Family:
             pairs = dim * (dim - 1) // 2
             corr = np.eye(dim)
             corr[np.triu_indices(dim, 1)] = corr.T[np.triu_indices(dim, 1)] = values[:pairs]
-            attributes = self.kind._attributes(values[pairs - 1 :], dim) | {
-                "rho": None,
-                "corr": corr,
-                "_exchangeable": False,
-            }
+            attributes = self._with_matrix(corr, values[pairs:], dim)
         else:
             attributes = self.kind._attributes(values, dim)
         return self.kind._assemble(dim=dim, **attributes).rotate(self.rotation)
+
+
+def _name_of(kind: type[Copula]) -> str:
+    return next(name for name, own in REGISTRY.items() if own is kind)
+
+
+def register_family(name: str, cls: type[Copula]) -> None:
+    """Make a subclass of ``Copula`` known by name to ``fit``, ``compare``, ``study``, ``load`` and the rest.
+
+    The name has lower-case letters, digits and underscores. Registering it again replaces the class.
+    """
+    if not (isinstance(cls, type) and issubclass(cls, Copula)):
+        raise TypeError(f"A family is a subclass of mgljax.Copula, but this is {cls!r}.")
+    unwritten = [own for own in ("links", "start") if getattr(cls, own).__func__ is getattr(Copula, own).__func__]
+    if missing := sorted(cls.__abstractmethods__) + unwritten:
+        raise TypeError(f"To be a family, {cls.__name__} must give {', '.join(missing)}.")
+    match = _NAME.fullmatch(name) if isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]*", name) else None
+    if match is None or match["base"] != name:
+        raise ValueError(
+            "A family's name has lower-case letters, digits and underscores, and does not start with survival_ or end "
+            f"in _full, 90, 180 or 270, which mark its variants; but it is {name!r}."
+        )
+    if name in _RESERVED:
+        raise ValueError(f"The name {name!r} belongs to mgljax. Choose another.")
+    REGISTRY[name] = cls
 
 
 def families() -> tuple[str, ...]:
@@ -127,13 +164,16 @@ def resolve_family(name: str) -> Family:
     if match is None or base not in REGISTRY:
         close = get_close_matches(name.lower(), REGISTRY, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"There is no copula family {name!r}.{hint} The families are {', '.join(REGISTRY)}.")
+        raise UnknownName(
+            f"There is no copula family {name!r}.{hint} The families are {', '.join(REGISTRY)}. "
+            "One of your own needs mgljax.register_family first."
+        )
     rotation = (int(match["rotation"] or 0) + (180 if match["survival"] else 0)) % 360
     elliptical = issubclass(REGISTRY[base], Elliptical)
     if match["full"] and not elliptical:
         raise ValueError(f"Only gaussian and student_t have a full correlation matrix, so {name!r} is no family.")
     if match["survival"] and f"survival_{base}" in REGISTRY:
         base, rotation = f"survival_{base}", (rotation + 180) % 360
-    if rotation == 180 and (twin := REGISTRY[base]._twin()) is not None:
-        base, rotation = next(key for key, kind in REGISTRY.items() if kind is twin), 0
-    return Family(base, rotation % 180 if elliptical else rotation, bool(match["full"]))
+    if rotation == 180 and (twin := twin_of(REGISTRY[base])) is not None:
+        base, rotation = _name_of(twin), 0
+    return Family(base, REGISTRY[base], rotation % 180 if elliptical else rotation, bool(match["full"]))

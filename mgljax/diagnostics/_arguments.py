@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..base._checks import FINITE, require
+from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
-from ..inference._copula_fit import Fit
-from ..inference._joint_fit import JointFit
-from ..inference._margin_fit import MarginFit
+from ..results._copula import Fit, copula_of
+from ..results._estimates import parameter_values
+from ..results._joint import JointFit
+from ..results._margin import MarginFit
 from ..tables._frames import as_matrix
 
 
@@ -29,10 +31,10 @@ def require_margin_fit(fit: Any) -> None:
 def as_pair_copula(model: Any) -> Copula:
     """One bivariate copula, itself or from a fit without covariates."""
     copula = model if isinstance(model, Copula) else as_copula_fit(model).copula()
-    if copula.dim != 2 or copula._batch_shape() not in ((), (1,)):
+    if copula.dim != 2 or batch_shape(copula) not in ((), (1,)):
         raise ValueError(
             "This needs one bivariate copula, "
-            f"but it has dimension {copula.dim} and parameters of shape {copula._batch_shape()}. "
+            f"but it has dimension {copula.dim} and parameters of shape {batch_shape(copula)}. "
             "For a regression, give fit.copula(X_new) with one row of covariates."
         )
     return copula
@@ -48,12 +50,12 @@ def as_pairs(u: Any) -> np.ndarray:
 
 def typical_copula(fit: Fit) -> Copula:
     """The fitted copula; of a regression, that of the row with the median dependence parameter."""
-    return fit._copula_of([np.quantile(value, 0.5, method="nearest") for value in fit._values(None)])
+    return copula_of(fit, [np.quantile(value, 0.5, method="nearest") for value in parameter_values(fit)])
 
 
 def values_at(fit: Fit | MarginFit, rows: np.ndarray) -> list[Any]:
     """Each parameter at these fitted rows. A constant stays single."""
-    return [value[rows] if np.ndim(value) else value for value in fit._values(None)]
+    return [value[rows] if np.ndim(value) else value for value in parameter_values(fit)]
 
 
 def spread_within(

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..copulas._registry import REGISTRY, Family, resolve_family
-from ..inference._bootstrap import Resampling
-from ..inference._copula_fit import mean_over_pairs
-from ..inference._fit import copula_inputs, fit_inputs
-from ..inference._inputs import Inputs
-from ..inference._newton import Status
-from ..runtime._batching import in_threads
+from ..inference._copula import column_names, copula_sample, fit_sample
+from ..inference._ties import Ties
+from ..results._copula import mean_over_pairs
+from ..results._sample import Sample
 from ..runtime._progress import progress_bar
+from ..runtime._rows import one_off
+from ..runtime._threads import in_threads
+from ..solver._newton import Status
 from ._arguments import typical_copula
 
 if TYPE_CHECKING:
@@ -28,9 +29,9 @@ class _Short(float):
         return f"{self:.4g}"
 
 
-def _row(family: Family, inputs: Inputs) -> dict[str, Any]:
+def _row(family: Family, sample: Sample) -> dict[str, Any]:
     try:
-        fit = fit_inputs(family, inputs, "hessian", Resampling(0, 0, False))
+        fit = fit_sample(family, sample)
     except (ValueError, NotImplementedError) as error:
         return {"estimates": {}, "status": Status.FAILED.value, "message": str(error)}
     estimates = dict(zip(fit.names, map(_Short, fit.params), strict=True))
@@ -44,11 +45,24 @@ def _row(family: Family, inputs: Inputs) -> dict[str, Any]:
     }
     if np.isfinite(fit.loglik):
         copula = typical_copula(fit)
-        measures = (
-            float(mean_over_pairs(copula, measure)) for measure in (copula.kendall_tau(), *copula.tail_dependence())
-        )
+        with one_off():
+            measures = [
+                float(mean_over_pairs(copula, own)) for own in (copula.kendall_tau(), *copula.tail_dependence())
+            ]
         row |= dict(zip(("tau", "lower_tail", "upper_tail"), measures, strict=True))
     return row
+
+
+def _with_ties(sample: Sample, ties: str, chosen: Sequence[Family]) -> tuple[Sample, tuple[str, ...]]:
+    """Likelihoods of points and of intervals cannot be compared, so every family reads the ties alike."""
+    found = Ties.find(sample, ties, column_names(sample))
+    unable = [family.name for family in chosen if not family.takes_intervals(sample.values.shape[1])]
+    if ties == "auto" and found.columns and unable:
+        if len(unable) == len(chosen):
+            found.warn_of(unable, "they are read as points")
+            return sample, found.as_points()
+        found.warn_of(unable, "those families are not ranked")
+    return found.as_intervals(sample)
 
 
 def compare(
@@ -61,12 +75,14 @@ def compare(
     formula: str | None = None,
     data: Any = None,
     missing: str = "raise",
+    ties: str = "auto",
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """Fit every family, or the named ones, and rank them by AIC. The other arguments are those of ``fit``.
 
     Kendall's tau and the tail indices are means over pairs, and for a regression those of the row with the
-    median dependence. A family that fails has its ``status`` and ``message``, and comes last.
+    median dependence. A family that fails has its ``status`` and ``message``, and comes last. ``attrs["notes"]`` says
+    how ties were read.
     """
     import pandas as pd
 
@@ -74,15 +90,18 @@ def compare(
     chosen = list(dict.fromkeys(map(resolve_family, names)))
     if not chosen:
         raise ValueError("families must name at least one family.")
-    inputs = copula_inputs(u, X, u_lower, weights, formula, data, missing)
-    inputs.require_rows(1)
-    rows = []
+    sample = copula_sample(u, X, u_lower, weights, formula, data, missing)
+    sample.require_rows(1)
+    sample, notes = _with_ties(sample, ties, chosen)
+    # The costliest families start first, so that the last compilations end together.
+    order, found = sorted(chosen, key=lambda family: -family.kind.cost(sample.values.shape[1])), {}
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
-        for row in in_threads(lambda family: _row(family, inputs), chosen):
-            rows.append(row)
+        for family, row in zip(order, in_threads(lambda own: _row(own, sample), order, spare=2), strict=True):
+            found[family] = row
             bar.update()
+    rows = [found[family] for family in chosen]
     table = pd.DataFrame(rows, pd.Index([family.name for family in chosen], name="family"), _COLUMNS).sort_values(
         "aic", kind="stable"
     )
-    table.attrs["n_dropped"] = inputs.dropped
+    table.attrs.update(n_dropped=sample.dropped, notes=notes)
     return table

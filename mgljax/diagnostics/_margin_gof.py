@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import OPEN_UNIT, checked
-from ..inference._bootstrap import Resampling
-from ..inference._margin_fit import MarginFit, censoring_flags
-from ..inference._margin_model import MarginModel
-from ..inference._two_step import margin_limits
-from ..runtime._batching import map_rows
+from ..likelihoods._units import in_typical_unit
+from ..results._estimates import fitted
+from ..results._margin import MarginFit, margin_limits, margin_problem
+from ..runtime._rows import one_off
+from ..solver._bootstrap import Resampling
 from ._arguments import repeated_rows, require_margin_fit, values_at
-from ._parametric_bootstrap import Scheme, bootstrap_p_values
+from ._parametric_bootstrap import Scheme, bootstrap_p_values, one_by_one
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,7 @@ def quantile_residuals(fit: MarginFit, seed: int = 0) -> np.ndarray:
     from scipy.special import ndtri_exp
 
     require_margin_fit(fit)
-    below, above = _log_tails(margin_limits(*fit._problem())[0], np.random.default_rng(seed))
+    below, above = _log_tails(margin_limits(fit), np.random.default_rng(seed))
     return np.asarray(np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above)))
 
 
@@ -61,10 +61,6 @@ def _draw_limits(y: np.ndarray, censored: np.ndarray, generator: np.random.Gener
     return np.where(censored, y, np.append(limits, np.inf)[np.searchsorted(-survival[1:], -levels)])
 
 
-def _limits(model: MarginModel, predictors: Array, data: Array) -> Array:
-    return model.limits(list(predictors), data)[0]
-
-
 def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: bool | None = None) -> "pd.DataFrame":
     """The Kolmogorov-Smirnov, Anderson-Darling and Cramer-von Mises statistics, with parametric-bootstrap p-values.
 
@@ -73,33 +69,25 @@ def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: 
     import pandas as pd
 
     require_margin_fit(fit)
-    problem, coefficients, parts = fit._problem()
-    rows, model = repeated_rows(fit._sample.weights), problem.model
-    data = parts[0][rows]
+    likelihood, table = margin_problem(fit)
+    rows, coefficients = repeated_rows(table.weights), fitted(fit).coefficients
+    table = table.take(rows)._replace(weights=np.ones(len(rows)))
+    y, censored = table.data[:, 0], table.data[:, 1] > 0
+    likelihood, change = in_typical_unit(likelihood, y, table.designs)
+    table, coefficients = table._replace(data=likelihood.table(y, censored)), change.undone(coefficients)
 
     def simulate(key: Array, generator: np.random.Generator, count: int) -> np.ndarray:
-        margin = fit._law.build(values_at(fit, np.tile(rows, count)))
-        y = np.asarray(margin.sample(key, count * len(rows))).reshape(count, -1)
-        if data.shape[1] == 1:
-            return y[..., None]
-        limits = _draw_limits(data[:, 0], data[:, 1] > 0, generator, count)
-        return np.stack([np.minimum(y, limits), y >= limits], axis=-1)
+        margin = likelihood.law.build(values_at(fit, np.tile(rows, count)))
+        drawn = np.asarray(margin.sample(key, count * len(rows))).reshape(count, -1)
+        limits = _draw_limits(y, censored, generator, count) if likelihood.censored else np.inf
+        return likelihood.table(np.minimum(drawn, limits), drawn >= limits)
 
     def statistics(data: np.ndarray, predictors: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        limits = map_rows(
-            _limits, (model,), (predictors, data.reshape(-1, data.shape[2]).T.astype(predictors.dtype)), model.cost
-        )
-        return _distances(*_log_tails(np.asarray(limits), generator).reshape(2, len(data), -1))
+        limits = likelihood.limits(list(predictors), data.reshape(-1, data.shape[2]).T)
+        return _distances(*_log_tails(limits, generator).reshape(2, len(data), -1))
 
-    scheme = Scheme(
-        problem,
-        [part[rows] for part in parts[1:-1]],
-        len(rows),
-        simulate,
-        statistics,
-        coefficients if fit.converged else None,
-    )
-    observed, p_values, note = bootstrap_p_values(scheme, data, coefficients, Resampling(replicates, seed, progress))
+    scheme = Scheme(table, one_by_one(likelihood, table, coefficients if fit.converged else None), simulate, statistics)
+    observed, p_values, note = bootstrap_p_values(scheme, coefficients, Resampling(replicates, seed, progress))
     return pd.DataFrame(
         {"statistic": observed, "p_value": p_values, "bootstrap": note}, pd.Index(["KS", "AD", "CvM"], name="test")
     )
@@ -107,19 +95,18 @@ def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: 
 
 def _plain_sample(fit: MarginFit) -> np.ndarray:
     require_margin_fit(fit)
-    sample = fit._training("Comparing quantiles")
-    if any(term.design for term in fit._terms) or censoring_flags(sample.responses).any():
+    sample = fitted(fit).training("Comparing quantiles")
+    if any(term.design for term in fitted(fit).terms) or sample.flags.any():
         raise ValueError("With covariates or censoring the data have no quantiles to compare. Use quantile_residuals.")
-    return np.asarray(sample.responses["y"].values[repeated_rows(sample.weights), 0])
+    return np.asarray(sample.values[repeated_rows(sample.weights), 0])
 
 
 def quantile_pairs(fit: MarginFit) -> tuple[np.ndarray, np.ndarray]:
     """The model's quantiles at (i - 1/2) / n and the ordered data, as logs; of 1 + y where there are counts."""
     y = np.sort(_plain_sample(fit))
-    quantiles, scale = (
-        np.asarray(fit.margin().quantile((np.arange(len(y)) + 0.5) / len(y))),
-        np.log1p if fit._law.has_counts else np.log,
-    )
+    with one_off():
+        quantiles = np.asarray(fit.margin().quantile((np.arange(len(y)) + 0.5) / len(y)))
+    scale = np.log1p if margin_problem(fit)[0].law.has_counts else np.log
     return scale(quantiles), scale(y)
 
 

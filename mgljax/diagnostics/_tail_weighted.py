@@ -9,14 +9,15 @@ from jax import Array
 from ..base._checks import OPEN_UNIT, Domain, checked, one_of
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
-from ..inference._bootstrap import Resampling, usable
-from ..inference._copula_fit import Fit
-from ..inference._copula_model import CopulaModel
-from ..inference._estimates import Band, FitWarning
-from ..inference._joint_fit import JointFit
-from ..inference._ranks import Reranker, require_rank_intervals, resampled_ranks
-from ..runtime._batching import map_rows
+from ..inference._ranks import require_rank_intervals, resampled_ranks
+from ..likelihoods._copula import CopulaLikelihood
+from ..margins._ranks import Ranker
+from ..results._copula import Fit, copula_problem
+from ..results._estimates import Band, FitWarning, fitted
+from ..results._joint import JointFit
 from ..runtime._progress import progress_bar
+from ..runtime._rows import map_rows
+from ..solver._bootstrap import Resampling
 from ._arguments import as_copula_fit, as_pair_copula, as_pairs
 
 _POWER = Domain(lambda k: (k >= 1) & (k <= 100), "lie between 1 and 100", 6.0)
@@ -25,10 +26,10 @@ _NODES = _NODES + 0.5
 _LEAST_ROWS = 3
 
 
-def _empirical(rerank: Reranker, counts: np.ndarray, powers: np.ndarray, p: float, upper: bool) -> np.ndarray:
+def _empirical(rank: Ranker, counts: np.ndarray, powers: np.ndarray, p: float, upper: bool) -> np.ndarray:
     """For one resample, given as how often each row was drawn. NaN if too few rows lie in the tail."""
     total = counts.sum()
-    scores = (rerank(counts[None])[0][0] * (total + 1.0) - 0.5) / total
+    scores = (rank(counts).middle * (total + 1.0) - 0.5) / total
     depth = 1.0 - (1.0 - scores if upper else scores) / p
     inside = np.all(depth > 0, axis=1) & (counts > 0)
     if inside.sum() < _LEAST_ROWS or not np.ptp(depth[inside], axis=0).all():
@@ -71,21 +72,20 @@ def _of_copula(copula: Copula, powers: np.ndarray, p: float, upper: bool) -> np.
     return _from_conditionals(np.asarray((copula.rotate() if upper else copula).hfunc(_grid(p)[0])), powers, p)
 
 
-def _conditional(model: CopulaModel, upper: bool, coefficients: Array, u: Array) -> Array:
+def _conditional(model: CopulaLikelihood, upper: bool, coefficients: Array, u: Array) -> Array:
     copula = model.family.build(list(coefficients), 2)
-    return operations.last_conditional(copula._replace(_turn=(copula._turn + 180 * upper) % 360), u, (0,), False)
+    return operations.turned_conditional(copula, 180 * upper, u)
 
 
 def _of_refits(fit: Fit, resampling: Resampling, powers: np.ndarray, p: float, upper: bool) -> np.ndarray:
-    u, u_lower = fit._observations("A bootstrap")
-    require_rank_intervals(u, u_lower, "bootstrap")
-    resampling.check(fit._sample.weights)
-    problem, _, parts = fit._problem()
-    draws, points = resampled_ranks(problem, parts, u, u_lower, resampling), _grid(p)[0].astype(fit.params.dtype)
+    sample, (likelihood, rows) = fitted(fit).training("A bootstrap"), copula_problem(fit)
+    require_rank_intervals(sample, "bootstrap")
+    start = fitted(fit).coefficients if fit.converged else None
+    draws, points = resampled_ranks(likelihood, rows, sample, resampling, start), _grid(p)[0]
     values = np.full((resampling.replicates, len(powers)), np.nan)
-    for index in np.flatnonzero(usable(draws.status)):
+    for index in np.flatnonzero(draws.usable):
         h = map_rows(
-            _conditional, (fit._model(), upper), (draws.coefficients[index][:, None], points.reshape(-1, 2).T), 8
+            _conditional, (likelihood, upper), (draws.coefficients[index][:, None], points.reshape(-1, 2).T), 8
         )
         values[index] = _from_conditionals(np.asarray(h).reshape(points.shape[:2]), powers, p)
     return values
@@ -118,9 +118,9 @@ def tail_weighted_dependence(
     if is_model:
         estimate = _of_copula(as_pair_copula(source), powers, p, upper)
     else:
-        rerank = Reranker(as_pairs(source), None)
-        weights = np.ones(len(rerank.u))
-        estimate = _empirical(rerank, weights, powers, p, upper)
+        rank = Ranker(as_pairs(source))
+        weights = np.ones(len(rank.order))
+        estimate = _empirical(rank, weights, powers, p, upper)
         if np.isnan(estimate).any():
             raise ValueError(
                 f"Fewer than {_LEAST_ROWS} distinct rows lie in the {tail} tail of both columns at p = {p}. Raise p."
@@ -136,9 +136,7 @@ def tail_weighted_dependence(
         draws = np.empty((replicates, len(powers)))
         with progress_bar(replicates, "Resampling", progress) as bar:
             for index in range(replicates):
-                draws[index] = _empirical(
-                    rerank, resampling.counts(weights, slice(index, index + 1))[0], powers, p, upper
-                )
+                draws[index] = _empirical(rank, resampling.counts(weights, index), powers, p, upper)
                 bar.update()
     if failed := int(np.isnan(draws[:, 0]).sum()):
         warnings.warn(

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..base._checks import FINITE, checked, one_of
 from ..base._display import Summarised, Summary
-from ..inference._bootstrap import Resampling
-from ..inference._estimates import COVARIANCES, Estimates
-from ..inference._fit import fit_inputs
+from ..inference._copula import fit_sample
+from ..likelihoods._units import constant_direction
+from ..results._copula import copula_problem
+from ..results._estimates import COVARIANCES, Estimates, fitted, precise_params
 from ._arguments import as_copula_fit
 
 _CONSTANT = "dependence does not vary with the covariates"
@@ -45,31 +46,27 @@ def _require_same_data(first: Any, second: Any) -> None:
             f"but they are a {type(first).__name__} and a {type(second).__name__}."
         )
     same = first.n == second.n
-    if same and first._sample is not None and second._sample is not None:
-        own, other = (
-            [fit._sample.weights, *(matrix.values for matrix in fit._sample.responses.values())]
-            for fit in (first, second)
-        )
-        same = len(own) == len(other) and all(map(np.array_equal, own, other))
+    samples = [fitted(first).sample, fitted(second).sample]
+    if same and all(one is not None for one in samples):
+        own, other = ([one.weights, one.values, one.lower, one.flags] for one in samples if one is not None)
+        same = all(np.array_equal(mine, theirs) for mine, theirs in zip(own, other, strict=True))  # type: ignore[arg-type]
     if not same:
         raise ValueError("The two models must be fitted to the same data, with the same weights.")
 
 
 def _constant_direction(fit: Any) -> np.ndarray | None:
     """The coefficients that give a predictor of 1 in every row, if there are any."""
-    if fit._terms[0].design is None:
+    if fitted(fit).terms[0].design is None:
         raise ValueError(
             "The fit has no covariates, so there is no variation in dependence to test. "
             "Give a hypothesis, or a second model."
         )
-    X = fit._training("Testing for constant dependence").covariates[fit._terms[0].name].astype(np.float64)
-    lengths = np.linalg.norm(X, axis=0)
-    direction = np.linalg.lstsq(X / lengths, np.ones(len(X)))[0] / lengths
-    if not np.allclose(X @ direction, 1.0, atol=1e-5):
+    X = fitted(fit).training("Testing for constant dependence").covariates[fitted(fit).terms[0].name]
+    if (direction := constant_direction(X)) is None:
         return None
     if X.shape[1] == 1:
         raise ValueError("The fit's only covariate is a constant, so there is no variation in dependence to test.")
-    return np.asarray(direction)
+    return direction
 
 
 def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
@@ -85,11 +82,10 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
                 "These covariates cannot form a constant, so constant dependence is not a special case. "
                 "Add an intercept."
             )
-        other = fit_inputs(
-            fit._family, fit._sample._replace(designs={}, covariates={}), "hessian", Resampling(0, 0, False)
-        )
+        sample = fitted(fit).training("This test")
+        other = fit_sample(copula_problem(fit)[0].family, sample._replace(designs={}, covariates={}))
         # A joint model's loglik includes its margins, which the refitted copula's does not.
-        gain = float((fit.row_logliks() - other.row_logliks()) @ fit._sample.weights)
+        gain = float((fit.row_logliks() - other.row_logliks()) @ sample.weights)
     else:
         _require_same_data(fit, other)
         other, fit = sorted((fit, other), key=lambda model: len(model.params))
@@ -103,6 +99,11 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
     return _chi_squared("Likelihood-ratio test", max(2.0 * gain, 0.0), df, f"Hypothesis: {hypothesis}.")
 
 
+def _labels(restriction: Any) -> list[str]:
+    """The parameters that a pandas object names."""
+    return [label for label in restriction.axes[-1] if isinstance(label, str)]
+
+
 def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
     """Test ``restriction @ params == value`` with the fit's own covariance; by default, that dependence is constant.
 
@@ -110,11 +111,21 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
     """
     size, hypothesis = len(fit.params), "the restrictions hold"
     if restriction is None:
-        direction, width, hypothesis = _constant_direction(as_copula_fit(fit)), fit._terms[0].width, _CONSTANT
+        direction, width, hypothesis = _constant_direction(as_copula_fit(fit)), fitted(fit).terms[0].width, _CONSTANT
         matrix = np.eye(width, size)
         if direction is not None:
             pivot = np.argmax(np.abs(direction) / fit.se[:width])
             matrix = np.delete(matrix - np.outer(direction / direction[pivot], matrix[pivot]), pivot, axis=0)
+    elif (
+        hasattr(restriction, "iloc")
+        and np.asarray(restriction).dtype.kind in "iuf"
+        and (labels := _labels(restriction))
+    ):
+        for name in labels:
+            one_of("A parameter's name", name, tuple(fit.names))
+        matrix = (
+            np.atleast_2d(checked("restriction", restriction, FINITE)) @ np.eye(size)[[*map(fit.names.index, labels)]]
+        )
     elif np.asarray(restriction).dtype.kind in "UO":
         names = np.atleast_1d(restriction).tolist()
         for name in names:
@@ -126,12 +137,14 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
             raise ValueError(
                 f"restriction must have {size} columns, one per parameter, but its shape is {matrix.shape}."
             )
-    if np.linalg.matrix_rank(matrix) < len(matrix):
+    if np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)) < len(matrix):
         raise ValueError("The restrictions repeat one another. Remove the redundant ones.")
     if not np.isfinite(fit.se[matrix.any(axis=0)]).all():
         raise ValueError(f"A Wald test needs finite standard errors. {fit.message}")
-    gap = matrix @ fit.params - checked("value", value, FINITE)
-    statistic = float(gap @ np.linalg.solve(matrix @ fit._cov @ matrix.T, gap))
+    gap, errors = matrix @ precise_params(fit) - checked("value", value, FINITE), fitted(fit).errors_of(matrix)
+    # From the covariance's root, as the covariance itself squares the condition of the covariates.
+    triangle = np.linalg.qr((matrix @ fitted(fit).cov_root).T / errors, mode="r")
+    statistic = float(np.sum(np.linalg.solve(triangle.T, gap / errors) ** 2))
     return _chi_squared(
         "Wald test", statistic, len(matrix), f"Hypothesis: {hypothesis}.", f"Covariance: {COVARIANCES[fit.cov_type]}"
     )
@@ -140,7 +153,7 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
 def _row_advantages(first: Any, second: Any, correction: str) -> tuple[np.ndarray, np.ndarray]:
     one_of("correction", correction, ("none", "aic", "bic"))
     _require_same_data(first, second)
-    advantages, weights = first.row_logliks() - second.row_logliks(), first._sample.weights
+    advantages, weights = first.row_logliks() - second.row_logliks(), fitted(first).training("This test").weights
     if np.ptp(advantages) < 1e-10:
         raise ValueError("The two models give every row the same likelihood, so there is nothing to choose between.")
     penalty = {"none": 0.0, "aic": 1.0, "bic": 0.5 * math.log(first.n)}[correction] * (

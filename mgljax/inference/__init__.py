@@ -1,15 +1,18 @@
 """Maximum likelihood for copulas, margins and joint models."""
 
-from ._batch import BatchFit, fit_batch
-from ._copula_fit import Fit
-from ._distribution_fit import DistributionFit, fit_mgl_distribution
-from ._estimates import Band, FitWarning
-from ._fit import fit
-from ._fit_joint import fit_joint
-from ._joint_fit import JointFit
-from ._margin_fit import MarginFit, fit_margin
-from ._newton import Status
-from ._storage import load
+from ..results._batch import BatchFit
+from ..results._copula import Fit
+from ..results._distribution import DistributionFit
+from ..results._estimates import Band, FitWarning
+from ..results._joint import JointFit
+from ..results._loading import load
+from ..results._margin import MarginFit
+from ..solver._newton import Status
+from ._batch import fit_batch
+from ._copula import fit
+from ._distribution import fit_mgl_distribution
+from ._joint import fit_joint
+from ._margin import fit_margin
 
 __all__ = [
     "Band",

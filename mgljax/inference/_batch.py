@@ -1,106 +1,33 @@
 """Fit one model to many data sets."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..base._checks import FINITE, NON_NEGATIVE, array_library, as_real, common_dtype, is_traced, require
-from ..base._display import Summary
+from ..base._checks import FINITE, NON_NEGATIVE, as_real, common_dtype, is_traced, require, warn
 from ..copulas._registry import resolve_family
 from ..formulas._design import Design
-from ..runtime._batching import under_trace
-from ..tables._frames import as_matrix, is_tabular
-from ._copula_fit import copula_terms, report_batch
-from ._copula_model import CopulaModel, copula_columns, count_intervals
-from ._engine import solve, solve_traced
-from ._estimates import COVARIANCES, normal_score
+from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals
+from ..margins._ranks import largest_tie
+from ..results._batch import BatchFit, batch_result
+from ..results._estimates import FitWarning
+from ..runtime._rows import under_trace
+from ..solver._batches import solve_batch, solve_traced
+from ..solver._problem import Rows
+from ..tables._frames import as_matrix, in_matching_order, is_tabular
 from ._inputs import check_probabilities, require_independent_columns
-from ._newton import Status
-from ._solve import Solution
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class BatchFit:
-    """The fields of a ``Fit``, each with a first axis of replicates. It is a pytree, so ``jit`` can return it."""
-
-    params: Any
-    se: Any
-    cov: Any
-    loglik: Any
-    n: Any
-    iterations: Any
-    status_code: Any  # the position of each replicate's status in ``Status``
-    family: str = field(metadata={"static": True})
-    _names: tuple[str, ...] = field(metadata={"static": True})
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each column of ``params``."""
-        return list(self._names)
-
-    @property
-    def status(self) -> np.ndarray:
-        """Each replicate's status, as text."""
-        return np.array([status.value for status in Status])[np.asarray(self.status_code)]
-
-    @property
-    def converged(self) -> Any:
-        """Which replicates reached an optimum inside the parameters' range."""
-        return self.status_code == Status.CONVERGED.code
-
-    @property
-    def aic(self) -> Any:
-        """Akaike's information criterion."""
-        return 2.0 * len(self._names) - 2.0 * self.loglik
-
-    @property
-    def bic(self) -> Any:
-        """The Bayesian information criterion."""
-        return array_library(self.n).log(self.n) * len(self._names) - 2.0 * self.loglik
-
-    def conf_int(self, level: float = 0.95) -> Any:
-        """Wald intervals, of shape (replicates, parameters, 2)."""
-        reach = normal_score(level) * self.se
-        return array_library(reach).stack([self.params - reach, self.params + reach], axis=-1)
-
-    def summary(self) -> Summary:
-        """The spread of the converged estimates, and how many replicates ended in each way."""
-        good = np.asarray(self.converged)
-        params, se = np.asarray(self.params)[good], np.asarray(self.se)[good]
-        rows = (
-            list(zip(self.names, params.mean(0), params.std(0, ddof=1), se.mean(0), strict=True))
-            if good.sum() > 1
-            else []
-        )
-        notes = [f"Standard errors: {COVARIANCES['hessian']}", count_statuses(self.status)]
-        return Summary.of(f"{len(good):,} fits of the {self.family} copula", ["", "mean", "sd", "mean se"], rows, notes)
-
-    def __repr__(self) -> str:
-        return (
-            f"BatchFit(params={self.params!r})"
-            if is_traced(self.params) or np.ndim(self.params) != 2
-            else repr(self.summary())
-        )
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-def count_statuses(status: np.ndarray) -> str:
-    return ", ".join(f"{count:,} {kind}" for kind in Status if (count := int(np.sum(status == kind))))
-
-
-def batch_result(model: CopulaModel, design: Design | None, solution: Solution, n: Any) -> BatchFit:
-    terms = copula_terms(model, design)
-    params, cov = report_batch(model, terms, solution.coefficients, solution.inverse_information)
-    library = np if isinstance(cov, np.ndarray) else jax.numpy
-    cov = library.where(solution.undetermined[:, None] & np.eye(params.shape[1], dtype=bool)[None], np.inf, cov)
-    names = tuple(name for term in terms for name in (term.design.names if term.design else [term.name]))
-    se, n = library.sqrt(library.diagonal(cov, axis1=1, axis2=2)), library.broadcast_to(n, solution.loglik.shape)
-    return BatchFit(params, se, cov, solution.loglik, n, solution.steps, solution.status, model.family.name, names)
+def _warn_of_ties(u: np.ndarray) -> None:
+    """The first replicate stands for all, as sorting each would take longer than fitting it."""
+    for index, column in enumerate(u[0].T):
+        if share := largest_tie(column, None):
+            warn(
+                f"One value fills {share:.0%} of column {index}, and such ties bias a fit to ranks. "
+                "Give the intervals that they cover with u_lower, or use fit, which does so itself.",
+                FitWarning,
+            )
+            return
 
 
 def _per_replicate(name: str, value: Any, shape: tuple[int, int], event_ndim: int) -> Any:
@@ -132,10 +59,13 @@ def fit_batch(
             f"u must have shape (replicates, rows, dim), but its shape is {np.shape(upper)}. For one data set, use fit."
         )
     (replicates, rows, dim), dtype = upper.shape, common_dtype(upper)
+    X, weights = in_matching_order({"X": X, "weights": weights}).values()
     counts = (
-        np.ones((1, rows, 1), dtype) if weights is None else _per_replicate("weights", weights, (replicates, rows), 0)
+        np.ones((1, rows), dtype)
+        if weights is None
+        else _per_replicate("weights", weights, (replicates, rows), 0)[..., 0]
     )
-    require("weights", counts[..., 0] if len(counts) > 1 else counts[0, :, 0], NON_NEGATIVE)
+    require("weights", counts if len(counts) > 1 else counts[0], NON_NEGATIVE)
     design, covariates = None, []
     if X is not None:
         values, labels = as_matrix("X", X) if is_tabular(X) else (X, None)
@@ -150,19 +80,23 @@ def fit_batch(
         upper, lower = np.asarray(upper), None if lower is None else np.asarray(lower)
         check_probabilities(upper, lower)
         intervals = 0 if lower is None else count_intervals(lower < upper)
-    model = CopulaModel(resolve_family(family), dim, len(design.names) if design else 0, intervals)
-    problem = model.problem()
+        if not intervals:
+            _warn_of_ties(upper)
+
+    likelihood = CopulaLikelihood(resolve_family(family), dim, design is not None, intervals)
+    problem = likelihood.table_problem(len(design.names) if design else 0)
     if rows <= max(problem.size, 2):
         raise ValueError(
             f"There are too few rows: {rows} for {problem.size} parameters. Give more data, or fit a smaller model."
         )
 
-    def source(chosen: slice) -> list[Any]:
-        others = (part if len(part) == 1 else part[chosen] for part in (*covariates, counts))
-        return [copula_columns(upper[chosen], lower[chosen] if intervals and lower is not None else None), *others]
+    def source(chosen: slice) -> Rows:
+        *designs, own = (part if len(part) == 1 else part[chosen] for part in (*covariates, counts))
+        data = copula_columns(upper[chosen], lower[chosen] if intervals and lower is not None else None, dtype)
+        return Rows(data, (*designs, *[None] * (len(problem.widths) - len(designs))), own)
 
     if under_trace((upper, lower, covariates, counts)):
-        solution = solve_traced(problem, source(slice(None)), replicates, rows, dtype)
+        solution = solve_traced(problem, source(slice(None)), replicates, dtype)
     else:
-        solution = solve(problem, source, replicates, rows, dtype, progress=progress)
-    return batch_result(model, design, solution, counts.sum(axis=(1, 2)))
+        solution = solve_batch(problem, source, replicates, rows, dtype, progress)
+    return batch_result(likelihood, design, solution, counts.sum(axis=1))

@@ -1,32 +1,17 @@
-"""Users' arrays, frames and formulas as checked matrices with the same rows."""
+"""Users' arrays, frames and formulas as one checked sample."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..base._checks import CLOSED_UNIT, NON_NEGATIVE, OPEN_UNIT, common_dtype, one_of, require
 from ..copulas._copula import check_intervals
 from ..formulas._design import Design
-from ..tables._frames import Matrix, as_frame, as_matrix
-from ._solve import collinearity_limit
-
-
-class Inputs(NamedTuple):
-    responses: dict[str, Matrix]
-    designs: dict[str, Design]
-    covariates: dict[str, np.ndarray]
-    weights: np.ndarray
-    frame: Any  # the columns of ``data`` that formulas read
-    dropped: int
-    dtype: np.dtype[Any]
-
-    def require_rows(self, parameters: int) -> None:
-        rows = np.count_nonzero(self.weights)
-        if rows <= max(parameters, 2):
-            raise ValueError(
-                f"There are too few rows: {rows} for {parameters} parameters. Give more data, or fit a smaller model."
-            )
+from ..results._sample import Sample
+from ..solver._problem import collinearity_limit
+from ..solver._single import weighted_triangle
+from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
 
 
 def copula_covariates(X: Any, formula: str | None) -> Any:
@@ -67,7 +52,7 @@ def require_independent_columns(design: Design, values: np.ndarray, weights: np.
         raise ValueError("The covariates have no columns. Leave them out to fit a constant.")
     if np.count_nonzero(weights) <= len(design.names):
         return  # too few rows, which is reported as such
-    triangle: Any = np.linalg.qr(values * np.sqrt(weights)[:, None].astype(np.float64), mode="r")
+    triangle: Any = weighted_triangle(values, weights)
     lengths = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diagonal(triangle)) <= 2.0 * collinearity_limit(dtype) * lengths
     if not dependent.any():
@@ -90,12 +75,19 @@ def require_independent_columns(design: Design, values: np.ndarray, weights: np.
 
 def gather(
     responses: Mapping[str, Any], covariates: Mapping[str, Any], weights: Any, data: Any, missing: str
-) -> Inputs:
-    """Each covariate entry is a matrix or a formula. None stands for an absent argument."""
+) -> Sample:
+    """The door of every single fit. The first response is the values, and any other ``u_lower`` or ``censored``.
+
+    Each covariate entry is a matrix or a formula. None stands for an absent argument.
+    """
     one_of("missing", missing, ("raise", "drop"))
+    given = {**responses, **covariates, "weights": weights, "data": data}
+    # The rows keep the order of the values, which may be columns of the data.
+    leader = "data" if names_columns(next(iter(responses.values()))) else next(iter(responses))
+    given = in_matching_order({leader: None} | given)
+    data = given.pop("data")
     frame = None if data is None else as_frame("data", data)
     formulas = {name: value for name, value in covariates.items() if isinstance(value, str)}
-    given = {**responses, **covariates, "weights": weights}
     matrices = {
         name: as_matrix(name, value, frame)
         for name, value in given.items()
@@ -121,11 +113,12 @@ def gather(
         matrices = {name: matrix._replace(values=matrix.values[~incomplete]) for name, matrix in matrices.items()}
         if frame is not None and used is not None:
             frame, used = frame[~incomplete].reset_index(drop=True), used[~incomplete].reset_index(drop=True)
-    first = matrices[next(iter(responses))].values
+    response = matrices[next(iter(responses))]
+    first = response.values
     if len(first) < 2:
         raise ValueError(f"There are too few rows to fit a model: {len(first)}.")
     dtype = common_dtype(first)
-    counts = matrices["weights"].values if weights is not None else np.ones((len(first), 1), dtype)
+    counts = np.asarray(matrices["weights"].values, np.float64) if weights is not None else np.ones((len(first), 1))
     if counts.shape[1] != 1:
         raise ValueError(f"weights must hold one number per row, but its shape is {counts.shape}.")
     require("weights", counts[:, 0], NON_NEGATIVE)
@@ -136,14 +129,21 @@ def gather(
             formula, values[name], columns = Formula.learn(value, frame)
             designs[name] = Design(columns, formula=formula)
         elif value is not None:
-            values[name], labels = matrices[name]
+            values[name], labels = np.asarray(matrices[name].values, np.float64), matrices[name].names
             designs[name] = Design(
                 labels or tuple(f"x{k}" for k in range(values[name].shape[1])), by_name=labels is not None
             )
     for name, design in designs.items():
-        require_independent_columns(design, values[name], counts[:, 0], dtype)
-    kept = {name: matrices[name] for name in responses if name in matrices}
-    return Inputs(kept, designs, values, counts[:, 0], used, 0 if incomplete is None else int(incomplete.sum()), dtype)
+        require_independent_columns(
+            design, values[name], counts[:, 0], matrices[name].values.dtype if name in matrices else np.float64
+        )
+    dropped = 0 if incomplete is None else int(incomplete.sum())
+    sample = Sample(first, response.names, counts[:, 0], designs, values, used, dropped, dtype)
+    if "censored" in matrices:
+        return sample._replace(censored=censoring_flags(matrices["censored"], response))
+    if "u_lower" in matrices:
+        return sample._replace(lower=matrices["u_lower"].matched_to("u_lower", response, "u", first))
+    return sample
 
 
 def check_probabilities(u: np.ndarray, u_lower: np.ndarray | None) -> None:
@@ -165,8 +165,8 @@ def check_probabilities(u: np.ndarray, u_lower: np.ndarray | None) -> None:
         check_intervals(u_lower, u)
 
 
-def require_variation(name: str, matrix: Matrix) -> None:
-    for index in np.flatnonzero(matrix.values[0] == matrix.values[-1]):
-        if np.ptp(matrix.values[:, index]) == 0:
-            label = repr(matrix.names[index]) if matrix.names else index
-            raise ValueError(f"Column {label} of {name} is constant, so it says nothing about dependence. Remove it.")
+def require_variation(sample: Sample) -> None:
+    for index in np.flatnonzero(sample.values[0] == sample.values[-1]):
+        if np.ptp(sample.values[:, index]) == 0:
+            label = repr(sample.columns[index]) if sample.columns else index
+            raise ValueError(f"Column {label} of u is constant, so it says nothing about dependence. Remove it.")

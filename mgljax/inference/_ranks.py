@@ -1,94 +1,65 @@
 """What estimating the margins by ranks adds to a copula fit's uncertainty."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..base._checks import common_dtype
-from ._bootstrap import Resampling
-from ._copula_model import copula_columns
-from ._engine import solve
-from ._problem import Problem
-from ._rows import row_scores_and_drifts
-from ._solve import Solution
+from ..base._checks import working_dtype
+from ..likelihoods._copula import CopulaLikelihood, copula_columns
+from ..margins._ranks import Ranker, unit_weight
+from ..results._sample import Sample
+from ..solver._bootstrap import Replicates, Resampling
+from ..solver._covariance import row_scores
+from ..solver._problem import Estimate, Rows
+from ..solver._single import solve
 
 
-def require_rank_intervals(u: np.ndarray, u_lower: np.ndarray | None, cov: str) -> None:
+def require_rank_intervals(sample: Sample, cov: str) -> None:
     """Ranks order the rows, so an interval may hold ties but no other row's value."""
-    if u_lower is None:
+    if sample.lower is None:
         return
-    for index, (lower, upper) in enumerate(zip(u_lower.T, u.T, strict=True)):
+    used = sample.weights > 0
+    for index, (lower, upper) in enumerate(zip(sample.lower[used].T, sample.values[used].T, strict=True)):
         ordered = np.sort(upper)
         slack = 1e-6 * (upper - lower)
         if np.any(np.searchsorted(ordered, upper - slack) > np.searchsorted(ordered, lower + slack, "right")):
             raise ValueError(
-                f"cov={cov!r} treats the margins as ranks, but intervals in column {index} overlap other rows, "
-                "as censoring at "
-                "different limits does. Use fit_joint with parametric margins, or cov='sandwich'."
+                f"cov={cov!r} treats the margins as ranks, but intervals in column {index} overlap other rows, as "
+                "censoring at different limits does. Use fit_joint with parametric margins, or cov='sandwich'."
             )
 
 
-def rank_scores(
-    problem: Problem, coefficients: np.ndarray, parts: Sequence[np.ndarray], u: np.ndarray, u_lower: np.ndarray | None
-) -> np.ndarray:
+def rank_scores(likelihood: CopulaLikelihood, coefficients: np.ndarray, rows: Rows, sample: Sample) -> np.ndarray:
     """Each row's score, plus its effect on all other rows' scores through their ranks (Genest, Ghoudi and Rivest).
 
     Row i raises the empirical cdf at every limit above its own value, so a sorted running sum gives that effect.
     """
-    limits, dim = u if u_lower is None else np.hstack([u_lower, u]), u.shape[1]
-    scores, drifts = row_scores_and_drifts(problem, coefficients, parts, limits.shape[1])
-    weights = parts[-1][:, 0]
-    for column, (limit, drift) in enumerate(zip(limits.T, drifts, strict=True)):
-        own = u[:, column % dim]
-        moves = (limit > 0) & (limit < 1) & (weights > 0)
-        order = np.flatnonzero(moves)[np.argsort(limit[moves])]
-        per_unit = drift[:, order] * (weights[order] / (limit[order] * (1.0 - limit[order])))
-        below = np.pad(np.cumsum(per_unit, axis=1), ((0, 0), (1, 0))) / (weights.sum() + 1.0)
+    u, u_lower, weights, dim = sample.values, sample.lower, rows.weights, likelihood.dim
+    scores = row_scores(likelihood, coefficients, rows)
+    for column, limit in enumerate((u if u_lower is None else np.hstack([u_lower, u])).T):
+        own, moves = u[:, column % dim], np.flatnonzero((limit > 0) & (limit < 1) & (weights > 0))
+        order = moves[np.argsort(limit[moves])]
+        ordered, drift = limit[order], likelihood.drift(coefficients, rows, column)[:, order]
+        below = np.zeros((len(drift), len(order) + 1))
+        np.cumsum(drift * (weights[order] / (ordered * (1.0 - ordered))), axis=1, out=below[:, 1:])
         # An exact value's average rank moves by half for a tie; an interval's limit moves in full.
         exact = True if u_lower is None else u_lower[:, column % dim] == own
-        left, right = (below[:, np.searchsorted(limit[order], own, side)] for side in ("left", "right"))
-        scores = scores - np.where(exact, 0.5 * (left + right), left)
+        left, right = (below[:, np.searchsorted(ordered, own, side)] for side in ("left", "right"))
+        scores -= np.where(exact, 0.5 * (left + right), left) / (weights.sum() + unit_weight(weights))
     return scores
 
 
-class Reranker:
-    """The pseudo-observations of resamples, given as how often each row was drawn. It sorts only once."""
-
-    def __init__(self, u: np.ndarray, u_lower: np.ndarray | None) -> None:
-        self.u, self.u_lower, self.order = u, u_lower, np.argsort(u, axis=0)
-        ordered = np.take_along_axis(u, self.order, 0)
-        self.below, self.through = (
-            np.stack(
-                [
-                    np.searchsorted(sorted_column, column, side)
-                    for sorted_column, column in zip(ordered.T, u.T, strict=True)
-                ],
-                axis=1,
-            )
-            for side in ("left", "right")
-        )
-
-    def __call__(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        running = np.pad(np.cumsum(counts[:, self.order], axis=1), ((0, 0), (1, 0), (0, 0)))
-        columns, total = np.arange(self.u.shape[1]), running[:, -1:] + 1.0
-        below, through = running[:, self.below, columns], running[:, self.through, columns]
-        middle = 0.5 * (below + through + 1.0) / total
-        if self.u_lower is None:
-            return middle, None
-        interval = (self.u_lower < self.u) & (through > below)
-        return np.where(interval, np.where(self.u == 1, 1.0, through / total), middle), np.where(
-            interval, below / total, middle
-        )
-
-
 def resampled_ranks(
-    problem: Problem, parts: Sequence[np.ndarray], u: np.ndarray, u_lower: np.ndarray | None, resampling: Resampling
-) -> Solution:
-    """Refit to resampled rows, ranked anew."""
-    rerank = Reranker(u, u_lower)
+    likelihood: CopulaLikelihood, rows: Rows, sample: Sample, resampling: Resampling, start: np.ndarray | None
+) -> Replicates:
+    """Refit to resampled rows, ranked anew. A value that was an interval stays one."""
+    rank, u, u_lower = Ranker(sample.values), sample.values, sample.lower
 
-    def source(chosen: slice) -> list[np.ndarray]:
-        counts = resampling.counts(parts[-1][:, 0], chosen)
-        return [copula_columns(*rerank(counts)), *(part[None] for part in parts[1:-1]), counts[..., None]]
+    def refit(counts: np.ndarray) -> Estimate:
+        drawn, limits = counts > 0, rank(counts)
+        upper, lower = limits.middle[drawn], None
+        if u_lower is not None:
+            interval, top = (u_lower < u)[drawn], np.where(u == 1, 1.0, limits.through / limits.total)
+            upper, lower = (np.where(interval, own[drawn], upper) for own in (top, limits.below / limits.total))
+        data = copula_columns(upper, lower, working_dtype())
+        return solve(likelihood, rows.take(drawn)._replace(data=data, weights=counts[drawn]), start)
 
-    return solve(problem, source, resampling.replicates, len(u), common_dtype(u), progress=resampling.progress)
+    return resampling.run(refit, rows.weights)

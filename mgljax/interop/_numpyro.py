@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
+from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ._sampling import sample_with_shape
 
@@ -16,7 +17,7 @@ class CopulaDistribution(Distribution):  # type: ignore[misc]
 
     def __init__(self, copula: Copula) -> None:
         self.copula = copula
-        super().__init__(copula._batch_shape(), (copula.dim,))
+        super().__init__(batch_shape(copula), (copula.dim,))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return sample_with_shape(self.copula, key, sample_shape)

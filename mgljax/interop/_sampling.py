@@ -5,15 +5,17 @@ import math
 import jax
 from jax import Array
 
-from ..base._checks import as_key, common_dtype
+from ..base._checks import common_dtype
+from ..base._parametric import batch_shape
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
-from ..runtime._batching import from_rows, sample_rows
+from ..runtime._draws import as_key, sample_rows
+from ..runtime._rows import as_rows, from_rows
 
 
 def sample_with_shape(copula: Copula, key: Array, sample_shape: tuple[int, ...]) -> Array:
     """Of shape (*sample_shape, *batch_shape, dim)."""
-    shape, dtype = (*sample_shape, *copula._batch_shape()), common_dtype(*jax.tree.leaves(copula))
+    shape, dtype = (*sample_shape, *batch_shape(copula)), common_dtype(*jax.tree.leaves(copula))
     return from_rows(
-        sample_rows(operations.sample, copula._as_rows(shape, dtype), as_key(key), math.prod(shape), dtype), shape
+        sample_rows(operations.sample, as_rows(copula, shape, dtype), as_key(key), math.prod(shape), dtype), shape
     )

@@ -9,6 +9,7 @@ from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
 from ..base._checks import common_dtype
+from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ._sampling import sample_with_shape
 
@@ -30,7 +31,7 @@ class CopulaDistribution(tfp.distributions.AutoCompositeTensorDistribution):  # 
         return {"copula": tfp.util.BatchedComponentProperties()}
 
     def _batch_shape(self) -> tuple[int, ...]:
-        return self.copula._batch_shape()
+        return batch_shape(self.copula)
 
     def _batch_shape_tensor(self) -> np.ndarray:
         return np.array(self._batch_shape(), np.int32)

@@ -7,6 +7,7 @@ from ._multivariate import MGLDistribution
 from ._pareto import DoubleParetoLognormal, GeneralisedPareto
 from ._positive import GB2, GLMGA, Frechet, GlogM, LogGamma, Lognormal, Weibull
 from ._pseudo_obs import pseudo_obs
+from ._registry import register_margin
 
 __all__ = [
     "GB2",
@@ -25,4 +26,5 @@ __all__ = [
     "Truncated",
     "Weibull",
     "pseudo_obs",
+    "register_margin",
 ]

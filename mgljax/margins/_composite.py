@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ..base._checks import FINITE, OPEN_UNIT, checked, is_traced
 from ..base._parametric import Parameter
-from ..copulas._kernels import LOGIT_MARGIN, log_uniform_density
+from ..copulas._contract import LOGIT_MARGIN, log_uniform_density
 from ..special._elementary import (
     far_logit,
     log,
@@ -25,7 +25,7 @@ from ..special._elementary import (
 )
 from ..special._quadrature import log_integral
 from ._counts import Count
-from ._margin import Margin, reaches
+from ._margin import Margin, guarded_log_density, guarded_logit_cdf, reaches
 
 # Up to this count, adding the probabilities is quicker than an incomplete beta function.
 _LONGEST_SUM = 128
@@ -58,12 +58,13 @@ class Truncated(Margin):
             raise TypeError(
                 "A spliced law cannot be truncated or be a body. Truncate its tail, or make it the tail of another."
             )
-        lowest = getattr(law, "loc", 0.0)
+        lowest = getattr(law, "loc", None)
+        lowest = law.support()[0] if lowest is None else lowest
         if not is_traced(lowest) and np.any(
-            upper < np.asarray(lowest) if isinstance(law, Count) else upper <= np.asarray(lowest)
+            upper < np.asarray(lowest) if law.discrete else upper <= np.asarray(lowest)
         ):
             raise ValueError(f"{type(law).__name__} has no probability at or below {upper:g}, so it cannot end there.")
-        self._store(law=law, upper=float(np.floor(upper)) if isinstance(law, Count) else upper)
+        self._store(law=law, upper=float(np.floor(upper)) if law.discrete else upper)
 
     def __repr__(self) -> str:
         return self._describe("upper")
@@ -83,22 +84,24 @@ class Truncated(Margin):
     def _top(self, like: Array) -> Array:
         """The logit of the probability that is kept."""
         rows = max(len(leaf) for leaf in jax.tree.leaves(self))
-        return self.law._logit_cdf(jnp.full(rows, self.upper, like.dtype))
+        return guarded_logit_cdf(self.law, jnp.full(rows, self.upper, like.dtype))
 
-    def _ends(self) -> tuple[Any, Any]:
-        lower, upper = self.law._ends()
+    def support(self) -> tuple[Any, Any]:
+        lower, upper = self.law.support()
         return lower, jnp.where(upper < self.upper, upper, self.upper) if is_traced(upper) else min(upper, self.upper)
 
-    def _is_atom(self, y: Any) -> Any:
-        return self.law._is_atom(y)
+    def is_atom(self, y: Any) -> Any:
+        return self.law.is_atom(y)
 
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         log_kept = log_sum(self._table(y)[1]) if self._is_short else log_sigmoid(self._top(y))
         return jnp.where(
-            y <= self.upper, self.law._log_density(jnp.where(y <= self.upper, y, self.upper)) - log_kept, -jnp.inf
+            y <= self.upper,
+            guarded_log_density(self.law, jnp.where(y <= self.upper, y, self.upper)) - log_kept,
+            -jnp.inf,
         )
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         far = far_logit(y)
         if self._is_short:
             counts, log_masses = self._table(y)
@@ -106,19 +109,19 @@ class Truncated(Margin):
                 log_sum(jnp.where(side, log_masses, -2.0 * far)) for side in (counts <= y[None], counts > y[None])
             )
             return jnp.clip(below - above, -far, far)
-        z = self.law._logit_cdf(jnp.where(y < self.upper, y, self.upper))
+        z = guarded_logit_cdf(self.law, jnp.where(y < self.upper, y, self.upper))
         inner = log_sigmoid(z) - log_probability_between(z, self._top(y))
         return jnp.where(z <= -far, -far, jnp.where((y < self.upper) & (z < far), inner, far))
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         if self._is_short:
-            steps = jax.vmap(self._logit_cdf)(self._table(z)[0])
+            steps = jax.vmap(self.logit_cdf)(self._table(z)[0])
             return jnp.sum(~reaches(steps, z[None]), axis=0).astype(z.dtype)
         top = self._top(z)
-        value = self.law._quantile(log_sigmoid(z) - log_add(-top, log_sigmoid(-z)))
+        value = self.law.quantile_at_logit(log_sigmoid(z) - log_add(-top, log_sigmoid(-z)))
         return jnp.where(value < self.upper, value, self.upper)
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         if self._is_short:
             counts, log_masses = self._table(y)
             return jnp.sum(
@@ -131,18 +134,18 @@ class Truncated(Margin):
         # The law's own moment may be infinite, so this integrates the quantile.
         def integrand(z: Array, law: Truncated) -> Array:
             return log_uniform_density(z) + order * log(
-                jnp.maximum(jax.vmap(law._quantile)(z), jnp.finfo(z.dtype).tiny)
+                jnp.maximum(jax.vmap(law.quantile_at_logit)(z), jnp.finfo(z.dtype).tiny)
             )
 
-        start = jnp.clip(self._logit_cdf(y), -LOGIT_MARGIN, 700.0)
+        start = jnp.clip(self.logit_cdf(y), -LOGIT_MARGIN, 700.0)
         stop = LOGIT_MARGIN + jnp.maximum(start, jnp.clip(self._top(y), 0.0, 700.0))
         return jnp.exp(log_integral(integrand, self, start, stop))
 
-    def _moments(self, y: Array) -> Array:
-        return self.law._moments(y)
+    def start_statistics(self, y: Array) -> Array:
+        return self.law.start_statistics(y)
 
-    def _start(self, means: Array) -> Sequence[Any]:
-        return self.law._start(means)
+    def start(self, means: Array) -> Sequence[Any]:
+        return self.law.start(means)
 
 
 class Spliced(Margin):
@@ -175,58 +178,59 @@ class Spliced(Margin):
     def _tail_start(self, like: Array) -> Array:
         """The logit of the tail law's own cdf at the threshold."""
         rows = max(len(leaf) for leaf in jax.tree.leaves(self.tail))
-        return self.tail._logit_cdf(jnp.full(rows, self.threshold, like.dtype))
+        return guarded_logit_cdf(self.tail, jnp.full(rows, self.threshold, like.dtype))
 
-    def _ends(self) -> tuple[Any, Any]:
-        return self.body._ends()[0], self.tail._ends()[1]
+    def support(self) -> tuple[Any, Any]:
+        return self.body.support()[0], self.tail.support()[1]
 
-    def _is_atom(self, y: Any) -> Any:
-        return (self.body._is_atom(y) & (y <= self.threshold)) | (self.tail._is_atom(y) & (y > self.threshold))
+    def is_atom(self, y: Any) -> Any:
+        return (self.body.is_atom(y) & (y <= self.threshold)) | (self.tail.is_atom(y) & (y > self.threshold))
 
     def _sides(self, y: Array) -> tuple[Array, Array, Array]:
         in_body = y <= self.threshold
         return in_body, jnp.where(in_body, y, self.threshold), jnp.where(in_body, self.threshold, y)
 
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         in_body, low, high = self._sides(y)
-        tail = log1p(-self.weight) + self.tail._log_density(high) - log_sigmoid(-self._tail_start(y))
-        return jnp.where(in_body, log(self.weight) + self.body._log_density(low), tail)
+        tail = log1p(-self.weight) + guarded_log_density(self.tail, high) - log_sigmoid(-self._tail_start(y))
+        return jnp.where(in_body, log(self.weight) + self.body.log_density(low), tail)
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         in_body, low, high = self._sides(y)
         odds, start = logit(self.weight), self._tail_start(y)
-        own, other = self.body._logit_cdf(low), self.tail._logit_cdf(high)
+        own, other = self.body.logit_cdf(low), guarded_logit_cdf(self.tail, high)
         body = log_sigmoid(own) - log_add(-odds, log_sigmoid(-own))
         log_beyond = log_sigmoid(-start)
         tail = log_add(odds, log_probability_between(start, other) - log_beyond) - log_sigmoid(-other) + log_beyond
         return jnp.where(in_body, body, tail)
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         odds = logit(self.weight)
-        in_body = reaches(odds, z) if isinstance(self.body.law, Count) else z <= odds
+        in_body = reaches(odds, z) if self.body.law.discrete else z <= odds
         low, high = jnp.where(in_body, z, odds - 1.0), jnp.where(in_body, odds + 1.0, z)
-        body = self.body._quantile(log_sigmoid(low) - log_probability_between(low, odds))
+        body = self.body.quantile_at_logit(log_sigmoid(low) - log_probability_between(low, odds))
         own = log_probability_between(odds, high) - log1p(-self.weight)
-        tail = self.tail._quantile(log_add(self._tail_start(z), own) - log_sigmoid(-high) + log1p(-self.weight))
+        tail = self.tail.quantile_at_logit(log_add(self._tail_start(z), own) - log_sigmoid(-high) + log1p(-self.weight))
         return jnp.where(in_body, body, tail)
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         in_body, low, high = self._sides(y)
-        tail = self.tail._upper_moment(order, high)
+        tail = self.tail.upper_moment(order, high)
         exists = jnp.isfinite(tail)
         above = (1.0 - self.weight) * jnp.where(exists, tail, 0.0) / sigmoid(-self._tail_start(y))
         return jnp.where(
-            exists, above + jnp.where(in_body, self.weight * self.body._upper_moment(order, low), 0.0), jnp.inf
+            exists, above + jnp.where(in_body, self.weight * self.body.upper_moment(order, low), 0.0), jnp.inf
         )
 
-    def _moments(self, y: Array) -> Array:
+    def start_statistics(self, y: Array) -> Array:
         in_body, low, high = self._sides(y)
         body, tail = (
-            jnp.where(in_body[None], self.body._moments(low), 0.0),
-            jnp.where(in_body[None], 0.0, self.tail._moments(high)),
+            jnp.where(in_body[None], self.body.start_statistics(low), 0.0),
+            jnp.where(in_body[None], 0.0, self.tail.start_statistics(high)),
         )
         return jnp.concatenate([in_body[None].astype(y.dtype), body, tail])
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         weight = jnp.clip(means[0], 1e-6, 1.0 - 1e-6)
-        return [*self.body._start(means[1:3] / weight), *self.tail._start(means[3:] / (1.0 - weight)), weight]
+        split = 1 + len(self.body.start_statistics(jnp.ones(1, means.dtype)))
+        return [*self.body.start(means[1:split] / weight), *self.tail.start(means[split:] / (1.0 - weight)), weight]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base._links import LOG, Link
-from ..special._beta import beta_logit_cdf
+from ..special._beta_cdf import beta_logit_cdf
 from ..special._elementary import epsilon, far_logit, log, log1p, log_probability_between, reciprocal
 from ..special._gamma import log_gamma, log_gamma_excess
 from ..special._gamma_law import gamma_logit_cdf, log_gamma_fall, log_gamma_peak
@@ -26,6 +26,7 @@ class Count(Margin):
     """A law on 0, 1, 2, ..., with mean ``lam``."""
 
     lam: Any
+    discrete = True
 
     def _log_mass(self, k: Array) -> Array:
         raise NotImplementedError
@@ -37,18 +38,15 @@ class Count(Margin):
         """The law of Y - 1 when each outcome is weighted by Y."""
         raise NotImplementedError
 
-    def _is_atom(self, y: Any) -> Any:
-        return y == y
-
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         k = lax.stop_gradient(y)
         is_count = (k >= 0) & (k == jnp.floor(k))
         return jnp.where(is_count, self._log_mass(jnp.where(is_count, k, 0.0)), -jnp.inf)
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         return jnp.where(y >= 0, self._logit_cdf_at(jnp.floor(lax.stop_gradient(jnp.maximum(y, 0.0)))), -far_logit(y))
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         law, z = lax.stop_gradient((self, z))
 
         def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -70,25 +68,22 @@ class Count(Margin):
         for k in range(1, order + 1):
             factorial_moment, law = factorial_moment * law.lam, law._size_biased()
             top = (
-                law._logit_cdf(jnp.full_like(lower, upper - k))
+                law.logit_cdf(jnp.full_like(lower, upper - k))
                 if upper < math.inf
                 else jnp.full_like(lower, far_logit(lower))
             )
-            share = jnp.exp(log_probability_between(law._logit_cdf(lower - k), top) - log_scale)
+            share = jnp.exp(log_probability_between(law.logit_cdf(lower - k), top) - log_scale)
             total += _stirling_partitions(order, k) * factorial_moment * jnp.where(lower < upper, share, 0.0)
         return total
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         return self._moment_between(order, y, math.inf)
-
-    def _moments(self, y: Array) -> Array:
-        return jnp.stack([y, y * y])
 
 
 class Poisson(Count):
     """The Poisson law with mean ``lam``."""
 
-    _links: ClassVar[dict[str, Link]] = {"lam": LOG}
+    links: ClassVar[dict[str, Link]] = {"lam": LOG}
 
     def __init__(self, lam: ArrayLike) -> None:
         self._store(lam=lam)
@@ -103,7 +98,7 @@ class Poisson(Count):
     def _size_biased(self) -> Self:
         return self
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         return [jnp.maximum(means[0], 1e-3)]
 
 
@@ -111,7 +106,7 @@ class NegativeBinomial(Count):
     """The negative binomial law with mean ``lam`` and variance lam + phi lam^2."""
 
     phi: Any
-    _links: ClassVar[dict[str, Link]] = {"lam": LOG, "phi": Link(0.0, reach=(-36.0, 24.0), flat_below=True)}
+    links: ClassVar[dict[str, Link]] = {"lam": LOG, "phi": Link(0.0, reach=(-36.0, 24.0), flat_below=True)}
 
     def __init__(self, lam: ArrayLike, phi: ArrayLike) -> None:
         self._store(lam=lam, phi=phi)
@@ -131,6 +126,6 @@ class NegativeBinomial(Count):
     def _size_biased(self) -> Self:
         return self._replace(lam=self.lam * (1.0 + self.phi), phi=self.phi / (1.0 + self.phi))
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         mean = jnp.maximum(means[0], 1e-3)
         return mean, jnp.clip((means[1] - mean) / mean**2 - 1.0, 0.05, 20.0)

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base._checks import NOT_NAN, POSITIVE, Domain, as_key, as_real, checked, common_dtype, require, whole_number
-from ..base._parametric import Parameter, Parametric
+from ..base._checks import NOT_NAN, POSITIVE, Domain, as_real, checked, common_dtype, require, whole_number
+from ..base._parametric import Parameter, Parametric, sanitised
 from ..copulas._copula import QUADRATURE_COST
-from ..copulas._gamma_mixture import log_one_plus_ratios
-from ..copulas._mgl import MGL
-from ..runtime._batching import from_rows, map_rows, sample_rows, to_rows
-from ..special._elementary import far_logit, log, log_sigmoid, reciprocal, softplus
+from ..copulas.families._gamma_mixture import log_one_plus_ratios
+from ..copulas.families._mgl import MGL, log_ratios_exceed
+from ..runtime._draws import as_key, sample_rows
+from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
+from ..special._elementary import far_logit, log, reciprocal, softplus
 from ..special._gamma import log_gamma_excess
-from ..special._gamma_law import random_log_gamma
+from ..special._gamma_law import random_log_gamma, random_log_half_gamma
 from ._positive import GLMGA
 
 _LOG_SQRT_PI = 0.5 * float(np.log(np.pi))
@@ -59,16 +60,7 @@ class MGLDistribution(Parametric):
         return constant + jnp.sum(0.5 * log_t - log_y - log(self.sigma), axis=0) - (self.a + half_dim) * joint
 
     def _log_cdf(self, log_y: Array) -> Array:
-        log_t = jnp.maximum(self._log_ratios(log_y), -far_logit(log_y))
-        depths, mixture = softplus(log_t), MGL._assemble(dim=self.dim, delta=reciprocal(self.a))
-
-        def factors(log_g: Array, p: Array) -> Array:
-            return log_sigmoid(-mixture._numerator_cdf(p, log_g))
-
-        log_rate = log_one_plus_ratios(depths, jnp.max(depths, axis=0))
-        return mixture._integrate(
-            factors, mixture._shapes()[0], jnp.broadcast_to(self.a, log_rate.shape), log_t, log_rate
-        )
+        return log_ratios_exceed(self.a, jnp.maximum(self._log_ratios(log_y), -far_logit(log_y)))
 
     def _map(self, kernel: Callable[..., Array], y: Any, cost: int) -> Array:
         y = checked("y", y, NOT_NAN)
@@ -77,7 +69,7 @@ class MGLDistribution(Parametric):
         batch, dtype = self._batch_shape(y=y.shape[:-1]), common_dtype(y, *jax.tree.leaves(self))
         return from_rows(
             map_rows(
-                _on_points, (kernel,), (self._as_rows(batch, dtype), to_rows(y, batch, dtype, 1)), cost * self.dim
+                _on_points, (kernel,), (as_rows(self, batch, dtype), to_rows(y, batch, dtype, 1)), cost * self.dim
             ),
             batch,
         )
@@ -97,7 +89,7 @@ class MGLDistribution(Parametric):
     def sample(self, key: Array | int, n: int) -> Array:
         """Draw n points."""
         batch, dtype = self._draw_shape(n), common_dtype(*jax.tree.leaves(self))
-        return from_rows(sample_rows(_sample, self._as_rows(batch, dtype), as_key(key), n, dtype), batch)
+        return from_rows(sample_rows(_sample, as_rows(self, batch, dtype), as_key(key), n, dtype), batch)
 
     def copula(self) -> MGL:
         """The copula."""
@@ -173,8 +165,13 @@ class MGLDistribution(Parametric):
         return covariance / (deviation[..., None] * deviation[..., None, :])
 
 
+def log_density_of_logs(sigma: Array, a: Array, b: Array, log_y: Array) -> Array:
+    """For a likelihood: parameters in row form, and the logs of the values."""
+    return MGLDistribution._assemble(sigma=sigma, a=a, b=b, dim=len(log_y))._log_density(log_y)
+
+
 def _on_points(kernel: Callable[..., Array], law: MGLDistribution, y: Array) -> Array:
-    law, valid = law._sanitised()
+    law, valid = sanitised(law)
     inside = (y > 0) & (y < jnp.inf)
     value = kernel(law, jnp.where(y == jnp.inf, far_logit(y), log(jnp.where(inside, y, 1.0))))
     possible = jnp.all(y > 0 if kernel is MGLDistribution._log_cdf else inside, axis=0)
@@ -182,7 +179,7 @@ def _on_points(kernel: Callable[..., Array], law: MGLDistribution, y: Array) -> 
 
 
 def _sample(law: MGLDistribution, key: Array, rows: int, dtype: Any) -> Array:
-    law, valid = law._sanitised()
+    law, valid = sanitised(law)
     mixing_key, own_key = jax.random.split(key)
-    log_t = MGL._log_numerators(own_key, law.a, (law.dim, rows)) - random_log_gamma(mixing_key, law.a, (rows,))[None]
+    log_t = random_log_half_gamma(own_key, (law.dim, rows), dtype) - random_log_gamma(mixing_key, law.a, (rows,))[None]
     return jnp.where(valid[None], jnp.exp(-law.sigma * (log_t + log(2.0 * law.b))), jnp.nan)

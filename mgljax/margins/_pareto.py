@@ -39,7 +39,7 @@ class GeneralisedPareto(Margin):
     shape: Any
     scale: Any
     loc: Any
-    _links: ClassVar[dict[str, Link]] = {"shape": IDENTITY, "scale": LOG}
+    links: ClassVar[dict[str, Link]] = {"shape": IDENTITY, "scale": LOG}
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike, loc: ArrayLike = 0.0) -> None:
         self._store(shape=shape, scale=scale, loc=loc)
@@ -47,7 +47,7 @@ class GeneralisedPareto(Margin):
     def _parameters(self) -> dict[str, Parameter]:
         return super()._parameters() | {"loc": Parameter(FINITE)}
 
-    def _ends(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Any, Any]:
         bounded = self.shape < 0
         return self.loc, jnp.where(bounded, self.loc - self.scale / jnp.where(bounded, self.shape, -1.0), jnp.inf)
 
@@ -58,19 +58,19 @@ class GeneralisedPareto(Margin):
         excess = jnp.where(inside, excess, 0.0)
         return excess * log1p_ratio(self.shape * excess), inside
 
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         hazard, inside = self._hazard(y)
         return jnp.where(inside, -log(self.scale) - (1.0 + self.shape) * hazard, -jnp.inf)
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         hazard, inside = self._hazard(y)
         end = jnp.where(inside | (y < self.loc), -far_logit(y), far_logit(y)).astype(y.dtype)
         return jnp.where(hazard > 0, -logit_from_log(-jnp.where(hazard > 0, hazard, 1.0)), end)
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         return self.loc + self.scale * softplus(z) * expm1_ratio(self.shape * softplus(z))
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         """The excess over y is again generalised Pareto."""
         exists = order * self.shape < 1
         start, shape = jnp.where(y > self.loc, y, self.loc), jnp.where(exists, self.shape, 0.0)
@@ -79,13 +79,13 @@ class GeneralisedPareto(Margin):
         for k in range(1, order + 1):
             excess_moment = excess_moment * k * scale / (1.0 - k * shape)
             total = total + math.comb(order, k) * start ** (order - k) * excess_moment
-        return jnp.where(exists, total * sigmoid(-self._logit_cdf(y)), jnp.inf)
+        return jnp.where(exists, total * sigmoid(-self.logit_cdf(y)), jnp.inf)
 
-    def _moments(self, y: Array) -> Array:
+    def start_statistics(self, y: Array) -> Array:
         x = log(jnp.where(y > self.loc, y - self.loc, 1.0))
         return jnp.stack([x, x * x])
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         shape = jnp.maximum(1.2 * deviation(means) - 1.3, 0.1)
         return shape, jnp.exp(means[0] + 0.5 - 0.5 * shape)
 
@@ -109,7 +109,7 @@ class DoubleParetoLognormal(Positive):
     beta: Any
     tau: Any
     nu: Any
-    _links: ClassVar[dict[str, Link]] = {"alpha": LOG_SHAPE, "beta": LOG_SHAPE, "tau": LOG_SHAPE, "nu": IDENTITY}
+    links: ClassVar[dict[str, Link]] = {"alpha": LOG_SHAPE, "beta": LOG_SHAPE, "tau": LOG_SHAPE, "nu": IDENTITY}
 
     def __init__(self, alpha: ArrayLike, beta: ArrayLike, tau: ArrayLike, nu: ArrayLike) -> None:
         self._store(alpha=alpha, beta=beta, tau=tau, nu=nu)

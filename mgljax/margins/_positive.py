@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
-from ..special._beta import beta_logit_cdf
+from ..base._links import IDENTITY, LOG, LOG_POWER, LOG_SHAPE, Link
+from ..special._beta_cdf import beta_logit_cdf
 from ..special._beta_inverse import beta_logit_quantile
 from ..special._elementary import (
     LOG_2,
@@ -52,25 +52,25 @@ class Positive(Margin):
     def _from_log_moments(self, mean: Array, deviation: Array) -> Sequence[Any]:
         raise NotImplementedError
 
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         x = _log_or_zero(y)
         return jnp.where(y > 0, self._log_density_of_log(x) - x, -jnp.inf)
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         return jnp.where(y > 0, self._logit_cdf_of_log(_log_or_zero(y)), -far_logit(y))
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         return jnp.exp(self._log_quantile(z))
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         exists, log_moment, below = self._tilted(order, _log_or_zero(y))
         return jnp.where(exists, jnp.exp(log_moment + jnp.where(y > 0, log_sigmoid(-below), 0.0)), jnp.inf)
 
-    def _moments(self, y: Array) -> Array:
+    def start_statistics(self, y: Array) -> Array:
         x = _log_or_zero(y)
         return jnp.stack([x, x * x])
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         return self._from_log_moments(means[0], deviation(means))
 
 
@@ -87,7 +87,7 @@ class Lognormal(Positive):
 
     mu: Any
     sigma: Any
-    _links: ClassVar[dict[str, Link]] = {"mu": IDENTITY, "sigma": LOG}
+    links: ClassVar[dict[str, Link]] = {"mu": IDENTITY, "sigma": LOG}
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         self._store(mu=mu, sigma=sigma)
@@ -147,7 +147,7 @@ class GB2(_BetaPrimePower):
     b: Any
     p: Any
     q: Any
-    _links: ClassVar[dict[str, Link]] = {"a": LOG, "b": LOG, "p": LOG_SHAPE, "q": LOG_SHAPE}
+    links: ClassVar[dict[str, Link]] = {"a": LOG, "b": LOG, "p": LOG_SHAPE, "q": LOG_SHAPE}
 
     def __init__(self, a: ArrayLike, b: ArrayLike, p: ArrayLike, q: ArrayLike) -> None:
         self._store(a=a, b=b, p=p, q=q)
@@ -165,7 +165,8 @@ class GLMGA(_BetaPrimePower):
     sigma: Any
     a: Any
     b: Any
-    _links: ClassVar[dict[str, Link]] = {"sigma": LOG, "a": LOG_SHAPE, "b": LOG}
+    links: ClassVar[dict[str, Link]] = {"sigma": LOG, "a": LOG_SHAPE, "b": LOG_POWER}
+    _power_of_unit = ("b", "sigma")
 
     def __init__(self, sigma: ArrayLike, a: ArrayLike, b: ArrayLike) -> None:
         self._store(sigma=sigma, a=a, b=b)
@@ -225,7 +226,7 @@ class GlogM(_GammaPower):
 
     sigma: Any
     mu: Any
-    _links: ClassVar[dict[str, Link]] = {"sigma": LOG, "mu": LOG}
+    links: ClassVar[dict[str, Link]] = {"sigma": LOG, "mu": LOG}
     _direction, _gamma_shape = -1, 0.5
 
     def __init__(self, sigma: ArrayLike, mu: ArrayLike) -> None:
@@ -242,7 +243,7 @@ class GlogM(_GammaPower):
 class _ExponentialPower(_GammaPower):
     shape: Any
     scale: Any
-    _links: ClassVar[dict[str, Link]] = {"shape": LOG, "scale": LOG}
+    links: ClassVar[dict[str, Link]] = {"shape": LOG, "scale": LOG}
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self._store(shape=shape, scale=scale)
@@ -272,7 +273,7 @@ class LogGamma(Margin):
 
     shape: Any
     scale: Any
-    _links: ClassVar[dict[str, Link]] = {"shape": LOG_SHAPE, "scale": LOG}
+    links: ClassVar[dict[str, Link]] = {"shape": LOG_SHAPE, "scale": LOG}
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self._store(shape=shape, scale=scale)
@@ -280,18 +281,18 @@ class LogGamma(Margin):
     def _log_gamma_value(self, y: Array) -> Array:
         return log(log1p(jnp.where(y > 0, y, 1.0))) - log(self.scale)
 
-    def _log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         s = self._log_gamma_value(y)
         of_log = log_gamma_peak(self.shape) + log_gamma_fall(self.shape, s - log(self.shape))
         return jnp.where(y > 0, of_log - s - log(self.scale) - self.scale * jnp.exp(s), -jnp.inf)
 
-    def _logit_cdf(self, y: Array) -> Array:
+    def logit_cdf(self, y: Array) -> Array:
         return jnp.where(y > 0, gamma_logit_cdf(self.shape, self._log_gamma_value(y)), -far_logit(y))
 
-    def _quantile(self, z: Array) -> Array:
+    def quantile_at_logit(self, z: Array) -> Array:
         return expm1(self.scale * jnp.exp(gamma_log_quantile(self.shape, z)))
 
-    def _upper_moment(self, order: int, y: Array) -> Array:
+    def upper_moment(self, order: int, y: Array) -> Array:
         """The binomial expansion of ((1 + Y) - 1)^order."""
         exists = order * self.scale < 1
         powers = jnp.arange(order + 1, dtype=y.dtype)[:, None]
@@ -302,8 +303,8 @@ class LogGamma(Margin):
             exists, sum(math.comb(order, k) * (-1) ** (order - k) * terms[k] for k in range(order + 1)), jnp.inf
         )
 
-    def _moments(self, y: Array) -> Array:
+    def start_statistics(self, y: Array) -> Array:
         return jnp.stack([log1p(y), log1p(y) ** 2])
 
-    def _start(self, means: Array) -> Sequence[Any]:
+    def start(self, means: Array) -> Sequence[Any]:
         return (means[0] / deviation(means)) ** 2, deviation(means) ** 2 / means[0]

@@ -1,20 +1,22 @@
 """Pseudo-observations: raw data turned into probabilities, column by column."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..base._checks import FINITE, POSITIVE, as_real, checked, is_traced, one_of, require
+from ..base._checks import FINITE, POSITIVE, as_real, checked, is_traced, one_of, require, warn
 
 # Nine bandwidths away the kernel's cdf is 0 or 1 to rounding, and within half of one this series is exact.
 _REACH, _SERIES_TERMS, _TARGETS_AT_ONCE = 10, 20, 1 << 13
 
 
 class NamedColumns(np.ndarray):
-    """An array that remembers the column names of the data frame it came from. Anything derived from it is plain."""
+    """An array that remembers the labels of the data frame it came from. Anything derived from it is plain."""
 
     columns: tuple[str, ...] | None = None
+    row_labels: Any = None
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False, /) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
@@ -74,13 +76,32 @@ def _kernel_cdf(y: np.ndarray, bandwidth: float) -> np.ndarray:
     ) / len(y)
 
 
+def _check_bandwidth(columns: np.ndarray, names: Any, bandwidth: float) -> None:
+    """A wide kernel draws every probability towards 1/2, which a copula reads as strong dependence."""
+    for position, column in enumerate(columns):
+        spread = np.ptp(np.quantile(column, [0.25, 0.75])) or np.ptp(np.quantile(np.unique(column), [0.25, 0.75]))
+        if bandwidth > 0.5 * spread > 0:
+            label = position if names is None else repr(list(names)[position])
+            warn(
+                f"The bandwidth {bandwidth:g} is large beside the spread of column {label}, whose quartiles are "
+                f"{spread:.3g} apart. The probabilities will be far from uniform, and a fit to them wrong. "
+                f"Use ranks, or a bandwidth in the data's units, such as {0.15 * spread:.1g}."
+            )
+            return
+
+
 def pseudo_obs(y: Any, method: str = "rank", bandwidth: float = 0.2) -> Any:
     """Turn each column of y, of shape (n,), (n, d) or (replicates, n, d), into values strictly inside (0, 1).
 
     "rank" gives average ranks over n + 1. "kernel" gives the Gaussian-kernel estimate of the cdf, with
-    ``bandwidth`` in the units of y; it takes time and memory linear in n.
+    ``bandwidth`` in the units of y; it takes time and memory linear in n. The result keeps a data frame's
+    column names and index, by which a fit matches it to its other arguments.
     """
     one_of("method", method, ("rank", "kernel"))
+    if isinstance(y, Mapping):
+        import pandas as pd
+
+        y = pd.DataFrame(y)
     values = as_real("y", y)
     if np.ndim(values) == 0 or values.size == 0:
         raise ValueError(f"y must hold rows of data, but its shape is {np.shape(values)}.")
@@ -98,10 +119,13 @@ def pseudo_obs(y: Any, method: str = "rank", bandwidth: float = 0.2) -> Any:
     if method == "rank":
         u = average_ranks(np.ascontiguousarray(columns)) / (columns.shape[-1] + 1)
     else:
-        u = np.apply_along_axis(_kernel_cdf, -1, columns, float(checked("bandwidth", bandwidth, POSITIVE)))
+        bandwidth = float(checked("bandwidth", bandwidth, POSITIVE))
+        _check_bandwidth(columns.reshape(-1, columns.shape[-1]), names, bandwidth)
+        u = np.apply_along_axis(_kernel_cdf, -1, columns, bandwidth)
     result = np.ascontiguousarray(np.moveaxis(u, -1, axis), values.dtype)
-    if names is None:
+    index = getattr(y, "index", None) if hasattr(y, "iloc") else getattr(y, "row_labels", None)
+    if names is None and index is None:
         return result
     named = result.view(NamedColumns)
-    named.columns = tuple(map(str, names))
+    named.columns, named.row_labels = None if names is None else tuple(map(str, names)), index
     return named

@@ -1,13 +1,32 @@
 """What all plots share."""
 
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
-from scipy.special import ndtri
+
+from ..runtime._rows import run_on_host
+from ..special._normal import normal_quantile
 
 REFERENCE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 1.0, "linestyle": "--"}
+
+
+def ndtri(p: Any) -> np.ndarray:
+    """The normal quantile. SciPy's would take longer to import than a page takes to draw."""
+    inside = np.clip(np.asarray(p, np.float64), 1e-300, 1.0 - 1e-16)
+    scores = run_on_host(_quantile, (), np.log(inside / (1.0 - inside)).ravel()).reshape(inside.shape)
+    return np.where(p == 0, -np.inf, np.where(p == 1, np.inf, scores))
+
+
+def ndtr(x: np.ndarray) -> np.ndarray:
+    return np.array([0.5 * math.erfc(-value / math.sqrt(2.0)) for value in x])
+
+
+def _quantile(z: Array) -> Array:
+    return normal_quantile(z)
 
 
 def given_or_new(ax: Axes | None) -> Axes:

@@ -5,13 +5,13 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import ndtr, ndtri
 
 from ..base._checks import CLOSED_UNIT, one_of, require
-from ..copulas._extreme_value import MaxStable
+from ..copulas.families._extreme_value import MaxStable
 from ..diagnostics._arguments import as_pair_copula, as_pairs
+from ..runtime._rows import one_off
 from ..tables._frames import as_matrix
-from ._axes import REFERENCE_LINE, dots, given_or_new, plain
+from ._axes import REFERENCE_LINE, dots, given_or_new, ndtr, ndtri, plain
 
 _SCALES = ("uniform", "normal")
 _DENSITY_LEVELS = {
@@ -28,7 +28,9 @@ def contour(copula: Any, kind: str = "pdf", scale: str | None = None, ax: Axes |
     model, count = as_pair_copula(copula), 120 if kind == "pdf" else 50
     axis = np.linspace(-3.2, 3.2, count) if scale == "normal" else np.linspace(0.002, 0.998, count)
     points = np.stack(np.meshgrid(axis, axis), axis=-1)
-    heights = np.asarray(getattr(model, kind)(ndtr(points) if scale == "normal" else points))
+    levels = ndtr(axis) if scale == "normal" else axis
+    with one_off():
+        heights = np.asarray(getattr(model, kind)(np.stack(np.meshgrid(levels, levels), axis=-1)))
     if kind == "pdf" and scale == "normal":
         heights = heights * np.exp(-0.5 * np.sum(points**2, axis=-1)) / (2.0 * np.pi)
     ax = given_or_new(ax)
@@ -96,6 +98,7 @@ def pickands(copula: Any, ax: Axes | None = None, **style: Any) -> Axes:
     ax = given_or_new(ax)
     if not ax.lines:
         ax.plot([0, 0.5, 1, 0], [1, 0.5, 1, 1], **REFERENCE_LINE)
-    ax.plot(t, np.asarray(model.pickands(t)), **style)
+    with one_off():
+        ax.plot(t, np.asarray(model.pickands(t)), **style)
     ax.set(xlabel="$t$", ylabel="$A(t)$")
     return ax

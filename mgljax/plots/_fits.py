@@ -1,5 +1,6 @@
 """Pictures of a fitted model beside its data."""
 
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -7,23 +8,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from ..base._checks import one_of
+from ..copulas._copula import first_pair
 from ..diagnostics._arguments import as_copula_fit, spread_within, typical_copula, values_at
-from ..diagnostics._copula_gof import rosenblatt_residuals
+from ..diagnostics._copula_gof import completed_points, rosenblatt_residuals
 from ..diagnostics._margin_gof import quantile_pairs, quantile_residuals
-from ..inference._copula_fit import Fit
-from ..inference._margin_fit import MarginFit
-from ..margins._pseudo_obs import pseudo_obs
-from ._axes import REFERENCE_LINE, dots, given_or_new, normal_qq, plain
+from ..results._copula import Fit, copula_of
+from ..results._estimates import fitted, title_of
+from ..results._margin import MarginFit
+from ..results._sample import Sample
+from ..runtime._rows import one_off
+from ._axes import REFERENCE_LINE, dots, given_or_new, ndtri, normal_qq, plain
 from ._copulas import contour, scatter
 
-_SIMULATED_ROWS, _MOST_LEVELS = 100_000, 80
+_LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 200_000, 80
 
 
 def _covariate_frame(fit: Fit) -> pd.DataFrame:
-    sample, term = fit._training("This plot"), fit._terms[0]
+    sample, term = fitted(fit).training("This plot"), fitted(fit).terms[0]
     if term.design is None:
         raise ValueError("The fit has no covariates to plot its dependence against.")
     if term.design.formula is not None:
@@ -34,7 +37,7 @@ def _covariate_frame(fit: Fit) -> pd.DataFrame:
 def _profile(fit: Fit, covariate: Any) -> tuple[Any, Any, str]:
     """Positions along the axis, the covariates at each, and the axis's label."""
     frame = _covariate_frame(fit)
-    design = fit._terms[0].design
+    design = fitted(fit).terms[0].design
     assert design is not None
     if covariate is not None and not isinstance(covariate, str):
         values = np.asarray(covariate)
@@ -44,17 +47,17 @@ def _profile(fit: Fit, covariate: Any) -> tuple[Any, Any, str]:
         chosen = np.unique(np.linspace(0, len(rows) - 1, 4 * _MOST_LEVELS).astype(int))
         return (
             positions[chosen],
-            fit._sample.covariates[fit._terms[0].name][rows[chosen]],
+            fitted(fit).training("This plot").covariates[fitted(fit).terms[0].name][rows[chosen]],
             str(getattr(covariate, "name", "covariate")),
         )
     if frame.columns.empty:
         return ["all rows"], np.ones((1, 1)), ""
     name = covariate or next((name for name in frame.columns if frame[name].nunique() > 1), frame.columns[0])
     one_of("covariate", name, tuple(frame.columns))
-    factors = " ".join(design.names)
+    categories = design.formula.levels if design.formula else {}
 
     def is_number(name: str) -> bool:
-        return frame[name].dtype.kind in "iuf" and frame[name].nunique() > 2 and f"C({name}" not in factors
+        return frame[name].dtype.kind in "iuf" and frame[name].nunique() > 2 and name not in categories
 
     levels = (
         np.linspace(frame[name].min(), frame[name].max(), _MOST_LEVELS)
@@ -93,7 +96,7 @@ def dependence(
     else:
         (line,) = ax.plot(positions, band.estimate, **style)
         ax.fill_between(positions, band.lower, band.upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    term = fit._terms[0]
+    term = fitted(fit).terms[0]
     ax.set(
         xlabel=plain(label),
         ylabel={"tau": "Kendall's tau", "link": term.link.describe(term.name)}.get(scale, term.name),
@@ -101,28 +104,61 @@ def dependence(
     return ax
 
 
-def _concentration(u: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def _concentration(u: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """P(both below q) / q up to the median, and P(both above q) / (1 - q) beyond, over neighbouring columns."""
-    ends = np.maximum(u[:, :-1], u[:, 1:]), np.minimum(u[:, :-1], u[:, 1:])
-    shares = [np.average(np.mean(ends[0] <= q if q <= 0.5 else ends[1] > q, axis=1), weights=weights) for q in levels]
-    return np.asarray(shares / np.minimum(levels, 1.0 - levels))
+    larger, smaller = (np.sort(pick(u[:, :-1], u[:, 1:]), axis=None) for pick in (np.maximum, np.minimum))
+    below, above = np.searchsorted(larger, levels, "right"), len(smaller) - np.searchsorted(smaller, levels, "right")
+    return np.asarray(np.where(levels <= 0.5, below, above) / len(larger) / np.minimum(levels, 1.0 - levels))
+
+
+def _evenly_weighted(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, each about as often as its weight says."""
+    running = np.cumsum(weights, dtype=np.float64)
+    return np.searchsorted(running, (np.arange(count) + 0.5) * (running[-1] / count))
+
+
+def _blurred_alike(sample: Sample, simulated: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The data's ranks, at random within their ties and intervals, and the model's draws with the same blur.
+
+    That spreading weakens dependence, so the model's own curve would lie far from the points of a true model.
+    """
+    weights = sample.weights
+    is_counts = np.array_equal(weights, np.round(weights))
+    # Rows with other weights say as much as this many with equal ones.
+    count = min(round(weights.sum() if is_counts else weights.sum() ** 2 / (weights @ weights)), _MOST_ROWS)
+    rows = _evenly_weighted(weights, count)
+    upper, lower = sample.values[rows], (sample.values if sample.lower is None else sample.lower)[rows]
+    spread, ranks, blurred = spread_within(lower, upper, generator), np.empty(upper.shape), np.empty(simulated.shape)
+    for j, draws in enumerate(simulated.T):
+        order = np.lexsort([generator.random(count), spread[:, j]])
+        ranks[order, j], ordered = np.arange(1, count + 1) / (count + 1), spread[order, j]
+        # A draw takes the interval of the observed row that has its rank.
+        partners = order[np.minimum((draws * count).astype(int), count - 1)]
+        first, last = np.searchsorted(ordered, lower[:, j]), np.searchsorted(ordered, upper[:, j], "right")
+        blurred[:, j] = spread_within(first[partners] / count, last[partners] / count, generator)
+    return ranks, blurred
 
 
 def tail_dependence(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
-    """The data's tail concentration beside the fitted model's, whose two ends tend to the tail indices."""
+    """The data's tail concentration beside the fitted model's, whose two ends tend to the tail indices.
+
+    Ties and intervals are spread at random, in the data and the model alike, which lowers both.
+    """
     fit = as_copula_fit(fit)
-    (u, u_lower), weights = fit._observations("This plot"), fit._sample.weights
-    generator, edge = np.random.default_rng(seed), min(0.1, max(0.005, 5.0 / len(u)))
-    ranks = pseudo_obs(spread_within(u_lower, u, generator))
-    rows = generator.choice(len(u), _SIMULATED_ROWS, p=weights / weights.sum(dtype=np.float64))
-    simulated = np.asarray(fit._copula_of(values_at(fit, rows)).sample(seed, len(rows)))
+    sample, generator = fitted(fit).training("This plot"), np.random.default_rng(seed)
+    rows = _evenly_weighted(sample.weights, max(_LEAST_DRAWS, min(10 * round(fit.n), _MOST_ROWS)))
+    with one_off():
+        draws = np.asarray(copula_of(fit, values_at(fit, rows)).sample(seed, len(rows)))
+    ranks, simulated = _blurred_alike(sample, draws, generator)
+    edge = min(0.1, max(0.005, 5.0 / len(ranks)))
     levels = np.linspace(edge, 1.0 - edge, 101)
-    fitted, ax = _concentration(simulated, np.ones(len(rows)), levels), given_or_new(ax)
-    # Given its margin's count, the joint count is about binomial.
-    reach = 1.96 * np.sqrt(np.maximum(fitted * (1.0 - fitted), 0.0) / (fit.n * np.minimum(levels, 1.0 - levels)))
-    ax.fill_between(levels, fitted - reach, fitted + reach, color="C1", alpha=0.2, linewidth=0)
-    ax.plot(levels, _concentration(ranks, weights, levels), ".", markersize=4, color="C0", label="data")
-    ax.plot(levels, fitted, color="C1", label=fit.family)
+    model, ax = _concentration(simulated, levels), given_or_new(ax)
+    # Given its margin's count, the joint count is about binomial, in the data and in the draws.
+    variance = np.maximum(model * (1.0 - model), 0.0) * (1.0 / len(ranks) + 1.0 / len(rows))
+    reach = 1.96 * np.sqrt(variance / np.minimum(levels, 1.0 - levels))
+    ax.fill_between(levels, model - reach, model + reach, color="C1", alpha=0.2, linewidth=0)
+    ax.plot(levels, _concentration(ranks, levels), ".", markersize=4, color="C0", label="data")
+    ax.plot(levels, model, color="C1", label=fit.family)
     ax.set(xlabel="level q", ylabel="P(both beyond q | one is)", xlim=(0, 1), ylim=(0, 1))
     ax.legend(frameon=False)
     return ax
@@ -152,20 +188,23 @@ def residuals(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
 
 def diagnostic_page(fit: Any, seed: int = 0) -> Figure:
     """Data and density, residuals, tails, and either the dependence curve or the residuals' QQ plot."""
-    fit = as_copula_fit(fit)
-    u, u_lower = fit._observations("This plot")
-    spread = spread_within(u_lower, u, np.random.default_rng(seed))
+    whole, fit = fit, as_copula_fit(fit)
+    points, is_exact = completed_points(fit, seed), fitted(fit).training("This plot").lower is None
     figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 8.5), layout="constrained")
-    figure.suptitle(plain(f"{fit._title()}\nloglik {fit.loglik:.2f}, AIC {fit.aic:.2f}, {fit.status}"))
-    scatter(spread[:, :2], "normal", data).set(
-        xlabel=plain(fit.columns[0]), ylabel=plain(fit.columns[1]), title="Normal scores and fitted density"
+    figure.suptitle(
+        plain(f"{fill(title_of(whole), 90)}\nloglik {whole.loglik:.2f}, AIC {whole.aic:.2f}, {whole.status}")
     )
-    contour(typical_copula(fit)._first_pair(), ax=data, colors="C1")
+    scatter(points[:, :2], "normal", data).set(
+        xlabel=plain(fit.columns[0]),
+        ylabel=plain(fit.columns[1]),
+        title="Normal scores and fitted density" + ("" if is_exact else "\n(intervals filled in by the model)"),
+    )
+    contour(first_pair(typical_copula(fit)), ax=data, colors="C1")
     scatter(rosenblatt_residuals(fit, seed)[:, :2], ax=transformed).set(
         xlabel="first", ylabel="second, given the first", title="Rosenblatt residuals"
     )
     tail_dependence(fit, seed, tails).set_title("Tail concentration")
-    if fit._terms[0].design is None:
+    if fitted(fit).terms[0].design is None:
         residuals(fit, seed, last).set_title("Conditional residuals")
     else:
         dependence(fit, ax=last).set_title("Dependence, with its 95% band")

@@ -7,7 +7,7 @@ series where a small shape makes that tail so close to 1 that its complement wou
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ _NORMAL_SHAPE = 1e12
 _NORMAL_WIDTH = 4.0
 _TERMS_PER_PASS = 2
 _MAX_TERMS = 100_000
+
+Carry = TypeVar("Carry")
 
 
 class Shape(NamedTuple):
@@ -79,22 +81,24 @@ def point_from_logit(z: Array) -> Point:
     )
 
 
-def _recur_backwards(step: Callable[[Array, Array], Array], terms: Array) -> Array:
+def recur_backwards(
+    step: Callable[[Array, Carry], Carry], terms: Array, start: Carry, terms_per_pass: int = _TERMS_PER_PASS
+) -> Carry:
     """Apply ``step(m, tail)`` for m = N, ..., 1, with N the most terms that any element needs.
 
     Fixing N beforehand keeps shape derivatives right at an integer b, where the value's terms vanish
-    but theirs do not. A single carry also stops XLA from repeating the chain once per output.
+    but theirs do not.
     """
     needed = jnp.max(jnp.where(terms > 0, lax.stop_gradient(terms), 0.0), initial=0.0)
-    passes = jnp.ceil(jnp.minimum(needed, _MAX_TERMS) / _TERMS_PER_PASS).astype(jnp.int32)
+    passes = jnp.ceil(jnp.minimum(needed, _MAX_TERMS) / terms_per_pass).astype(jnp.int32)
 
-    def one_pass(done: Array, tail: Array) -> Array:
-        top = ((passes - done) * _TERMS_PER_PASS).astype(tail.dtype)
-        for offset in range(_TERMS_PER_PASS):
+    def one_pass(done: Array, tail: Carry) -> Carry:
+        top = ((passes - done) * terms_per_pass).astype(terms.dtype)
+        for offset in range(terms_per_pass):
             tail = step(top - offset, tail)
         return tail
 
-    return lax.fori_loop(jnp.int32(0), passes, one_pass, jnp.zeros_like(terms))
+    return lax.fori_loop(jnp.int32(0), passes, one_pass, start)
 
 
 def _continued_fraction(a: Array, b: Array, point: Point, gap: Array, terms: Array) -> Array:
@@ -110,12 +114,14 @@ def _continued_fraction(a: Array, b: Array, point: Point, gap: Array, terms: Arr
         denominator = ((m + tail) * after + drift) * before + coupling * scale
         return previous * (previous + b * scale) * x * coupling * reciprocal(before * denominator)
 
-    return a * scale * (gap + 1.0) + _recur_backwards(step, terms)
+    return a * scale * (gap + 1.0) + recur_backwards(step, terms, jnp.zeros_like(terms))
 
 
 def _power_series(a: Array, b: Array, x: Array, terms: Array) -> Array:
     """The sum over n >= 1 of (1 - b)_n x^n / (n! (a + n))."""
-    return _recur_backwards(lambda n, tail: (n - b) * x * (1.0 / n) * (reciprocal(a + n) + tail), terms)
+    return recur_backwards(
+        lambda n, tail: (n - b) * x * (1.0 / n) * (reciprocal(a + n) + tail), terms, jnp.zeros_like(terms)
+    )
 
 
 def _share_term(shape: Shape, log_coordinate: Array, gap: Array) -> Array:
@@ -133,8 +139,32 @@ def _near_normal(a: Array, b: Array, score: Array) -> tuple[Array, Array]:
     return value, slope / spread
 
 
-def logit_cdf_and_slope(shapes: Shapes, point: Point) -> tuple[Array, Array]:
-    """logit I_x(a, b) and its derivative in logit x, for x strictly inside (0, 1)."""
+class Tail(NamedTuple):
+    """The law mirrored, where needed, so that x lies below the mean; and how its lower tail is found."""
+
+    flipped: Array
+    near: Shape
+    far: Shape
+    point: Point
+    log_peak: Array
+    gap: Array  # a y - b x
+    score: Array
+    by_series: Array
+    by_normal: Array
+    fraction_terms: Array
+    series_terms: Array
+
+
+class Logit(NamedTuple):
+    """Of the mirrored law."""
+
+    value: Array
+    slope: Array
+    hazard: Array  # the slope of the tail's log
+    complement: Array
+
+
+def nearer_tail(shapes: Shapes, point: Point) -> Tail:
     flipped = point.x * (shapes.second.value + 2.0) > point.y * (shapes.first.value + 2.0)
     near, far, point = jax.tree.map(
         lambda mirrored, plain: jnp.where(flipped, mirrored, plain),
@@ -152,12 +182,16 @@ def logit_cdf_and_slope(shapes: Shapes, point: Point) -> tuple[Array, Array]:
     target = (digits / 4.0) ** 2 / point.y
     terms = 2.0 * target / (a + jnp.sqrt(a * a + 4.0 * target))
     terms = terms + 2.0 + jnp.minimum(shapes.central_terms, 12.0 + 300.0 / (score * score))
-    fraction = _continued_fraction(a, b, point, gap, jnp.where(by_series | by_normal, 0.0, terms))
-    log_kernel = shapes.log_peak + _share_term(near, point.log_x, -gap) + _share_term(far, point.log_y, gap)
-
     series_terms = jnp.maximum(0.7 * digits, -digits / point.log_x)
-    series = a * _power_series(a, b, point.x, jnp.where(by_series, series_terms, 0.0))
+    counts = jnp.where(by_series | by_normal, 0.0, terms), jnp.where(by_series, series_terms, 0.0)
+    return Tail(flipped, near, far, point, shapes.log_peak, gap, score, by_series, by_normal, *counts)
 
+
+def tail_logit(tail: Tail, fraction: Array, series: Array) -> Logit:
+    """From the continued fraction, and from a times the power series."""
+    _, near, far, point, log_peak, gap, score, by_series, by_normal, *_ = tail
+    a, b = near.value, far.value
+    log_kernel = log_peak + _share_term(near, point.log_x, -gap) + _share_term(far, point.log_y, gap)
     log_tail = jnp.where(by_series, a * point.log_x - near.log_norm + log1p(series), log_kernel - log(fraction))
     hazard = jnp.where(by_series, a * jnp.exp(b * point.log_y) * reciprocal(1.0 + series), fraction)
     complement = -expm1(log_tail)
@@ -168,13 +202,16 @@ def logit_cdf_and_slope(shapes: Shapes, point: Point) -> tuple[Array, Array]:
         return jnp.where(by_normal, value, expanded[0]), jnp.where(by_normal, slope, expanded[1])
 
     value, slope = lax.cond(jnp.any(by_normal), with_normal_limit, lambda: expanded)
-    return jnp.where(flipped, -value, value), slope
+    return Logit(value, slope, hazard, complement)
 
 
-@forward_differentiated
-@jax.jit
-def beta_logit_cdf_and_slope(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
-    return logit_cdf_and_slope(prepare_shapes(a, b), point_from_logit(z))
+def logit_cdf_and_slope(shapes: Shapes, point: Point) -> tuple[Array, Array]:
+    """logit I_x(a, b) and its derivative in logit x, for x strictly inside (0, 1)."""
+    tail = nearer_tail(shapes, point)
+    a, b = tail.near.value, tail.far.value
+    fraction = _continued_fraction(a, b, tail.point, tail.gap, tail.fraction_terms)
+    logit = tail_logit(tail, fraction, a * _power_series(a, b, tail.point.x, tail.series_terms))
+    return jnp.where(tail.flipped, -logit.value, logit.value), logit.slope
 
 
 @forward_differentiated
@@ -189,8 +226,3 @@ def aligned(a: Array, b: Array, x: Array) -> tuple[Array, Array, Array]:
     a, b = jnp.broadcast_arrays(a, b)
     full = jnp.broadcast_shapes(a.shape, jnp.shape(x))
     return lax.broadcast_to_rank(a, len(full)), lax.broadcast_to_rank(b, len(full)), jnp.broadcast_to(x, full)
-
-
-def beta_logit_cdf(a: Array, b: Array, z: Array) -> Array:
-    """logit I_x(a, b) from a finite z = logit x."""
-    return beta_logit_cdf_and_slope(*aligned(a, b, z))[0]

@@ -1,12 +1,16 @@
 """The inverse incomplete beta function for any shapes, as a map from logit p to logit x."""
 
-import jax
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._beta import Shapes, aligned, beta_logit_cdf_and_slope, logit_cdf_and_slope, point_from_logit, prepare_shapes
-from ._derivatives import implicit_inverse
-from ._elementary import epsilon, expm1, log, log1p, log_sigmoid, sigmoid
+from ..runtime._interpreter import RULES
+from ..runtime._primitives import broadcasting_primitive, routine_step
+from ._beta import Shapes, aligned, logit_cdf_and_slope, point_from_logit, prepare_shapes
+from ._beta_cdf import beta_partials, moved_arguments, total_change
+from ._elementary import epsilon, expm1, log, log1p, log_sigmoid, reciprocal, sigmoid
 from ._roots import bracket_midpoint
 
 _MAX_STEPS = 120
@@ -55,8 +59,7 @@ def _start(shapes: Shapes, target: Array) -> tuple[Array, Array, Array]:
     return jnp.clip(guess, lower, upper), lower, upper
 
 
-@jax.jit
-def _solve(a: Array, b: Array, target: Array) -> Array:
+def _solve(a: Array, b: Array, target: Array) -> list[Array]:
     shapes = prepare_shapes(a, b)
     tolerance = epsilon(a)
 
@@ -84,12 +87,21 @@ def _solve(a: Array, b: Array, target: Array) -> Array:
         return count + 1, jnp.where(done, z, moved), lower, upper, done | settled | exhausted
 
     start: tuple[Array, ...] = (jnp.int32(0), *_start(shapes, target), jnp.zeros(target.shape, bool))
-    return lax.while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, start)[1]
+    return [lax.while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, start)[1]]
 
 
-_quantile = implicit_inverse(_solve, beta_logit_cdf_and_slope)
+def _implicit_derivative(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+    (root,), moved = _QUANTILE.bind(*primals), moved_arguments(tangents)
+    target = moved.pop("z", None)
+    partials = beta_partials(*primals[:2], root, 1, bool(moved))
+    change = target if not moved else -total_change(partials, "", moved) + (0.0 if target is None else target)
+    return [root], [change * reciprocal(partials["z"])]
+
+
+_QUANTILE = broadcasting_primitive("beta_quantile", _solve, lambda: 1, _implicit_derivative)
+RULES[_QUANTILE.name] = lambda translation, _, inputs: routine_step(translation, _solve, (), inputs, [0])
 
 
 def beta_logit_quantile(a: Array, b: Array, logit_p: Array) -> Array:
     """logit x with I_x(a, b) = p, from a finite logit p."""
-    return _quantile(*aligned(a, b, logit_p))
+    return _QUANTILE.bind(*aligned(a, b, logit_p))[0]

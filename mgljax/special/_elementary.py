@@ -5,12 +5,14 @@ and that call stops the whole fused loop from vectorising. These versions are pl
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from ..runtime._primitives import unary_primitive
 
 LOG_2 = math.log(2.0)
 # The Pade approximant of 2 atanh(s) / s in s^2, from the top power down. It errs by 3e-17 for |s| <= 0.172.
@@ -28,31 +30,32 @@ def horner(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Array:
     return total
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's scheme for constant coefficients. Each derivative is one more such chain, not two."""
+def _polynomial(x: Array, *, coefficients: tuple[float, ...]) -> Array:
     return horner(coefficients, x) if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
 
 
-@polynomial.defjvp
-def _polynomial_jvp(
-    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    derivative = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
-    return polynomial(coefficients, *primals), tangents[0] * polynomial(derivative, *primals)
+def _polynomial_on_host(x: Any, *, coefficients: tuple[float, ...]) -> Any:
+    total = np.full_like(x, sum(coefficients[-1:]))
+    for coefficient in coefficients[-2::-1]:
+        total *= x
+        total += coefficient
+    return total
 
 
-def epsilon(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
+def _polynomial_tangent(change: Array, _: Array, x: Array, *, coefficients: tuple[float, ...]) -> Array:
+    return change * polynomial(tuple(power * own for power, own in enumerate(coefficients))[1:], x)
 
 
-@jax.custom_jvp
-def reciprocal(x: Array) -> Array:
-    """1 / x. XLA ends a fused loop at each division, and the stock rule adds two at every order."""
-    return 1.0 / x
+_POLYNOMIAL = unary_primitive("polynomial", _polynomial, _polynomial_on_host, _polynomial_tangent)
 
 
-reciprocal.defjvps(lambda tangent, inverse, _: -(tangent * inverse) * inverse)
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's scheme for constant coefficients. Each derivative is one more such chain, not two."""
+    return _POLYNOMIAL.bind(x, coefficients=coefficients)
+
+
+def epsilon(x: Any) -> float:
+    return float(np.finfo(x.dtype).eps)
 
 
 def _split_exponent(x: Array) -> tuple[Array, Array]:
@@ -88,54 +91,61 @@ def _log_from_parts(x: Array, exponent: Array, mantissa_excess: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), numerator, irregular) / denominator
 
 
-@jax.custom_jvp
-@jax.jit
-def log(x: Array) -> Array:
+def _log(x: Array) -> Array:
     exponent, mantissa = _split_exponent(x)
     return _log_from_parts(x, exponent, mantissa - 1.0)
 
 
-@jax.custom_jvp
-@jax.jit
-def log1p(x: Array) -> Array:
+def _log1p(x: Array) -> Array:
     exponent, mantissa = _split_exponent(1.0 + x)
     return _log_from_parts(1.0 + x, exponent, jnp.where(exponent == 0, x, mantissa - 1.0))
 
 
-@jax.custom_jvp
-@jax.jit
-def expm1(x: Array) -> Array:
+def _expm1(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 0.3, x * horner(_EXPM1_SERIES, x), jnp.exp(x) - 1.0)
 
 
-@jax.custom_jvp
-@jax.jit
-def sigmoid(z: Array) -> Array:
-    return 1.0 / (1.0 + jnp.exp(-z))
-
-
-@jax.custom_jvp
-@jax.jit
-def softplus(z: Array) -> Array:
-    """log(1 + exp(z)), which is -log(1 - p) at the logit z of p."""
+def _softplus(z: Array) -> Array:
     return jnp.maximum(z, 0.0) + log1p(jnp.exp(-jnp.abs(z)))
 
 
-@jax.custom_jvp
-@jax.jit
-def logit(p: Array) -> Array:
-    """log(p / (1 - p)), with full relative accuracy around p = 1/2."""
-    smaller = jnp.minimum(p, 1.0 - p)
-    magnitude = log1p(jnp.abs(2.0 * p - 1.0) / smaller)
+def _logit(p: Array) -> Array:
+    magnitude = log1p(jnp.abs(2.0 * p - 1.0) / jnp.minimum(p, 1.0 - p))
     return jnp.where(p < 0.5, -magnitude, magnitude)
 
 
-log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
-log1p.defjvps(lambda tangent, _, x: tangent * reciprocal(1.0 + x))
-expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
-sigmoid.defjvps(lambda tangent, p, z: tangent * (p * sigmoid(-z)))
-softplus.defjvps(lambda tangent, _, z: tangent * sigmoid(z))
-logit.defjvps(lambda tangent, _, p: tangent * reciprocal(p * (1.0 - p)))
+def sigmoid_on_host(z: Any) -> Any:
+    return 1.0 / (1.0 + np.exp(-z))
+
+
+def _softplus_on_host(z: Any) -> Any:
+    return np.maximum(z, 0.0) + np.log1p(np.exp(-np.abs(z)))
+
+
+def _logit_on_host(p: Any) -> Any:
+    return np.copysign(np.log1p(np.abs(2.0 * p - 1.0) / np.minimum(p, 1.0 - p)), p - 0.5)
+
+
+Elementwise = Callable[[Any], Array]
+
+# XLA ends a fused loop at each division, and the stock rule for 1 / x adds two at every order.
+reciprocal: Elementwise = unary_primitive(
+    "reciprocal", lambda x: 1.0 / x, np.reciprocal, lambda change, inverse, _: -(change * inverse) * inverse
+).bind
+log: Elementwise = unary_primitive("log", _log, np.log, lambda change, _, x: change * reciprocal(x)).bind
+log1p: Elementwise = unary_primitive("log1p", _log1p, np.log1p, lambda change, _, x: change * reciprocal(1.0 + x)).bind
+expm1: Elementwise = unary_primitive("expm1", _expm1, np.expm1, lambda change, _, x: change * jnp.exp(x)).bind
+sigmoid: Elementwise = unary_primitive(
+    "sigmoid", lambda z: 1.0 / (1.0 + jnp.exp(-z)), sigmoid_on_host, lambda change, p, z: change * (p * sigmoid(-z))
+).bind
+# log(1 + exp(z)), which is -log(1 - p) at the logit z of p.
+softplus: Elementwise = unary_primitive(
+    "softplus", _softplus, _softplus_on_host, lambda change, _, z: change * sigmoid(z)
+).bind
+# log(p / (1 - p)), with full relative accuracy around p = 1/2.
+logit: Elementwise = unary_primitive(
+    "logit", _logit, _logit_on_host, lambda change, _, p: change * reciprocal(p * (1.0 - p))
+).bind
 
 
 def expm1_excess(x: Array) -> Array:
@@ -201,6 +211,6 @@ def log_probability_between(lower: Array, upper: Array) -> Array:
     return log_sigmoid(upper) + log_sigmoid(-lower) + log(-expm1(-gap))
 
 
-def far_logit(like: Array) -> float:
+def far_logit(like: Any) -> float:
     """A logit that stands for infinity: its probability is exactly 1, and its square is finite."""
-    return float(jnp.finfo(like.dtype).max) ** 0.25
+    return float(np.finfo(like.dtype).max) ** 0.25

@@ -2,21 +2,17 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
+
+from ..runtime._primitives import unary_primitive
 
 _LONGEST_UNROLLED_SUM = 16
 
 # A primitive of its own, so that every tangent and batch is divided at its full shape. XLA would turn
 # a division by a broadcast value into a product, which it does repeat.
-_stored = Primitive("stored")
+_stored = unary_primitive("stored", lambda x: x / jnp.where(x == x, jnp.ones_like(x), 2.0), None, None)
 _stored.def_impl(lambda x: x)
-_stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
-batching.primitive_batchers[_stored] = lambda values, axes: (_stored.bind(*values), axes[0])
-mlir.register_lowering(
-    _stored, mlir.lower_fun(lambda x: x / jnp.where(x == x, jnp.ones_like(x), 2.0), multiple_results=False)
-)
 
 
 def stored(x: Array) -> Array:

@@ -1,15 +1,17 @@
 """The gamma law on log and logit scales, as the limit of b times a Beta(a, b) variable."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ._beta import beta_logit_cdf
+from ._beta_cdf import beta_logit_cdf
 from ._beta_inverse import beta_logit_quantile
 from ._elementary import expm1_excess, log
 from ._gamma import LOG_SQRT_2PI, stirling_remainder
-from ._random import random_logits
+from ._normal import erfc_inverse_from_log
+from ._random import random_logits, random_uniforms
 
 
 def _limit_shape(like: Array) -> float:
@@ -40,3 +42,8 @@ def log_gamma_fall(shape: Array, s: Array) -> Array:
 def random_log_gamma(key: Array, shape_parameter: Array, shape: tuple[int, ...]) -> Array:
     """log G by inversion, so that a fixed key gives a smooth function of the shape parameter."""
     return gamma_log_quantile(shape_parameter, random_logits(key, shape, shape_parameter.dtype))
+
+
+def random_log_half_gamma(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """log G for G ~ Gamma(1/2), which is half a squared normal."""
+    return 2.0 * log(erfc_inverse_from_log(log(random_uniforms(key, shape, dtype))))

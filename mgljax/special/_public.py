@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base._checks import CLOSED_UNIT, NOT_NAN, POSITIVE, Domain, broadcast_shape, checked, common_dtype
-from ..runtime._batching import from_rows, map_rows, to_rows
-from ._beta import beta_logit_cdf, beta_logit_cdf_at
+from ..runtime._rows import from_rows, map_rows, to_rows
+from ._beta import beta_logit_cdf_at
+from ._beta_cdf import beta_logit_cdf
 from ._beta_inverse import beta_logit_quantile
 from ._derivatives import with_last_partial
 from ._elementary import log, log1p, log_sigmoid, logit, sigmoid

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._beta import beta_logit_cdf
+from ._beta_cdf import beta_logit_cdf
 from ._elementary import expm1, expm1_ratio, log, log1p, log_sigmoid, sigmoid
 from ._fusion import stored
 from ._gamma import log_gamma_excess

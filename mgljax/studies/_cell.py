@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..base._checks import FINITE, Domain, checked
-from ..base._links import Link
-from ..copulas._correlation import check_matrix
+from ..base._checks import FINITE, checked
+from ..base._links import domain_of
 from ..copulas._registry import Family
+from ..copulas.families._correlation import check_matrix
 from ..formulas._design import Design
-from ..inference._copula_model import CopulaModel
-from ..inference._engine import Layout, plan
 from ..inference._inputs import require_independent_columns
+from ..likelihoods._copula import CopulaLikelihood
+from ..runtime._draws import seed_words
+from ..solver._batches import Layout, plan
 from ..tables._frames import as_matrix
 from ._step import Experiment, Setting, replicate_keys
 
@@ -47,7 +48,7 @@ class Cell:
         return self.experiment.true.dim
 
     def layout(self, replicates: int, device: Any = None) -> Layout:
-        return plan(self.experiment.fitted.problem(), self.rows, replicates, device)
+        return plan(self.experiment.problem, self.rows, replicates, device)
 
     def setting(self, layout: Layout) -> Setting:
         given = None
@@ -55,7 +56,7 @@ class Cell:
             given = np.pad(self.covariates.T, ((0, 0), (0, layout.capacity - self.rows)), mode="edge").astype(
                 self.coefficients.dtype
             )
-        return Setting(_seed_words(self.seed), self.coefficients, np.int32(self.rows), given)
+        return Setting(seed_words(self.seed), self.coefficients, np.int32(self.rows), given)
 
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on, for a checkpoint."""
@@ -70,17 +71,13 @@ class Cell:
             "fit_family": self.experiment.fitted.family.name,
             "dim": self.dim,
             "n": self.rows,
-            "beta": self.params[: self.experiment.true.covariates].tolist(),
-            "params": self.params[self.experiment.true.covariates :].tolist(),
+            "beta": self.params[: self.experiment.covariates].tolist(),
+            "params": self.params[self.experiment.covariates :].tolist(),
             "X": covariates,
             "margins": "ranks" if self.experiment.ranks else "known",
             "seed": self.seed,
             "dtype": self.coefficients.dtype.name,
         }
-
-
-def _seed_words(seed: int) -> np.ndarray:
-    return np.array(divmod(seed, 1 << 32), np.uint32)
 
 
 def _partial_correlations(values: np.ndarray, dim: int) -> np.ndarray:
@@ -91,24 +88,18 @@ def _partial_correlations(values: np.ndarray, dim: int) -> np.ndarray:
     return np.asarray(factor.T[upper] / np.sqrt(1.0 - np.cumsum(factor**2, axis=1) + factor**2).T[upper])
 
 
-def _range_of(link: Link) -> Domain:
-    return Domain(
-        lambda x: (x > link.lower) & (x < link.upper), f"lie strictly between {link.lower:g} and {link.upper:g}", 0.0
-    )
-
-
-def _constants(model: CopulaModel, params: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+def _constants(model: CopulaLikelihood, params: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """The parameters without covariates, on the natural scale and on the link scale."""
-    links = dict(list(model.links().items())[bool(model.covariates) :])
+    links = dict(list(model.links().items())[model.has_covariates :])
     if set(params) != set(links):
         wanted = f"params must give exactly {', '.join(links)}" if links else "there are no other params"
-        regressed = "With beta" if model.covariates else "Without beta"
+        regressed = "With beta" if model.has_covariates else "Without beta"
         raise ValueError(
             f"{regressed}, for {model.family.name} in dimension {model.dim}, {wanted}; "
             f"but it gives {', '.join(params) or 'none'}."
         )
     for name, link in links.items():
-        checked(name, params[name], _range_of(link))
+        checked(name, params[name], domain_of(link))
     natural = np.array([params[name] for name in links], np.float64)
     free = natural.copy()
     if model.family.full:
@@ -119,7 +110,7 @@ def _constants(model: CopulaModel, params: Mapping[str, float]) -> tuple[np.ndar
 
 def _first_draw(draw: _Drawn, seed: int) -> np.ndarray:
     try:
-        return np.asarray(jax.jit(draw)(replicate_keys(jax.numpy.asarray(_seed_words(seed)), jax.numpy.int32(0))[0]))
+        return np.asarray(jax.jit(draw)(replicate_keys(jax.numpy.asarray(seed_words(seed)), jax.numpy.int32(0))[0]))
     except TypeError as error:
         raise TypeError(
             "A function given as X must be a JAX function of (key, n), but calling it failed: "
@@ -142,9 +133,9 @@ def make_cell(
     slopes = np.zeros(0) if beta is None else np.atleast_1d(np.asarray(checked("beta", beta, FINITE), np.float64))
     if slopes.ndim != 1 or (X is not None and not len(slopes)):
         raise ValueError(f"beta must hold one coefficient for each covariate, but it is {beta!r}.")
-    models = CopulaModel(true, dim, len(slopes)), CopulaModel(fitted, dim, len(slopes))
+    models = CopulaLikelihood(true, dim, len(slopes) > 0), CopulaLikelihood(fitted, dim, len(slopes) > 0)
     natural, free = _constants(models[0], params)
-    size = models[1].problem().size
+    size = models[1].table_problem(len(slopes)).size
     if rows <= max(size, 2):
         raise ValueError(f"There are too few rows: n is {rows} for {size} parameters.")
 
@@ -162,7 +153,7 @@ def make_cell(
         design.require_finite(covariates)
     coefficients = np.concatenate([slopes, free]).astype(dtype)
     return Cell(
-        Experiment(*models, ranks, draw),
+        Experiment(*models, len(slopes), ranks, draw),
         rows,
         seed,
         coefficients,

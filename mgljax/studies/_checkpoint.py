@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._solve import Solution
 from ..runtime._atomic import write_atomically
+from ..solver._problem import Solution
 
 FORMAT, VERSION = "mgljax study", 1
 _MANIFEST, _PARTS = "study.json", "replicates-*.npz"

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base._display import Summarised, Summary
-from ..inference._batch import BatchFit, count_statuses
-from ..inference._estimates import COVARIANCES, normal_score
-from ..inference._newton import Status
+from ..results._batch import BatchFit, count_statuses
+from ..results._estimates import COVARIANCES, normal_score
+from ..solver._newton import Status
 
 if TYPE_CHECKING:
     import pandas as pd

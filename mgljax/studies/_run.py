@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,23 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..inference._engine import solve_one
-from ..inference._solve import Solution, blank_solutions
-from ..runtime._batching import ONE_CORE, compiled_with, in_threads
+from ..runtime._programs import ONE_CORE, accepted, run_compiled
+from ..runtime._threads import in_threads
+from ..solver._batches import as_solution
+from ..solver._fused import blank_solutions
+from ..solver._problem import Rows, Solution
+from ..solver._single import solve
 from ._cell import Cell
 from ._checkpoint import Checkpoint
 from ._step import AXIS, draw_table, step
 
 _SECONDS_BETWEEN_SAVES = 1.0
 _POOLED_ROWS = 200_000
+
+
+@cache
+def _sharded_step() -> Any:
+    return jax.jit(step, static_argnums=(0, 1, 2), compiler_options=accepted(ONE_CORE))
 
 
 def _from_first_process(values: Any) -> Any:
@@ -34,7 +43,7 @@ class Run:
 
     def __init__(self, cell: Cell, replicates: int, folder: Path | None) -> None:
         self.cell, self.checkpoint = cell, None
-        self.results = blank_solutions(np, replicates, cell.experiment.fitted.problem().size, cell.coefficients.dtype)
+        self.results = blank_solutions(np, replicates, cell.experiment.problem.size, cell.coefficients.dtype)
         self.done = np.zeros(replicates, bool)
         if folder is None:
             return
@@ -62,21 +71,19 @@ class Run:
         layout = self.cell.layout(-(-len(self.done) // len(devices)))
         width = (chunk_size or layout.replicates) * len(devices)
         mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
-        setting, compiled = self.cell.setting(layout), compiled_with(step, 3, ONE_CORE)
+        setting, static = self.cell.setting(layout), (self.cell.experiment, layout, mesh)
 
         def run(start: int) -> tuple[np.ndarray, Solution]:
             numbers = np.full(width, -1, np.int32)
             numbers[: len(todo) - start] = todo[start : start + width]
             # Dealt like cards, so that a short last chunk is still shared evenly.
             numbers = numbers.reshape(-1, len(devices)).T.ravel()
-            sharded = (
-                numbers
-                if mesh is None
-                else jax.make_array_from_callback(
-                    (width,), NamedSharding(mesh, PartitionSpec(AXIS)), lambda part: numbers[part]
-                )
+            if mesh is None:
+                return numbers, jax.tree.map(np.asarray, run_compiled(step, static, setting, numbers))
+            sharded = jax.make_array_from_callback(
+                (width,), NamedSharding(mesh, PartitionSpec(AXIS)), lambda part: numbers[part]
             )
-            return numbers, jax.tree.map(np.asarray, compiled(self.cell.experiment, layout, mesh, setting, sharded))
+            return numbers, jax.tree.map(np.asarray, _sharded_step()(*static, setting, sharded))
 
         starts = range(0, len(todo), width)
         return in_threads(run, starts) if mesh is None else map(run, starts)
@@ -107,9 +114,9 @@ class Run:
 def pooled_fit(cell: Cell) -> Solution:
     """One fit to many further replicates with known margins: the value that a wrong family's estimates tend to."""
     layout, experiment = cell.layout(1), replace(cell.experiment, ranks=False)
-    draw, setting = compiled_with(draw_table, 2, ONE_CORE), cell.setting(layout)
+    setting, dim = cell.setting(layout), cell.dim
     numbers = np.iinfo(np.int32).max - np.arange(-(-_POOLED_ROWS // cell.rows), dtype=np.int32)
-    table = np.concatenate(
-        [np.asarray(draw(experiment, layout, setting, number))[:, : cell.rows].T for number in numbers]
-    )
-    return solve_one(experiment.fitted.problem(), [table], table.dtype)
+    tables = (run_compiled(draw_table, (experiment, layout), setting, number) for number in numbers)
+    table = np.concatenate([np.asarray(own, np.float64)[:, : cell.rows].T for own in tables])
+    designs = tuple(table[:, dim:-1] if width else None for width in experiment.problem.widths)
+    return as_solution(solve(experiment.fitted, Rows(table[:, :dim], designs, table[:, -1])), cell.coefficients.dtype)

@@ -11,9 +11,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..copulas._operations import sample_logits
-from ..inference._copula_model import CopulaModel
-from ..inference._engine import Layout
-from ..inference._solve import Solution, block_reader, map_replicates, solve_blocks
+from ..likelihoods._copula import CopulaLikelihood
+from ..solver._batches import Layout
+from ..solver._fused import block_reader, map_replicates, solve_blocks
+from ..solver._problem import Solution
+from ..solver._table import TableProblem
 from ..special._elementary import log
 from ..special._normal import normal_quantile
 from ..special._random import random_logits
@@ -27,10 +29,19 @@ AXIS = "replicates"
 class Experiment:
     """What a step is compiled for. The number of rows and the true parameters are run-time values."""
 
-    true: CopulaModel
-    fitted: CopulaModel
+    true: CopulaLikelihood
+    fitted: CopulaLikelihood
+    covariates: int
     ranks: bool
     draw_covariates: Callable[[Array], Array] | None = None
+
+    @property
+    def problem(self) -> TableProblem:
+        return self.fitted.table_problem(self.covariates)
+
+    @property
+    def title(self) -> str:
+        return f"a study of {self.true.title}"
 
 
 class Setting(NamedTuple):
@@ -65,9 +76,9 @@ def draw_table(experiment: Experiment, layout: Layout, setting: Setting, replica
         if known is not None:
             covariates = lax.dynamic_slice_in_dim(known, index * DRAWN_ROWS, DRAWN_ROWS, axis=1)
         else:
-            noise = random_logits(jax.random.fold_in(covariate_key, index), (model.covariates, DRAWN_ROWS), dtype)
-            covariates = jnp.where(jnp.arange(model.covariates)[:, None] == 0, 1.0, normal_quantile(noise))
-        problem = model.problem()
+            noise = random_logits(jax.random.fold_in(covariate_key, index), (experiment.covariates, DRAWN_ROWS), dtype)
+            covariates = jnp.where(jnp.arange(experiment.covariates)[:, None] == 0, 1.0, normal_quantile(noise))
+        problem = model.table_problem(experiment.covariates)
         predictors = problem.predictors(setting.coefficients, [covariates if w else None for w in problem.widths])
         copula = model.family.build(model.in_family_order(predictors), model.dim)
         z = sample_logits(copula, jax.random.fold_in(response_key, index), DRAWN_ROWS, dtype)
@@ -81,7 +92,7 @@ def draw_table(experiment: Experiment, layout: Layout, setting: Setting, replica
         blocks = jax.vmap(draw_block, out_axes=1)(jnp.arange(layout.capacity // DRAWN_ROWS, dtype=jnp.int32))
         table = blocks.reshape(-1, layout.capacity)
     else:
-        blank = jnp.zeros((model.dim + model.covariates + 1, layout.capacity), dtype)
+        blank = jnp.zeros((model.dim + experiment.covariates + 1, layout.capacity), dtype)
         table = lax.fori_loop(jnp.int32(0), (setting.rows + DRAWN_ROWS - 1) // DRAWN_ROWS, store, blank)
     return table.at[: model.dim].set(_rank_logits(table[: model.dim], setting.rows)) if experiment.ranks else table
 
@@ -100,13 +111,11 @@ def step(experiment: Experiment, layout: Layout, mesh: Mesh | None, setting: Set
             setting, replicates
         )
 
-    problem, dtype = experiment.fitted.problem(), setting.coefficients.dtype
+    problem, dtype = experiment.problem, setting.coefficients.dtype
 
     def task(position: Array) -> Solution:
         read = block_reader(draw_table(experiment, layout, setting, replicates[position])[None], 0, layout.block)
-        return solve_blocks(
-            problem, layout.block, read, layout.capacity, setting.rows, jnp.full(problem.size, jnp.nan, dtype)
-        )
+        return solve_blocks(problem, layout.block, read, layout.capacity, setting.rows, dtype)
 
     return map_replicates(
         task, problem, dtype, len(replicates), jnp.sum(replicates >= 0, dtype=jnp.int32), layout.side_by_side

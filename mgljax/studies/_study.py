@@ -10,9 +10,9 @@ import numpy as np
 
 from ..base._checks import one_of, whole_number
 from ..copulas._registry import resolve_family
-from ..inference._batch import batch_result
-from ..inference._solve import Solution
+from ..results._batch import batch_result
 from ..runtime._progress import progress_bar
+from ..solver._problem import Solution
 from ._cell import Cell, make_cell
 from ._results import Study, StudyGrid
 from ._run import Run, pooled_fit
@@ -40,9 +40,7 @@ def _sizes(name: str, given: Any, minimum: int) -> list[int]:
 def _result(cell: Cell, solution: Solution) -> Study:
     true, fitted, truth = cell.experiment.true, cell.experiment.fitted, cell.params
     if fitted != true:
-        truth = batch_result(
-            fitted, cell.design, Solution(*(part[None] for part in pooled_fit(cell))), cell.rows
-        ).params[0]
+        truth = batch_result(fitted, cell.design, pooled_fit(cell), cell.rows).params[0]
     fits = batch_result(fitted, cell.design, solution, cell.rows)
     return Study(true.family.name, cell.rows, cell.dim, "ranks" if cell.experiment.ranks else "known", truth, fits)
 

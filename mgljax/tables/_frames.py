@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base._checks import as_real
+from ..base._checks import Domain, as_real, require
+from ._labels import is_default, matching_columns, matching_rows, row_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,6 +16,13 @@ if TYPE_CHECKING:
 class Matrix(NamedTuple):
     values: np.ndarray  # (rows, columns)
     names: tuple[str, ...] | None
+
+    def matched_to(self, name: str, other: "Matrix", other_name: str, absent: np.ndarray) -> np.ndarray:
+        """The values, in the other's order of columns. One that has no partner here takes its ``absent`` values."""
+        order = matching_columns(name, self.names, other_name, other.names) if self.names and other.names else None
+        if order is None:
+            return self.values
+        return np.column_stack([absent[:, j] if own is None else self.values[:, own] for j, own in enumerate(order)])
 
 
 def _library(value: Any) -> str:
@@ -28,19 +36,78 @@ def is_tabular(value: Any) -> bool:
     return isinstance(value, Mapping) or bool(_library(value))
 
 
-def as_frame(name: str, data: Any) -> "pd.DataFrame":
-    """A pandas frame with a plain index and text labels."""
+def _from_mapping(name: str, data: Mapping[Any, Any]) -> "pd.DataFrame":
+    """Each column keeps its type, and a single value stands for every row."""
     import pandas as pd
 
+    columns, index = {}, None
+    for label, value in in_matching_order(dict(data), f"of {name}").items():
+        own = row_labels(value)
+        index = own if index is None or (own is not None and is_default(index)) else index
+        if _library(value) == "polars":
+            value = value.to_pandas()
+        elif not (_library(value) or isinstance(value, list | tuple | range)):
+            value = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.atleast_1d(value)
+        if np.ndim(value) > 1:
+            raise ValueError(f"The columns of {name} must be vectors of one length.")
+        columns[label] = pd.Series(value).reset_index(drop=True)
+    lengths = {len(column) for column in columns.values()} - {1}
+    if len(lengths) > 1:
+        raise ValueError(f"The columns of {name} must be vectors of one length.")
+    rows = lengths.pop() if lengths else 1
+    frame = pd.DataFrame(
+        {label: own if len(own) == rows else own.repeat(rows).reset_index(drop=True) for label, own in columns.items()}
+    )
+    return frame if index is None or len(index) != rows else frame.set_axis(index)
+
+
+def with_labels(name: str, value: Any) -> Any:
+    """A dict of columns as a frame, which has the index of its pandas columns; anything else as it is."""
+    if not isinstance(value, Mapping) or not any(row_labels(column) is not None for column in value.values()):
+        return value
+    return _from_mapping(name, value)
+
+
+def in_matching_order(inputs: dict[str, Any], where: str = "") -> dict[str, Any]:
+    """The inputs, with the rows of those that have labels in one order."""
+    given = {name: with_labels(name, value) for name, value in inputs.items()}
+    sized = {name: own for name, own in given.items() if hasattr(own, "shape") and np.prod(own.shape[:1]) > 1}
+    sized |= {
+        name: own
+        for name, own in given.items()
+        if isinstance(own, list | tuple) and len(own) > 1 and not _are_names(own)
+    }
+    titles = {name: f"column {name!r} {where}" if where else name for name in given if name in sized}
+    orders = matching_rows({title: row_labels(given[name]) for name, title in titles.items()})
+    return {
+        name: _taken(own, orders[titles[name]]) if titles.get(name) in orders else own for name, own in given.items()
+    }
+
+
+def _taken(value: Any, rows: np.ndarray) -> Any:
+    if hasattr(value, "iloc"):
+        return value.iloc[rows]
+    taken = value[rows].view(type(value))
+    taken.columns, taken.row_labels = value.columns, value.row_labels[rows]
+    return taken
+
+
+def _are_names(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and all(isinstance(label, str) for label in value)
+
+
+def names_columns(value: Any) -> bool:
+    return isinstance(value, str) or _are_names(value)
+
+
+def as_frame(name: str, data: Any) -> "pd.DataFrame":
+    """A pandas frame with a plain index and text labels."""
     if not is_tabular(data):
         raise TypeError(
             f"{name} must be a pandas or Polars data frame, or a dict of columns, but it is a {type(data).__name__}."
         )
     if isinstance(data, Mapping):
-        try:
-            data = pd.DataFrame(dict(zip(data, np.broadcast_arrays(*map(np.atleast_1d, data.values())), strict=True)))
-        except ValueError:
-            raise ValueError(f"The columns of {name} must be vectors of one length.") from None
+        data = _from_mapping(name, data)
     elif not hasattr(data, "columns"):
         data = data.to_frame()
     if _library(data) == "polars":
@@ -71,10 +138,20 @@ def _numbers(name: str, column: "pd.Series[Any]") -> np.ndarray:
         ) from None
 
 
+def censoring_flags(censored: Matrix, y: Matrix) -> np.ndarray:
+    """A column of y that a labelled ``censored`` leaves out is not censored."""
+    is_aligned = len(censored.values) == len(y.values)
+    flags = censored.matched_to("censored", y, "y", np.zeros_like(y.values)) if is_aligned else censored.values
+    if flags.shape != y.values.shape:
+        raise ValueError(f"censored must have the shape of y, {y.values.shape}, but its shape is {flags.shape}.")
+    require("censored", flags, Domain(lambda flag: (flag == 0) | (flag == 1), "be true or false", 0.0))
+    return np.asarray(flags == 1)
+
+
 def as_matrix(name: str, value: Any, data: "pd.DataFrame | None" = None) -> Matrix:
     """A vector becomes one column. With ``data``, the value may be one or more of its column names."""
     labels = [value] if isinstance(value, str) else value
-    if isinstance(labels, list | tuple) and labels and all(isinstance(label, str) for label in labels):
+    if _are_names(labels):
         if data is None:
             raise TypeError(f"{name} names columns, so give the frame that holds them as data=.")
         require_columns("data", data, labels)

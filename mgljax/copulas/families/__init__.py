@@ -1,0 +1,1 @@
+"""One file per family, and what several of them share."""

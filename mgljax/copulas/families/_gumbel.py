@@ -1,0 +1,127 @@
+"""The Gumbel copula."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ...base._checks import Domain
+from ...base._links import Link
+from ...base._parametric import Parameter
+from ...special._elementary import expm1, log, log1p, log_sum, logit_from_log, logit_from_log_log, reciprocal, softplus
+from ...special._random import random_uniforms
+from ._extreme_value import MaxStable
+
+_AT_LEAST_ONE = Domain(lambda theta: (theta >= 1) & (theta < math.inf), "be finite and at least 1", 2.0)
+_LINEAR_BELOW = -60.0
+
+
+class Gumbel(MaxStable):
+    """C(u) = exp(-(sum_j (-log u_j)^theta)^(1/theta)), for theta >= 1.
+
+    theta = 1 is independence, and Kendall's tau is 1 - 1/theta. The upper tail dependence is
+    2 - 2^(1/theta), and there is none in the lower tail.
+    """
+
+    theta: Any
+
+    def __init__(self, theta: ArrayLike, dim: int = 2) -> None:
+        self._initialise(dim, theta=theta)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {"theta": Parameter(_AT_LEAST_ONE)}
+
+    @classmethod
+    def links(cls, dim: int) -> dict[str, Link]:
+        return {"theta": Link(1.0, reach=(-36.0, 12.0), flat_below=True)}
+
+    @classmethod
+    def start(cls, tau: Array, dim: int) -> Sequence[Array]:
+        return [1.0 / (1.0 - jnp.maximum(tau, 0.02))]
+
+    def _stdf(self, log_w: Array) -> Array:
+        return jnp.exp(log_sum(self.theta[None] * log_w) * reciprocal(self.theta))
+
+    def _derivative_terms(self, x: Array, order: Array | int) -> tuple[Array, Array]:
+        """With x = t^(1/theta), (-t)^k times the k-th derivative of exp(-x) in t is exp(-x) P_k(x).
+
+        P_k has positive coefficients. This gives its terms over x / theta as shares, and the log of their sum.
+        """
+        alpha, complement = reciprocal(self.theta)[None], ((self.theta - 1.0) * reciprocal(self.theta))[None]
+        powers = jnp.arange(1, self.dim + 1, dtype=x.dtype)[:, None]
+
+        def differentiate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+            shares, log_total = state
+            raised = jnp.concatenate([jnp.zeros_like(shares[:1]), shares[:-1]])
+            terms = alpha * x[None] * raised + (k - powers + powers * complement) * shares
+            total = jnp.sum(terms, axis=0)
+            return (
+                jnp.where(k < order, terms * reciprocal(total)[None], shares),
+                log_total + jnp.where(k < order, log(total), 0.0),
+            ), None
+
+        start = jnp.broadcast_to((powers == 1).astype(x.dtype), (self.dim, len(x))), jnp.zeros_like(x)
+        return lax.scan(differentiate, start, powers[:-1, 0])[0]
+
+    def log_density(self, prepared: Array) -> Array:
+        theta, top = self.theta, lax.stop_gradient(jnp.max(prepared, axis=0))
+        # Relative to the largest log w, the terms of order theta cancel exactly.
+        relative = prepared - top[None]
+        log_t = log(jnp.sum(jnp.exp(theta[None] * relative), axis=0))
+        log_x = top + log_t * reciprocal(theta)
+        x = jnp.exp(log_x)
+        if self.dim == 2:
+            log_polynomial = log(x + (theta - 1.0))
+        else:
+            log_polynomial = self._derivative_terms(x, self.dim)[1] + (self.dim - 1) * log(theta)
+        jacobians = (theta - 1.0) * jnp.sum(relative, axis=0) - self.dim * (top + log_t)
+        return jnp.sum(jnp.exp(prepared), axis=0) - x + log_x + jacobians + log_polynomial
+
+    def conditional_logit(self, z: Array, index: Array | int) -> Array:
+        alpha, log_terms = reciprocal(self.theta), self.theta[None] * self.prepare(z)
+        earlier = (jnp.arange(self.dim) < index)[:, None]
+        log_t = log_sum(jnp.where(earlier, log_terms, -jnp.inf))
+        x, log_share = jnp.exp(alpha * log_t), log_terms[index] - log_t
+        # 1 - h is proportional to a share this small, so the rest is added on the logit scale.
+        growth = softplus(jnp.maximum(log_share, _LINEAR_BELOW))
+        if self.dim == 2:
+            log_ratio = (alpha - 1.0) * growth
+        else:
+            shares = self._derivative_terms(x, index)[0]
+            powers = jnp.arange(1, self.dim + 1, dtype=x.dtype)[:, None]
+            exponents = -jnp.maximum(index - powers, 0.0).astype(x.dtype) * alpha[None] * growth[None]
+            loss = jnp.sum(shares * expm1(exponents), axis=0)
+            kept = jnp.where(
+                loss > -0.5, log1p(jnp.maximum(loss, -0.5)), log(jnp.sum(shares * jnp.exp(exponents), axis=0))
+            )
+            log_ratio = jnp.asarray(index, x.dtype) * (alpha - 1.0) * growth + kept
+        rise = jnp.exp(alpha * (log_t + growth)) * -expm1(-alpha * growth)
+        return logit_from_log(log_ratio - rise) + jnp.maximum(_LINEAR_BELOW - log_share, 0.0)
+
+    def sample_logits(self, key: Array, rows: int, dtype: Any) -> Array:
+        """Exponentials over a positive stable frailty, which Kanter's formula draws."""
+        alpha = reciprocal(self.theta)
+        complement = jnp.maximum((self.theta - 1.0) * alpha, jnp.finfo(dtype).eps ** 2)
+        noise = random_uniforms(key, (self.dim + 2, rows), dtype)
+        angle, log_exponentials = math.pi * noise[0], log(-log(noise[1:]))
+        scaled_frailty = (
+            alpha * log(jnp.sin(alpha * angle))
+            + complement * (log(jnp.sin(complement * angle)) - log_exponentials[0])
+            - log(jnp.sin(math.pi * jnp.minimum(noise[0], 1.0 - noise[0])))
+        )
+        return logit_from_log_log(alpha[None] * log_exponentials[1:] - scaled_frailty[None])
+
+    def _kendall_tau(self, like: Array) -> Array:
+        tau: Array = (self.theta - 1.0) / self.theta
+        return tau
+
+    @classmethod
+    def _tau_domain(cls, dim: int) -> Domain:
+        return Domain(lambda tau: (tau >= 0) & (tau < 1), "lie in [0, 1)", 0.5)
+
+    @classmethod
+    def _invert_tau(cls, tau: Array) -> Array:
+        return 1.0 / (1.0 - tau)

@@ -1,0 +1,1 @@
+"""Copulas, margins and joint models as likelihoods of independent rows."""

@@ -1,0 +1,294 @@
+"""A copula family as a row likelihood, and the columns that it reads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base._checks import array_library, is_traced, working_dtype
+from ..base._links import Link
+from ..copulas._cells import NARROW_POWER
+from ..copulas._copula import QUADRATURE_COST
+from ..copulas._operations import cell_log_likelihood
+from ..copulas._registry import REGISTRY, Family, resolve_family
+from ..runtime._rows import run_on_host
+from ..solver._covariance import difference_step, score_drift
+from ..solver._derivatives import DerivativeKernel, by_kind, derivative_kernel
+from ..solver._problem import RowDerivatives, Rows, Task, distinct_rows
+from ..solver._table import TableProblem
+from ..special._elementary import epsilon, far_logit
+
+_ELEMENTS_PER_THREAD, _LEAST_CHAINED_PIECE = 2048, 4096
+
+
+class _Route(NamedTuple):
+    """All that a kernel is compiled for. It holds neither the covariates nor the rotation."""
+
+    family: Family
+    dim: int
+    intervals: int  # in each of its rows: 0, 1, or 2 for several
+
+    @property
+    def title(self) -> str:
+        return f"the {self.family.name} copula" + (" with intervals" if self.intervals else "")
+
+
+def _of_data(route: _Route, predictors: list[Array], limits: Array) -> Array:
+    copula = route.family.build(predictors, route.dim)
+    if not route.intervals:
+        return copula.log_density(copula.prepare(limits))
+    return cell_log_likelihood(copula, limits[: route.dim], limits[route.dim :], (route.intervals,))
+
+
+def _of_moving_data(route: _Route, predictors: list[Array], _: Array) -> Array:
+    count = len(route.family.links(route.dim))
+    return _of_data(route, predictors[:count], jnp.stack(predictors[count:]))
+
+
+def _start_at_tau(family: Family, dim: int, tau: Array) -> Array:
+    return family.start(tau, dim)
+
+
+def families_for_intervals(dim: int) -> list[str]:
+    return [name for name in REGISTRY if resolve_family(name).takes_intervals(dim)]
+
+
+@dataclass(frozen=True)
+class CopulaLikelihood:
+    """Its columns are logits. With intervals they are the lower logits, the upper ones, and a term to add."""
+
+    family: Family
+    dim: int
+    has_covariates: bool = False
+    intervals: int = 0  # the most in any row: 0, 1, or 2 for several
+
+    def __post_init__(self) -> None:
+        self.family.check_dim(self.dim)
+        if self.has_covariates and self.family.full:
+            raise ValueError(
+                f"{self.family.name} takes no covariates. "
+                f"Use {self.family.base}, whose one correlation can depend on them."
+            )
+        if self.intervals and not self.family.takes_intervals(self.dim):
+            raise NotImplementedError(
+                f"{self.family.name} has no likelihood for intervals in dimension {self.dim}, only in dimension 2. "
+                f"These work in any dimension: {', '.join(families_for_intervals(self.dim))}."
+            )
+
+    @property
+    def title(self) -> str:
+        return f"the {self.family.name} copula"
+
+    @property
+    def columns(self) -> int:
+        return 2 * self.dim + 1 if self.intervals else self.dim
+
+    def _cost_with(self, intervals: int) -> int:
+        return self.family.kind.cost(self.dim) * (1, 2, 8 * QUADRATURE_COST)[intervals]
+
+    @property
+    def cost(self) -> int:
+        return self._cost_with(self.intervals)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.intervals > 0 or self.cost > 500
+
+    @property
+    def least_piece(self) -> int:
+        is_chained = self.family.needs_beta(self.dim, self.intervals)
+        return _LEAST_CHAINED_PIECE if is_chained else max(32, _ELEMENTS_PER_THREAD // self.cost)
+
+    @cached_property
+    def _order(self) -> list[int]:
+        """The family's parameters in the order of the predictors, where one with covariates comes first."""
+        first = self.family.regressed(self.dim) if self.has_covariates else 0
+        return sorted(range(len(self.family.links(self.dim))), key=lambda index: index != first)
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        return self.family.signs(self.dim)[:, None]
+
+    def links(self) -> dict[str, Link]:
+        links = list(self.family.links(self.dim).items())
+        return dict(links[index] for index in self._order)
+
+    def in_family_order(self, values: Sequence[Any]) -> list[Any]:
+        return [values[self._order.index(index)] for index in range(len(self._order))]
+
+    def table_problem(self, covariates: int) -> TableProblem:
+        return TableProblem(self, (covariates, *[0] * (len(self._order) - 1)))
+
+    def statistics(self, data: Any) -> Any:
+        library = array_library(data)
+        centred = 1.0 / (1.0 + library.exp(-data[: 2 * self.dim])) - 0.5
+        if self.intervals:
+            centred = 0.5 * (centred[: self.dim] + centred[self.dim :])
+        total = (self._signs.astype(data.dtype) * centred).sum(axis=0)
+        return library.stack([total, total * total, (centred * centred).sum(axis=0)])
+
+    def start(self, means: Any) -> Any:
+        """From the mean pairwise correlation, turned into Kendall's tau as for a Gaussian copula."""
+        library, own = array_library(means), means[2] - means[0] ** 2 / self.dim
+        rho = library.minimum(library.maximum((means[1] - means[0] ** 2 - own) / ((self.dim - 1) * own), -0.999), 0.999)
+        tau, static = 2.0 / math.pi * library.arcsin(2.0 * library.sin(math.pi / 6.0 * rho)), (self._upright, self.dim)
+        found = _start_at_tau(*static, tau) if is_traced(tau) else run_on_host(_start_at_tau, static, tau)
+        return found[np.array(self._order)]
+
+    @cached_property
+    def _upright(self) -> Family:
+        return self.family.upright()
+
+    def _limits(self, data: Any) -> Any:
+        """In the family's own orientation, where a reflection swaps an interval's ends."""
+        signs = self._signs.astype(data.dtype)
+        if not self.intervals:
+            return signs * data
+        library, lower, upper = array_library(data), data[: self.dim], data[self.dim : -1]
+        return library.concatenate([library.where(signs < 0, -upper, lower), library.where(signs < 0, -lower, upper)])
+
+    def prepare(self, data: Array) -> Any:
+        limits = self._limits(data)
+        return (limits, data[-1]) if self.intervals else self.family.kind.prepare(limits)
+
+    def log_likelihood(self, predictors: Sequence[Array], prepared: Any) -> Array:
+        copula = self.family.build(self.in_family_order(predictors), self.dim)
+        if not self.intervals:
+            return copula.log_density(prepared)
+        limits, counts = prepared[0], tuple(range(self.intervals + 1))
+        return cell_log_likelihood(copula, limits[: self.dim], limits[self.dim :], counts) + prepared[1]
+
+    def _find_kernel(self, intervals: int, moving: bool) -> DerivativeKernel:
+        """With ``moving``, the data's limits are predictors too."""
+        regressed = -1 if self.family.full else self.family.regressed(self.dim)
+        varying, columns = tuple(k == regressed for k in range(len(self._order))), self.dim * (1 + (intervals > 0))
+        return derivative_kernel(
+            _of_moving_data if moving else _of_data,
+            _Route(self._upright, self.dim, intervals),
+            varying + (True,) * columns * moving,
+            1 if moving else columns,
+            working_dtype(),
+            self._cost_with(intervals),
+            self.family.needs_beta(self.dim, intervals),
+        )
+
+    @cached_property
+    def _kernels(self) -> dict[Any, DerivativeKernel]:
+        return {}
+
+    def _kernel(self, intervals: int, moving: bool = False) -> DerivativeKernel:
+        key = (intervals, moving, working_dtype())
+        if key not in self._kernels:
+            self._kernels[key] = self._find_kernel(intervals, moving)
+        return self._kernels[key]
+
+    def _kinds(self, limits: np.ndarray) -> np.ndarray:
+        return np.minimum(np.sum(limits[: self.dim] != limits[self.dim : 2 * self.dim], axis=0), 2)
+
+    def programs_for(self, kinds: Sequence[int], moving: bool = False) -> list[Task]:
+        return [(own, own.kernel.make) for own in (self._kernel(int(kind), moving) for kind in kinds)]
+
+    def programs(self, data: np.ndarray) -> list[Task]:
+        return self.programs_for(np.flatnonzero(np.bincount(self._kinds(data))).tolist() if self.intervals else [0])
+
+    def _of_kind(self, order: int, kind: int, predictors: list[np.ndarray], limits: np.ndarray, weights: Any) -> Any:
+        if kind < 2:
+            return self._kernel(kind)(predictors, limits if kind else limits[self.dim :], weights, order)
+        first, copies = distinct_rows(np.vstack([limits, *(eta for eta in predictors if len(eta) > 1)]))
+        own = [eta if len(eta) == 1 else eta[first] for eta in predictors]
+        found = self._kernel(kind)(own, limits[:, first], np.bincount(copies, weights), order)
+        return RowDerivatives(*(part[..., copies] if part.shape[-1] > 1 or len(first) == 1 else part for part in found))
+
+    def _in_own_order(self, found: RowDerivatives) -> RowDerivatives:
+        if not self._order[0]:
+            return found
+        order = [*self._order, *range(len(self._order), len(found.slopes))]
+        return RowDerivatives(found.values, found.slopes[order], found.curvatures[np.ix_(order, order)])
+
+    def derivatives(
+        self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
+    ) -> RowDerivatives:
+        own = self.in_family_order(predictors) if self._order[0] else predictors
+        if not self.intervals:
+            limits = self._limits(data) if self._is_turned else data
+            return self._in_own_order(self._kernel(0)(own, limits, weights, order))
+        found = by_kind(self._kinds(data), partial(self._of_kind, order), own, self._limits(data), weights)
+        return self._in_own_order(found._replace(values=found.values + data[-1]))
+
+    @cached_property
+    def _is_turned(self) -> bool:
+        return bool((self._signs < 0).any())
+
+    def derivatives_with_data(
+        self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int
+    ) -> RowDerivatives:
+        """In the predictors and then in the columns of logits, without the term to add."""
+        count, dim, limits = len(predictors), self.dim, self._limits(data)
+
+        def of_kind(kind: int, variables: list[np.ndarray], blank: np.ndarray, weights: np.ndarray) -> RowDerivatives:
+            if kind or not self.intervals:
+                return self._kernel(kind, True)(variables, blank, weights, order)
+            # Both limits of an exact value move as one, so the upper takes all of the derivative.
+            used = [*range(count), *range(count + dim, count + 2 * dim)]
+            found = self._kernel(0, True)([variables[k] for k in used], blank, weights, order)
+            slopes, curvatures = (np.zeros((*[len(variables)] * k, len(weights))) for k in (1, 2))
+            slopes[used], curvatures[np.ix_(used, used)] = found[1:]
+            return RowDerivatives(found.values, slopes, curvatures)
+
+        kinds = self._kinds(data) if self.intervals else np.zeros(len(weights), int)
+        values, slopes, curvatures = by_kind(
+            kinds, of_kind, [*self.in_family_order(predictors), *limits], data[:1], weights
+        )
+        signs = np.concatenate([np.ones(count), np.tile(self._signs[:, 0], len(limits) // dim)])
+        source = np.arange(len(signs))
+        source[count:] = np.where(signs[count:] < 0, np.roll(source[count:], dim), source[count:])
+        slopes, curvatures = signs[:, None] * slopes[source], curvatures[np.ix_(source, source)]
+        return self._in_own_order(RowDerivatives(values, slopes, np.outer(signs, signs)[..., None] * curvatures))
+
+    def drift(self, coefficients: np.ndarray, rows: Rows, column: int) -> np.ndarray:
+        """The derivative of each row's score in one column of logits. An exact value moves with its upper limit."""
+        z, partner = rows.data[:, column], (column + self.dim) % (2 * self.dim)
+        size = np.where(np.abs(z) < 1e6, difference_step() * np.maximum(1.0, np.abs(z) / 30.0), 0.0)
+        if not self.intervals:
+            return score_drift(self, coefficients, rows, {column: size}, size)
+        width = np.abs(rows.data[:, partner] - z)
+        size = np.where(width > 0, np.minimum(size, 0.25 * width), size * (column >= self.dim))
+        if not size.any():
+            return np.zeros((len(coefficients), len(z)))
+        return score_drift(self, coefficients, rows, {column: size, partner: size * (width == 0)}, size)
+
+
+def logits(u: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return array_library(u).log(u / (1.0 - u))
+
+
+def interval_limits(lower: Any, upper: Any, log_width: Any) -> tuple[Any, Any, Any]:
+    """A narrow interval of logits becomes its midpoint, and its log-width a term to add; see ``cell_from_logits``."""
+    library, middle = array_library(lower, upper), 0.5 * (lower + upper)
+    narrow = upper - lower < epsilon(upper) ** NARROW_POWER
+    return (
+        library.where(narrow, middle, lower),
+        library.where(narrow, middle, upper),
+        library.where(narrow, log_width, 0.0),
+    )
+
+
+def copula_columns(u: Any, u_lower: Any | None, dtype: Any) -> Any:
+    """A ``CopulaLikelihood``'s columns, on the last axis."""
+    if u_lower is None:
+        return logits(u if u.dtype.itemsize >= dtype.itemsize else u.astype(dtype)).astype(dtype, copy=False)
+    library, wide = array_library(u, u_lower), np.promote_types(np.promote_types(u.dtype, u_lower.dtype), dtype)
+    u, u_lower, far = u.astype(wide), u_lower.astype(wide), far_logit(np.empty(0, dtype))
+    limits = (library.clip(logits(limit), -far, far).astype(dtype) for limit in (u_lower, u))
+    lower, upper, terms = interval_limits(*limits, library.log(library.where(u_lower == u, 1.0, u - u_lower)))
+    return library.concatenate([lower, upper, terms.sum(axis=-1, keepdims=True).astype(dtype)], axis=-1)
+
+
+def count_intervals(is_interval: np.ndarray) -> int:
+    return min(2, int(np.max(np.sum(is_interval, axis=-1), initial=0)))

@@ -1,0 +1,242 @@
+"""A fitted joint model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..base._checks import one_of, whole_number
+from ..base._links import Link
+from ..copulas._registry import Family
+from ..likelihoods._joint import JointLikelihood, joint_table
+from ..likelihoods._margin import MarginLikelihood
+from ..margins._joint import JointLaw
+from ..margins._registry import Law
+from ..risk._measures import Risk, checked_levels, risk_of
+from ..runtime._draws import as_key
+from ..runtime._rows import one_off
+from ..solver._newton import Status
+from ..solver._problem import Rows, consecutive_slices
+from ..tables._frames import (
+    Matrix,
+    as_frame,
+    as_matrix,
+    censoring_flags,
+    in_matching_order,
+    is_tabular,
+    require_columns,
+)
+from ._copula import Fit, copula_of, plot_of
+from ._estimates import Estimates, Outcome, draw_count, result_fields
+from ._margin import MarginFit, margin_limits
+from ._sample import is_by_parameter
+
+
+def margin_links(columns: Sequence[str], laws: Sequence[Law]) -> dict[str, Link]:
+    pairs = zip(columns, laws, strict=True)
+    return {f"{column}.{name}": link for column, law in pairs for name, link in law.links().items()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointFit(Estimates):
+    """The result of ``fit_joint``. ``params`` holds the copula's parameters and then each margin's.
+
+    Where a method takes ``X_new``, that is a data frame, or a matrix for every parameter that has covariates,
+    or a dict from each such parameter's name to its own. By default it is the fitted rows.
+    """
+
+    columns: tuple[str, ...]
+    method: str
+    _family: Family
+    _laws: tuple[Law, ...]
+
+    @property
+    def family(self) -> str:
+        """The copula family's name."""
+        return self._family.name
+
+    def _title(self) -> str:
+        margins = ", ".join(f"{column} ~ {law}" for column, law in zip(self.columns, self._laws, strict=True))
+        return (
+            f"{self.family} copula with {margins}, "
+            f"by {'two-step' if self.method == 'ifm' else 'full'} maximum likelihood"
+        )
+
+    def _groups(self) -> list[slice]:
+        return consecutive_slices(
+            [len(self._family.links(len(self.columns))), *(len(law.links()) for law in self._laws)]
+        )
+
+    def _part(self, index: int) -> dict[str, Any]:
+        """The common fields of the copula (0) or of a margin, with this fit's covariance."""
+        own, part = self._fitted.part(self._groups()[index])
+        inside = self.status is Status.BOUNDARY and not own.undetermined.any()
+        return {field.name: getattr(self, field.name) for field in fields(Estimates)} | {
+            "params": self.params[part],
+            "status": Status.CONVERGED if inside else self.status,
+            "_fitted": own,
+        }
+
+    @cached_property
+    def margin_fits(self) -> tuple[MarginFit, ...]:
+        """Each margin as a ``MarginFit``. Loaded from a file, their ``loglik`` is NaN, as it needs the data."""
+        fits = []
+        for j, (column, law) in enumerate(zip(self.columns, self._laws, strict=True)):
+            own = self._part(j + 1) | {"loglik": math.nan}
+            terms, sample = own["_fitted"].terms, self._fitted.sample
+            names = dict(zip((term.name for term in terms), law.links(), strict=True))
+            if sample is not None:
+                sample = sample._replace(values=sample.values[:, [j]], columns=(column,), censored=sample.flags[:, [j]])
+                sample = sample.renamed(names)
+            terms = tuple(term._replace(name=names[term.name]) for term in terms)
+            fit = MarginFit(
+                **own | {"_fitted": replace(own["_fitted"], terms=terms, sample=sample)}, column=column, _law=law
+            )
+            fits.append(fit if sample is None else replace(fit, loglik=float(fit.row_logliks() @ sample.weights)))
+        return tuple(fits)
+
+    def _copula_part(self) -> Fit:
+        own = self._part(0)
+        others = len(self.params) - len(own["params"])
+        own["_notes"] = (
+            *self._notes,
+            f"loglik, AIC and BIC are the whole model's, with its margins' {others} parameters.",
+        )
+        return Fit(**own | {"_other_parameters": others}, columns=self.columns, _family=self._family)
+
+    @cached_property
+    def copula_fit(self) -> Fit:
+        """The copula as a ``Fit`` to the margins' probabilities. Its ``loglik``, AIC and BIC are the whole model's."""
+        fit, sample = self._copula_part(), self._fitted.sample
+        if sample is None:
+            return fit
+        lower, upper = np.exp(-np.logaddexp(0.0, -np.stack(list(map(margin_limits, self.margin_fits)), axis=-1)))
+        # An exact value so far out that its probability rounds to 0 or 1 takes the nearest float inside.
+        exact, bounds = lower == upper, np.finfo(upper.dtype)
+        lower, upper = (
+            np.where(exact, np.clip(upper, bounds.tiny, 1.0 - bounds.epsneg), own) for own in (lower, upper)
+        )
+        sample = sample._replace(values=upper, lower=None if exact.all() else lower, censored=None)
+        return replace(fit, _fitted=replace(fit._fitted, sample=sample))
+
+    def _law(self, X_new: Any) -> JointLaw:
+        values = self._fitted.values(self.params, X_new)
+        own, *others = (values[group] for group in self._groups())
+        margins = [law.build(theirs) for law, theirs in zip(self._laws, others, strict=True)]
+        return JointLaw(copula_of(self._copula_part(), own), margins, self.params.dtype)
+
+    def predict(self, X_new: Any = None, level: float | None = None, scale: str = "parameter") -> Any:
+        """The copula's dependence parameter, as ``Fit.predict`` gives it."""
+        name, _, design = self._fitted.terms[0]
+        is_own = design is not None and isinstance(X_new, Mapping) and name in X_new
+        own = X_new[name] if is_own and design and is_by_parameter({name: X_new[name]}, {name: design}) else X_new
+        return self._copula_part().predict(own, level, scale)
+
+    def logpdf(self, y: Any, X_new: Any = None, censored: Any = None) -> np.ndarray:
+        """The joint log-density of rows of raw values; a probability in their counts and censored values."""
+        y, censored, X_new = self._in_one_order({"y": y, "censored": censored}, X_new)
+        if is_tabular(y):
+            require_columns("y", frame := as_frame("y", y), self.columns)
+            y = frame[list(self.columns)]
+        values = as_matrix("y", y if np.ndim(y) == 2 else np.atleast_2d(y)).values
+        if values.shape[1] != len(self.columns):
+            raise ValueError(f"y must have {len(self.columns)} columns, but its shape is {values.shape}.")
+        for column, law, own in zip(self.columns, self._laws, values.T, strict=True):
+            law.check_values(f"column {column!r}", own)
+        flags = np.zeros(values.shape, bool)
+        if censored is not None:
+            given = as_matrix("censored", censored if is_tabular(censored) else np.atleast_2d(censored))
+            flags = censoring_flags(given, Matrix(values, self.columns))
+        matrices = self._fitted.design_matrices(X_new)
+        if any(len(matrix) not in (1, len(values)) for matrix in matrices.values()):
+            raise ValueError(f"X_new must have one row, or one for each of the {len(values)} rows of y.")
+        margins = [MarginLikelihood(law, bool(own.any())) for law, own in zip(self._laws, flags.T, strict=True)]
+        terms, table = self._fitted.terms, joint_table(margins, values, flags)
+        designs = (
+            np.broadcast_to(matrices[term.name], (len(values), term.width)) if term.design else None for term in terms
+        )
+        likelihood = JointLikelihood.for_data(self._family, terms[0].design is not None, margins, table)
+        return likelihood.row_values(self._fitted.coefficients, Rows(table, tuple(designs), np.ones(len(values))))
+
+    def _in_one_order(self, inputs: dict[str, Any], X_new: Any) -> list[Any]:
+        """The inputs and then the covariates, with their rows matched by label."""
+        designs = {term.name: term.design for term in self._fitted.terms if term.design is not None}
+        if not is_by_parameter(X_new, designs):
+            return list(in_matching_order(inputs | {"X_new": X_new}).values())
+        found = list(in_matching_order(inputs | {f"X_new[{name!r}]": X_new[name] for name in designs}).values())
+        return [*found[: len(inputs)], dict(zip(designs, found[len(inputs) :], strict=True))]
+
+    def row_logliks(self) -> np.ndarray:
+        """The log-likelihood of each fitted row, before its weight."""
+        sample = self._fitted.training("row_logliks")
+        return self.logpdf(sample.values, censored=sample.censored)
+
+    def simulate(
+        self, key: Array | int, n: int | None = None, X_new: Any = None, given: Mapping[Any, Any] | None = None
+    ) -> np.ndarray:
+        """Draw raw values, of shape (n, dim): one row per row of covariates, or n for a single row or none.
+
+        ``given`` maps a column's name or position to its known value, one or one per row; the other
+        columns are then drawn from their conditional law.
+        """
+        given = {} if given is None else dict(given)
+        *values, X_new = self._in_one_order({f"given[{column!r}]": own for column, own in given.items()}, X_new)
+        known = {
+            self._position(column): np.asarray(own, self.params.dtype)
+            for column, own in zip(given, values, strict=True)
+        }
+        law = self._law(X_new)
+        for j, value in known.items():
+            self._laws[j].check_values(f"the given {self.columns[j]!r}", value)
+            if len(known) > 1 and np.any(law.margins[j].is_atom(value)):
+                raise NotImplementedError(f"{self.columns[j]!r} is a count, so it must be the only given column.")
+        if len(known) == len(self.columns):
+            raise ValueError("given must leave a column to draw.")
+        shapes = law.shapes() + [value.shape for value in known.values()]
+        batch = (whole_number("n", draw_count(n, max(shapes), self.n), 0),)
+        if any(shape not in ((), (1,), batch) for shape in shapes):
+            raise ValueError(
+                f"To draw {batch[0]} rows, covariates and given values must have one row or {batch[0]}, "
+                f"but they have {max(shapes)[0]}."
+            )
+        with one_off():
+            return law.draw(as_key(key), batch, known)
+
+    def _position(self, column: Any) -> int:
+        one_of("A given column", column, (*self.columns, *range(len(self.columns))))
+        return self.columns.index(column) if isinstance(column, str) else int(column)
+
+    def total_risk(self, level: Any = 0.99, X_new: Any = None, draws: int = 100_000, key: Array | int = 0) -> Risk:
+        """VaR and TVaR of the sum of the columns, by simulation. With several rows of covariates, of their total too.
+
+        TVaR is infinite if a margin has no mean, and its standard error if one has no variance. The errors
+        are those of the simulation alone, not of the estimates.
+        """
+        levels, law = checked_levels(level, draws), self._law(X_new)
+        with one_off():
+            moments = law.has_moment(1), law.has_moment(2)
+            return risk_of(law.totals(as_key(key), draws), levels, *moments)
+
+    def plot(self, seed: int = 0) -> Any:
+        """A one-page diagnostic of the copula, as a matplotlib figure."""
+        return plot_of(self, seed)
+
+    def _identity(self) -> dict[str, Any]:
+        return {
+            "kind": "joint",
+            "family": self.family,
+            "columns": list(self.columns),
+            "laws": list(map(str, self._laws)),
+            "method": self.method,
+        }
+
+
+def joint_result(
+    outcome: Outcome, family: Family, laws: Sequence[Law], columns: tuple[str, ...], method: str
+) -> JointFit:
+    fields = result_fields(outcome, (family, len(columns)))
+    return JointFit(**fields, columns=columns, method=method, _family=family, _laws=tuple(laws))

@@ -1,0 +1,97 @@
+"""From a file to a fitted model. Reading it runs nothing from it."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..base._checks import UnknownName, one_of
+from ..copulas._registry import resolve_family
+from ..formulas._design import Design
+from ..likelihoods._copula import CopulaLikelihood
+from ..likelihoods._distribution import DistributionLikelihood
+from ..margins._registry import resolve_law
+from ..solver._newton import Status
+from ._copula import Fit
+from ._distribution import DistributionFit
+from ._estimates import COVARIANCES
+from ._file import damaged, read_model
+from ._joint import JointFit, margin_links
+from ._margin import MarginFit
+from ._sample import Fitted, Term, term_slices
+
+_KINDS: dict[str, Any] = {"copula": Fit, "joint": JointFit, "margin": MarginFit, "mgl_distribution": DistributionFit}
+
+
+def _root_of(cov: np.ndarray) -> np.ndarray:
+    """Format 1 holds the covariance itself."""
+    if not np.isfinite(cov).all():
+        return np.full_like(cov, np.nan)
+    se = np.sqrt(np.abs(np.diagonal(cov)))
+    scale = np.where(se > 0, se, 1.0)
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    return root * (se / np.where(se > 0, np.linalg.norm(root, axis=1), 1.0))[:, None]
+
+
+def _rebuild(model: dict[str, Any], version: int) -> Any:
+    designs = {name: Design.from_json(stored) for name, stored in model["designs"].items()}
+    kind = model["kind"]
+    one_of("its kind", kind, tuple(_KINDS))
+    one_of("its cov_type", model["cov_type"], tuple(COVARIANCES))
+    one_of("its dtype", model["dtype"], ("float32", "float64"))
+    own: dict[str, Any]
+    if kind == "margin":
+        own = {"column": str(model["column"]), "_law": resolve_law(model["law"])}
+        links = own["_law"].links()
+    elif kind == "mgl_distribution":
+        own = {"columns": tuple(map(str, model["columns"]))}
+        links = DistributionLikelihood(len(own["columns"])).links()
+    else:
+        own = {"columns": tuple(map(str, model["columns"])), "_family": resolve_family(model["family"])}
+        dim = len(own["columns"])
+        links = CopulaLikelihood(
+            own["_family"], dim, any(name in designs for name in own["_family"].links(dim))
+        ).links()
+    if kind == "joint":
+        own |= {"_laws": tuple(map(resolve_law, model["laws"])), "method": str(model["method"])}
+        links = links | margin_links(own["columns"], own["_laws"])
+    terms = tuple(Term(name, link, designs.get(name)) for name, link in links.items())
+    size = term_slices(terms)[-1].stop
+    if len(model["names"]) != size:
+        raise ValueError(f"it has {len(model['names'])} parameters, but its model now has {size}")
+    spread = np.array(model["cov" if version == 1 else "cov_root"], float).reshape(size, -1)
+    fit = _KINDS[kind](
+        **own,
+        params=np.array(model["params"], model["dtype"]).reshape(size),
+        loglik=float(model["loglik"]),
+        n=model["n"] + 0,
+        status=Status(model["status"]),
+        cov_type=model["cov_type"],
+        iterations=int(model["iterations"]),
+        n_dropped=int(model["n_dropped"]),
+        _fitted=Fitted(
+            terms,
+            np.array(model["coefficients"], float).reshape(size),
+            _root_of(spread) if version == 1 else spread,
+            np.array(model["undetermined"], bool).reshape(size),
+            None,
+            version > 1 and bool(model["is_root_exact"]),
+        ),
+        _notes=tuple(map(str, model["notes"])),
+        _other_parameters=int(model.get("other_parameters", 0)),
+    )
+    if fit.names != model["names"]:
+        raise ValueError(f"its parameters are {', '.join(model['names'])}, but its model's are {', '.join(fit.names)}")
+    return fit
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that ``save`` wrote. A damaged file, or one from a newer release, is refused."""
+    model, version = read_model(path)
+    try:
+        return _rebuild(model, version)
+    except UnknownName as error:
+        raise ValueError(f"{path} needs a family or margin that is not registered. {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, OverflowError) as error:
+        raise damaged(path, f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)) from None

@@ -1,0 +1,131 @@
+"""The record that a user's inputs become, and the link-scale model that is fitted to it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base._checks import warn
+from ..base._links import Link
+from ..formulas._design import Design
+from ..solver._problem import Rows, coefficient_slices
+from ..tables._frames import in_matching_order, is_tabular
+
+
+class Term(NamedTuple):
+    """One parameter of a model: a constant, or a linear predictor behind its link."""
+
+    name: str
+    link: Link
+    design: Design | None
+
+    @property
+    def width(self) -> int:
+        return 0 if self.design is None else len(self.design.names)
+
+
+def term_slices(terms: Sequence[Term]) -> list[slice]:
+    return coefficient_slices([term.width for term in terms])
+
+
+class Sample(NamedTuple):
+    """Checked arrays with the same rows."""
+
+    values: np.ndarray  # (rows, columns): probabilities for a copula, and otherwise raw values
+    columns: tuple[str, ...] | None
+    weights: np.ndarray
+    designs: dict[str, Design]  # by parameter
+    covariates: dict[str, np.ndarray]
+    frame: Any  # the columns of ``data`` that formulas read
+    dropped: int
+    dtype: np.dtype[Any]  # of the results
+    lower: np.ndarray | None = None  # where it is below a probability, that is only known to lie between the two
+    censored: np.ndarray | None = None  # where it is true, a raw value is only a lower bound
+
+    @property
+    def flags(self) -> np.ndarray:
+        return np.zeros(self.values.shape, bool) if self.censored is None else self.censored
+
+    def terms(self, links: Mapping[str, Link]) -> tuple[Term, ...]:
+        return tuple(Term(name, link, self.designs.get(name)) for name, link in links.items())
+
+    def renamed(self, names: Mapping[str, str]) -> "Sample":
+        """With the covariates of some parameters under other names."""
+        return self._replace(
+            designs={names.get(name, name): own for name, own in self.designs.items()},
+            covariates={names.get(name, name): own for name, own in self.covariates.items()},
+        )
+
+    def rows(self, data: np.ndarray, terms: Sequence[Term]) -> Rows:
+        """For the solver, with a likelihood's columns."""
+        return Rows(data, tuple(self.covariates[term.name] if term.design else None for term in terms), self.weights)
+
+    def require_rows(self, parameters: int) -> None:
+        rows = np.count_nonzero(self.weights)
+        if rows <= max(parameters, 2):
+            raise ValueError(
+                f"There are too few rows: {rows} for {parameters} parameters. Give more data, or fit a smaller model."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What the rest of the package needs of a result."""
+
+    terms: tuple[Term, ...]
+    coefficients: np.ndarray  # all on the link scale
+    cov_root: np.ndarray  # times its transpose, the covariance of the reported parameters
+    undetermined: np.ndarray  # those that have no optimum, and that the covariance holds fixed
+    sample: Sample | None  # the training data, which a saved file leaves out
+    is_root_exact: bool = True  # false if it was taken of a stored covariance
+
+    def training(self, purpose: str) -> Sample:
+        if self.sample is None:
+            raise ValueError(f"{purpose} needs the data of the fit, which a saved model does not hold.")
+        return self.sample
+
+    def part(self, chosen: slice) -> tuple["Fitted", slice]:
+        """Some of the terms, and where their coefficients lie."""
+        slices = term_slices(self.terms)[chosen]
+        own = slice(slices[0].start, slices[-1].stop)
+        arrays = {name: getattr(self, name)[own] for name in ("coefficients", "cov_root", "undetermined")}
+        return replace(self, terms=self.terms[chosen], **arrays), own
+
+    def design_matrices(self, new: Any) -> dict[str, np.ndarray]:
+        """Each regressed parameter's covariates. A dict with an entry for each of them gives each its own."""
+        designs = {term.name: term.design for term in self.terms if term.design is not None}
+        if new is None and designs:
+            return {name: self.training("Without new covariates, this").covariates[name] for name in designs}
+        if not is_by_parameter(new, designs):
+            return {name: design.matrix(new) for name, design in designs.items()}
+        own = in_matching_order({name: new[name] for name in designs})
+        return {name: design.matrix(own[name]) for name, design in designs.items()}
+
+    def values(self, params: np.ndarray, new: Any) -> list[Any]:
+        """Each parameter on its natural scale: a number, or one per row."""
+        matrices = self.design_matrices(new)
+        return [
+            term.link.value(matrices[term.name] @ self.coefficients[part]).astype(params.dtype)
+            if term.design
+            else params[part][0]
+            for term, part in zip(self.terms, term_slices(self.terms), strict=True)
+        ]
+
+    def errors_of(self, combinations: np.ndarray) -> np.ndarray:
+        """The standard error of each row's combination of the first parameters."""
+        root = self.cov_root[: combinations.shape[1]]
+        errors = np.hypot.reduce(combinations @ root, axis=1, initial=0.0)
+        if not self.is_root_exact and np.any(errors < 1e-6 * (np.abs(combinations) @ np.linalg.norm(root, axis=1))):
+            warn(
+                "This model's file has format 1, whose covariance lost its digits to these nearly collinear "
+                "covariates. Its estimates hold, but not its bands or tests. Fit it and save it again."
+            )
+        return np.where(np.any(combinations[:, self.undetermined[: len(root)]] != 0, axis=1), np.inf, errors)
+
+
+def is_by_parameter(new: Any, designs: Mapping[str, Design]) -> bool:
+    """Whether a dict's keys are parameters, rather than columns that happen to have their names."""
+    if not (isinstance(new, Mapping) and designs.keys() == new.keys()):
+        return False
+    return any(is_tabular(new[name]) or name not in design.variables for name, design in designs.items())

@@ -1,0 +1,1 @@
+"""Risk measures, from draws."""

@@ -1,0 +1,62 @@
+"""Sharing work among the cores. Compiled code and the compiler both release the interpreter's lock."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache
+from typing import TypeVar
+
+import jax
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+_thread = threading.local()
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_cores() -> int:
+    """How many threads new work may use. Work that is already shared among the cores is not split again."""
+    return 1 if getattr(_thread, "is_worker", False) or not on_cpu() else core_count()
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(workers, "mgljax", lambda: setattr(_thread, "is_worker", True))
+
+
+def in_threads(task: Callable[[Item], Result], items: Sequence[Item], spare: int = 0) -> Iterator[Result]:
+    """Map in order over all cores, with only a few tasks under way at once.
+
+    ``spare`` threads keep the cores busy where tasks wait for each other's compilations.
+    """
+    workers = free_cores()
+    if workers == 1 or len(items) == 1:
+        yield from map(task, items)
+        return
+    double_precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(item: Item) -> Result:
+        with jax.enable_x64(double_precision):
+            return task(item)
+
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(_pool(os.getpid(), workers + spare).submit(copy_context().run, run, item))
+            if len(pending) > 4 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

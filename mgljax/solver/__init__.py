@@ -1,0 +1,1 @@
+"""Newton's method, scores and covariances, for any likelihood of independent rows."""

@@ -1,0 +1,127 @@
+"""What the solver is given: a likelihood, and rows that see the coefficients only through a few predictors.
+
+Derivatives in those predictors give the whole gradient and Hessian, whatever the number of covariates.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..base._links import Link
+
+# A program that a likelihood needs: a key for it, and a call that makes it.
+Task = tuple[Any, Callable[[], Any]]
+
+
+class Rows(NamedTuple):
+    """One data set. For a batch, each array has a first axis of replicates, or of 1 where they share it."""
+
+    data: Any  # (rows, the likelihood's columns)
+    designs: tuple[Any, ...]  # for each predictor (rows, covariates), or None for a constant
+    weights: Any  # (rows,)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(0 if design is None else design.shape[-1] for design in self.designs)
+
+    def map(self, change: Callable[[Any], Any]) -> "Rows":
+        designs = tuple(None if design is None else change(design) for design in self.designs)
+        return Rows(change(self.data), designs, change(self.weights))
+
+    def take(self, chosen: Any) -> "Rows":
+        return self.map(lambda array: array[chosen])
+
+    def predictors(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        """Each of shape (rows,), or (1,) for a constant."""
+        return [
+            coefficients[part] if design is None else design @ coefficients[part]
+            for part, design in zip(coefficient_slices(self.widths), self.designs, strict=True)
+        ]
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's log-likelihood and its derivatives in the predictors, with the rows on the last axis.
+
+    A last axis of 1 holds the weighted mean over the rows, which is all that a constant predictor needs.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray  # (predictors, rows)
+    curvatures: np.ndarray  # (predictors, predictors, rows)
+
+
+class RowLikelihood(Protocol):
+    """On NumPy arrays. ``data`` has shape (columns, rows), and each predictor (rows,) or (1,)."""
+
+    @property
+    def least_piece(self) -> int:
+        """The fewest rows that are worth a thread of their own."""
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether finding repeated rows is quicker than evaluating them."""
+
+    def links(self) -> dict[str, Link]: ...
+
+    def programs(self, data: np.ndarray) -> list[Task]:
+        """Those that ``derivatives`` needs for these rows."""
+
+    def statistics(self, data: Any) -> Any:
+        """Per-row statistics whose means give the starting values."""
+
+    def start(self, means: Any) -> Any:
+        """The predictors for each column of means."""
+
+    def derivatives(
+        self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
+    ) -> RowDerivatives:
+        """At order 2 the slopes are those of each row. Below it, only their weighted sums need be right."""
+
+
+class Estimate(NamedTuple):
+    """The solution for one data set."""
+
+    coefficients: np.ndarray  # on the link scale
+    # The covariance is root @ root.T. Products with the root lose half as many digits to collinear covariates.
+    cov_root: np.ndarray
+    undetermined: np.ndarray  # the coefficients that move along a flat direction, which the covariance holds fixed
+    loglik: float
+    status: int
+    steps: int
+
+
+class Solution(NamedTuple):
+    """The same for a batch, with a first axis of replicates."""
+
+    coefficients: Any
+    inverse_information: Any
+    undetermined: Any
+    loglik: Any
+    status: Any
+    steps: Any
+
+
+def consecutive_slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def coefficient_slices(widths: Sequence[int]) -> list[slice]:
+    return consecutive_slices([max(width, 1) for width in widths])
+
+
+def collinearity_limit(dtype: Any) -> float:
+    """A column is collinear when earlier ones leave less than this share of its length."""
+    return 1e-11 if dtype == np.float64 else 1e-5
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For an array of shape (columns, rows): one row of each kind, and each row's kind."""
+    codes = np.zeros(table.shape[1], np.uint64)
+    for column in table:
+        codes = (codes ^ (codes >> 29) ^ np.asarray(column, np.float64).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    if not np.array_equal(table[:, first[kinds]], table, equal_nan=True):  # two kinds share a code
+        _, first, kinds = np.unique(table, axis=1, return_index=True, return_inverse=True)
+    return first, kinds.ravel()
