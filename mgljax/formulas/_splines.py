@@ -41,6 +41,25 @@ def place_knots(
     return interior.tolist(), ends.tolist()
 
 
+def _b_splines(x: np.ndarray, knots: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """Every cubic B-spline at points within the knots, by de Boor's recurrence. SciPy's is slow to import."""
+    span = np.minimum(np.searchsorted(knots, x, side="right"), len(knots) - 4) - 1
+    pieces = [np.ones(len(x))]  # of the splines that are not zero on each point's span
+    for degree in (1, 2, 3):
+        raised = [np.zeros(len(x))]
+        for k, piece in enumerate(pieces):
+            low, high = knots[span + k + 1 - degree], knots[span + k + 1]
+            falling, rising = (-degree, degree) if degree > 3 - derivative else (high - x, x - low)
+            share = piece / (high - low)
+            raised[-1] += falling * share
+            raised.append(rising * share)
+        pieces = raised
+    basis, rows = np.zeros((len(x), len(knots) - 4)), np.arange(len(x))
+    for k, piece in enumerate(pieces):
+        basis[rows, span - 3 + k] = piece
+    return basis
+
+
 def ns(
     x: Any, df: int | None = None, knots: Any = None, intercept: bool = False, boundary_knots: Any = None
 ) -> np.ndarray:
@@ -49,14 +68,12 @@ def ns(
     Without ``knots``, df - 1 - intercept of them stand at quantiles of x. The basis is linear beyond
     ``boundary_knots``, by default the range of x; to evaluate it at new points, give both kinds of knot.
     """
-    from scipy.interpolate import BSpline
-
     interior, ends = place_knots(x, df, knots, intercept, boundary_knots)
-    values = _vector("x of ns()", x)
-    splines = BSpline(
-        [*[ends[0]] * 4, *interior, *[ends[1]] * 4], np.eye(len(interior) + 4)[:, 0 if intercept else 1 :], 3
-    )
+    values, edges = _vector("x of ns()", x), np.array(ends)
+    padded, kept = np.array([*[ends[0]] * 4, *interior, *[ends[1]] * 4]), slice(0 if intercept else 1, None)
     inside = np.clip(values, ends[0], ends[1])
-    basis = splines(inside) + (values - inside)[:, None] * splines(inside, nu=1)
-    straight_ends = np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]
-    return np.asarray(basis @ straight_ends)
+    basis, beyond = _b_splines(inside, padded), values != inside
+    if beyond.any():
+        basis[beyond] += (values - inside)[beyond, None] * _b_splines(inside[beyond], padded, 1)
+    straight_ends = np.linalg.qr(_b_splines(edges, padded, 2)[:, kept].T, mode="complete")[0][:, 2:]
+    return np.asarray(basis[:, kept] @ straight_ends)
