@@ -28,9 +28,15 @@ class Design:
         if is_tabular(new) and self.formula is not None:
             values = self.formula.matrix(as_frame("The new data", new), self.names)
         elif is_tabular(new) and self.by_name:
+            from ._columns import as_numbers
+
             frame = as_frame("The new data", new)
             require_columns("The new data", frame, self.names)
-            values = as_matrix("the new data", frame[list(self.names)]).values
+            frame = frame[list(self.names)].copy()
+            for name in self.names:
+                if frame[name].dtype.kind not in "biuf":
+                    frame[name] = as_numbers(frame[name]).to_numpy(float)
+            values = as_matrix("the new data", frame).values
         else:
             values = as_matrix("The new covariates", new).values
             values = values.T if np.ndim(new) == 1 and len(self.names) > 1 and self.formula is None else values
@@ -61,5 +67,5 @@ class Design:
         if stored["formula"] is not None:
             from ._formula import Formula
 
-            formula = Formula.from_json(stored["formula"])
+            formula = Formula.from_json(stored["formula"], len(stored["names"]))
         return cls(tuple(map(str, stored["names"])), bool(stored["by_name"]), formula)

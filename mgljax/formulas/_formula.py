@@ -1,46 +1,31 @@
-"""Model formulas, by formulaic, with the knots and levels of the training data kept for prediction."""
+"""Model formulas, with the kinds, levels and knots of the training data kept for prediction."""
 
 import ast
+import builtins
+import copy
 import inspect
-import warnings
-from collections.abc import Iterator, Mapping
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sized
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS, stateful_transform
-from formulaic.utils.code import sanitize_variable_names
 
 from ..tables._frames import require_columns
-from ._allowed import MATHS, require_closed
-from ._splines import ns, place_knots
+from . import _stored
+from ._allowed import LONGEST_TEXT, WIDEST_BASIS, NotAllowedError, is_closed, require_closed
+from ._columns import Column
+from ._encoding import Coded, Numbers, assemble, classify
+from ._evaluation import Scope
+from ._factors import Factor, name_of, names_in
+from ._levels import codes_of, levels_of, listing, plain
+from ._row_wise import REMEDY, is_row_wise
+from ._terms import Parsed, parse
+from ._transforms import Categories, is_built_in
 
-
-def _stateful_ns(
-    x: Any,
-    df: int | None = None,
-    knots: Any = None,
-    intercept: bool = False,
-    boundary_knots: Any = None,
-    _state: Any = None,
-) -> Any:
-    if "knots" not in _state:
-        _state["knots"], _state["ends"] = place_knots(x, df, knots, intercept, boundary_knots)
-    return dict(enumerate(ns(x, knots=_state["knots"], intercept=intercept, boundary_knots=_state["ends"]).T, start=1))
-
-
-_OWN_NAMES = {name: getattr(np, name) for name in MATHS} | {
-    "ns": stateful_transform(_stateful_ns),
-    "np": np,
-    "c": lambda *values: list(values),
-    "TRUE": True,
-    "FALSE": False,
-}
+__all__ = ["Formula", "is_built_in", "variables_of"]
 
 
 def _callers_names() -> dict[str, Any]:
@@ -51,173 +36,258 @@ def _callers_names() -> dict[str, Any]:
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
 
 
-@contextmanager
-def _plain_errors(text: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except DataMismatchWarning as mismatch:
-        unseen = str(mismatch).partition(": ")[2].partition("}")[0].lstrip("{")
-        raise ValueError(
-            f"The formula {text!r} was fitted without the level {unseen}, so it has no coefficient for it."
-        ) from None
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula {text!r} cannot be used: {str(error).splitlines()[0]}") from None
-
-
-def _parse(text: str) -> Any:
-    if not isinstance(text, str):
-        raise TypeError(f"formula must be text such as 'ns(year, df=3)', but it is {text!r}.")
-    with _plain_errors(text):
-        parsed = formulaic.Formula(text)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(f"The formula {text!r} must be a right-hand side alone, such as 'year + region'.")
-    return parsed
-
-
-def _factors(parsed: Any, method: Factor.EvalMethod) -> list[str]:
-    return [factor.expr for term in parsed for factor in term.factors if factor.eval_method is method]
+def _reads(parsed: Parsed) -> list[tuple[str, bool]]:
+    plain_first = sorted(parsed.factors, key=lambda factor: not isinstance(factor.tree, ast.Name))
+    return list(dict.fromkeys(read for factor in plain_first for read in names_in(factor.tree)))
 
 
 def variables_of(text: str) -> list[str]:
-    """Every name that the formula reads, whether a column, a transform or a variable."""
-    parsed = _parse(text)
-    names = _factors(parsed, Factor.EvalMethod.LOOKUP)
-    for expression in _factors(parsed, Factor.EvalMethod.PYTHON):
-        aliases: dict[str, str] = {}
-        for node in ast.walk(ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval")):
-            if isinstance(node, ast.Name):
-                names.append(aliases.get(node.id, node.id))
-            elif (
-                isinstance(node, ast.Call)
-                and ast.unparse(node.func) == "Q"
-                and node.args
-                and isinstance(node.args[0], ast.Constant)
-            ):
-                names.append(str(node.args[0].value))
-    return list(dict.fromkeys(names))
+    """Every name that the formula reads, whether a column, a transform or a variable. Nothing is evaluated."""
+    parsed = parse(text, lambda name: not is_built_in(unicodedata.normalize("NFKC", name)))
+    return list(dict.fromkeys(name for name, _ in _reads(parsed)))
 
 
-def is_built_in(name: str) -> bool:
-    return name in _OWN_NAMES or name in TRANSFORMS
+def _resolve(parsed: Parsed, frame: pd.DataFrame) -> tuple[list[str], dict[str, Any]]:
+    """The columns that the formula reads, and what it borrows from the caller."""
+    outside, alone = _callers_names(), {name_of(factor.tree) for factor in parsed.factors}
+    columns, borrowed = [], {}
+    for name, callee in _reads(parsed):
+        if name in frame.columns and not callee:
+            columns.append(name)
+        elif is_built_in(name) and name not in alone:
+            continue
+        elif name in outside and not (name in alone and callable(outside[name])):
+            # A copy, so that the model does not change when the variable does.
+            value = outside[name]
+            borrowed[name] = copy.copy(value) if isinstance(value, np.ndarray | pd.Series | list | dict) else value
+        elif hasattr(builtins, name) and (callee or (name in ("int", "float", "str", "bool") and name not in alone)):
+            borrowed[name] = getattr(builtins, name)
+        else:
+            require_columns("data", frame, [name])
+            columns.append(name)
+    return list(dict.fromkeys(columns)), borrowed
 
 
-def _with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Levels that JSON can hold and that occur, and NumPy numbers in place of nullable ones."""
+def _narrow(frame: pd.DataFrame, columns: Mapping[str, Any]) -> frozenset[str]:
+    return frozenset(
+        name for name in columns if getattr(frame[name].dtype, "numpy_dtype", frame[name].dtype) == np.float32
+    )
 
-    def plain(column: "pd.Series[Any]") -> "pd.Series[Any]":
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_unused_categories().cat.rename_categories(
-                lambda level: level if np.isscalar(level) else str(level)
-            )
-        if column.dtype.kind in "Mm":
-            raise ValueError(
-                f"Column {column.name!r} holds dates. Give the formula a number made from it, such as its year."
-            )
-        if column.dtype.kind in "iufb":
-            return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-        objects = column.astype(object)
-        return (
-            objects.astype(float)
-            if pd.api.types.infer_dtype(objects) in ("integer", "floating", "mixed-integer-float", "decimal")
-            else objects
+
+@contextmanager
+def _plain_errors(text: str, scope: Scope, factor: Factor | None = None) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        cause = cause if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: {cause}"
+        read = set() if factor is None else {name for name, _ in names_in(factor.tree)}
+        unseen = "".join(
+            f" Column {name!r} was fitted without the level {listing(values)}."
+            for name, values in scope.unseen.items()
+            if name in read
         )
-
-    return pd.DataFrame({name: plain(frame[name]) for name in frame.columns}, index=frame.index)
-
-
-def _encode(value: Any) -> Any:
-    """Transforms' state for JSON. Mappings become pairs, as their keys may be numbers."""
-    if isinstance(value, Mapping):
-        return {"pairs": [[_encode(key), _encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+        place = "" if factor is None else f"in {factor.label}, "
+        raise ValueError(f"The formula {text!r} cannot be used: {place}{cause}.{unseen}") from error
 
 
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        return (
-            np.array(value["array"], float)
-            if "array" in value
-            else {key: _decode(item) for key, item in value["pairs"]}
-        )
-    return [_decode(item) for item in value] if isinstance(value, list) else value
+def _subject(factor: Factor, columns: Mapping[str, Any]) -> str:
+    if factor.column in columns:
+        return f"Column {factor.column!r}"
+    read = list(dict.fromkeys(name for name, _ in names_in(factor.tree) if name in columns))
+    return f"The term {factor.label}" + (f", made from {listing(read)}," if read else "")
 
 
-@dataclass(frozen=True)
+class _Training(NamedTuple):
+    """Kept only if some factor is outside the closed list, and so may depend on other rows."""
+
+    frame: pd.DataFrame
+    scope: Scope
+    values: dict[Factor, Numbers | Categories]
+
+
+@dataclass(frozen=True, eq=False)
 class Formula:
     text: str
-    columns: tuple[str, ...]
-    spec: Any
-    borrowed: dict[str, Any]  # variables and functions of the caller
+    parsed: Parsed = field(repr=False)
+    kinds: dict[str, Column] = field(repr=False)
+    state: dict[str, dict[Any, Any]] = field(repr=False)
+    factor_levels: _stored.Levels = field(repr=False)
+    training: _Training | None = field(default=None, repr=False)
+    loaded: bool = False
+    logical_sums: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.kinds)
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The training levels of each column that holds text or a category, or that C() makes into one."""
+        found = {name: column.levels for name, column in self.kinds.items() if column.kind in ("text", "category")}
+        for factor in self.parsed.factors:
+            if factor.column is not None and (levels := self.factor_levels.get(factor.label)) is not None:
+                found[factor.column] = levels
+        return {name: found[name] for name in self.kinds if name in found}
 
     @classmethod
     def learn(cls, text: str, frame: pd.DataFrame) -> tuple[Self, np.ndarray, tuple[str, ...]]:
         """The formula with its state, its matrix for this frame, and the matrix's column names."""
-        names, outside = variables_of(text), _callers_names()
-        columns = tuple(name for name in names if name in frame.columns)
-        borrowed = {
-            name: outside[name] for name in names if name in outside and name not in columns and not is_built_in(name)
-        }
-        require_columns("data", frame, [name for name in names if name not in borrowed and not is_built_in(name)])
-        with _plain_errors(text):
-            matrix = formulaic.model_matrix(
-                text,
-                _with_plain_columns(frame[list(columns)]),
-                context=_OWN_NAMES | borrowed,
-                output="numpy",
-                na_action="ignore",
-            )
-        return (
-            cls(text, columns, matrix.model_spec, borrowed),
-            np.array(matrix, np.float64),
-            tuple(matrix.model_spec.column_names),
-        )
+        parsed = parse(text, frame.columns.__contains__)
+        columns, borrowed = _resolve(parsed, frame)
+        kinds, data = {}, {}
+        for name in columns:
+            kinds[name], data[name] = Column.learn(frame[name])
+        scope = Scope(len(frame), data, borrowed, {}, learning=True, narrow=_narrow(frame, data))
+        values, levels = {}, dict[str, tuple[Any, ...] | None]()
+        for factor in parsed.factors:
+            with _plain_errors(text, scope, factor):
+                value = values[factor] = classify(scope.value(factor.tree), scope.rows)
+                if isinstance(value, Numbers):
+                    levels[factor.label] = None
+                else:
+                    given = value.levels
+                    levels[factor.label] = levels_of(value.values) if given is None else tuple(map(plain, given))
+        training = None
+        if open_values := {factor: value for factor, value in values.items() if not is_closed(factor, kinds)}:
+            kept = replace(scope, columns={name: column.copy() for name, column in data.items()}, learning=False)
+            fitted = {factor: copy.deepcopy(value) for factor, value in open_values.items()}
+            training = _Training(frame.copy(deep=False), kept, fitted)
+        formula = cls(text, parsed, kinds, scope.state, levels, training)
+        return formula, *formula._assemble(values, scope)
 
     def matrix(self, frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         require_columns("The new data", frame, self.columns)
-        for column in self.columns:
-            if missing := int(frame[column].isna().sum()):
-                raise ValueError(f"Column {column!r} of the new data is missing in {missing} rows.")
-        with _plain_errors(self.text):
-            matrix = self.spec.get_model_matrix(
-                _with_plain_columns(frame[list(self.columns)]), context=_OWN_NAMES | self.borrowed
-            )
-        if tuple(matrix.model_spec.column_names) != names:
-            raise ValueError(
-                f"The formula {self.text!r} gives the columns {matrix.model_spec.column_names} here, "
-                f"but was fitted with {names}."
-            )
-        return np.array(matrix, np.float64)
+        data, unseen = {}, {}
+        for name, kind in self.kinds.items():
+            if missing := int(frame[name].isna().sum()):
+                raise ValueError(f"Column {name!r} of the new data is missing in {missing} rows.")
+            data[name], unseen[name] = kind.conform(frame[name])
+        scope = Scope(
+            len(frame),
+            data,
+            {} if self.training is None else self.training.scope.borrowed,
+            self.state,
+            narrow=_narrow(frame, data),
+            unseen={name: values for name, values in unseen.items() if values},
+            logical_sums=self.logical_sums,
+            closed=self.loaded,
+        )
+        values = {factor: self._predict(factor, scope, frame) for factor in self.parsed.factors}
+        matrix, found = self._assemble(values, scope, len(names))
+        if found != names:
+            raise ValueError(f"The formula {self.text!r} gives the columns {found} here, but was fitted with {names}.")
+        return matrix
+
+    def _evaluate(self, factor: Factor, scope: Scope) -> Numbers | Categories:
+        with _plain_errors(self.text, scope, factor):
+            return classify(scope.value(factor.tree), scope.rows, self.factor_levels[factor.label] is not None)
+
+    def _is_row_wise(self, factor: Factor, scope: Scope, whole: Numbers | Categories) -> bool:
+        inputs = {name: scope.columns[name] for name, _ in names_in(factor.tree) if name in scope.columns}
+
+        def on(rows: np.ndarray) -> Numbers | Categories:
+            part = {name: column.iloc[rows].reset_index(drop=True) for name, column in inputs.items()}
+            return self._evaluate(factor, replace(scope, rows=len(rows), columns=part, unseen={}))
+
+        with np.errstate(all="ignore"):
+            return is_row_wise(on, whole, inputs.values())
+
+    def _predict(self, factor: Factor, scope: Scope, frame: pd.DataFrame) -> Numbers | Categories:
+        if self.training is None or factor not in self.training.values:
+            return self._evaluate(factor, scope)
+        fitted = self.training.values[factor]
+        # A summary such as len(x) is state in x / len(x), but must follow the rows in np.ones(len(x)).
+        for summaries in (self.training.scope.summaries, {}):
+            if self._is_row_wise(factor, replace(self.training.scope, summaries=summaries), fitted):
+                scope = replace(scope, summaries=summaries)
+                value = self._evaluate(factor, scope)
+                if scope.rows < 2 or self._is_row_wise(factor, scope, value):
+                    return value
+                break
+        if _are_fitted_rows(factor, self.training, scope, frame):
+            return fitted
+        raise ValueError(
+            f"The term {factor.label} of the formula {self.text!r} cannot be predicted at new rows: its value in a row "
+            f"depends on the other rows, or on something outside the frame. {REMEDY}."
+        )
+
+    def _assemble(
+        self, values: Mapping[Factor, Numbers | Categories], scope: Scope, most: float = np.inf
+    ) -> tuple[np.ndarray, tuple[str, ...]]:
+        coded: dict[Factor, Numbers | Coded] = {}
+        for factor, value in values.items():
+            if isinstance(value, Categories):
+                levels = self.factor_levels[factor.label] or ()
+                coded[factor] = Coded(codes_of(value.values, levels, _subject(factor, self.kinds)), levels, value)
+            else:
+                coded[factor] = value
+        with _plain_errors(self.text, scope):
+            return assemble(self.parsed.terms, coded, scope.rows, most)
 
     def to_json(self) -> dict[str, Any]:
-        require_closed(_factors(self.spec.formula, Factor.EvalMethod.PYTHON))
-        if self.borrowed:
-            raise ValueError(
-                f"the formula uses the variable {next(iter(self.borrowed))!r}, which is not a column; "
-                "write its value into the formula"
-            )
-        levels = {term: state.get("categories") for term, (_, state) in self.spec.encoder_state.items()}
+        try:
+            _require_storable(self.text, self.parsed, self.columns)
+        except NotAllowedError as refusal:
+            summarised = self.training is not None and self.training.scope.summaries
+            hint = "; for a mean or a spread of the training rows, use center(x) or scale(x)" if summarised else ""
+            raise ValueError(f"{refusal}{hint}") from None
         return {
             "text": self.text,
             "columns": list(self.columns),
-            "state": _encode(self.spec.transform_state),
-            "levels": _encode(levels),
+            "kinds": [_stored.write_kind(column) for column in self.kinds.values()],
+            "state": _stored.encode(dict(sorted(self.state.items()))),
+            "levels": _stored.encode(self.factor_levels),
+            "logical_sums": self.logical_sums,
         }
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Self:
-        parsed = _parse(stored["text"])
-        require_closed(_factors(parsed, Factor.EvalMethod.PYTHON))
-        encoders = {
-            term: (Factor.Kind.NUMERICAL, {}) if levels is None else (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for term, levels in _decode(stored["levels"]).items()
-        }
-        spec = formulaic.ModelSpec(
-            parsed, transform_state=_decode(stored["state"]), encoder_state=encoders, output="numpy", na_action="ignore"
-        )
-        return cls(stored["text"], tuple(map(str, stored["columns"])), spec, {})
+    def from_json(cls, stored: dict[str, Any], width: int | None = None) -> Self:
+        """``width`` is the number of the design's columns, which bounds what the file may ask for."""
+        text, columns = stored["text"], tuple(map(str, stored["columns"]))
+        _require_short(text)
+        parsed = parse(text, columns.__contains__)
+        _require_storable(text, parsed, set(columns))
+        factors, first_version = parsed.factors, "kinds" not in stored
+        listed = _stored.read_levels(stored["levels"], width)
+        levels = {factor.label: listed.get(factor.label) for factor in factors}
+        if first_version:
+            read = {name for name, _ in _reads(parsed)}
+            kinds = {name: _stored.infer_kind(name, factors, levels) for name in columns if name in read}
+        else:
+            kinds = dict(zip(columns, map(_stored.read_kind, stored["kinds"]), strict=True))
+        state = _stored.read_state(stored["state"], factors, columns, first_version)
+        logical_sums = first_version or bool(stored["logical_sums"])
+        return cls(text, parsed, kinds, state, levels, loaded=True, logical_sums=logical_sums)
+
+
+def _are_fitted_rows(factor: Factor, training: _Training, scope: Scope, frame: pd.DataFrame) -> bool:
+    """Judged by the factor's columns. A vector of the caller's belongs to whole rows, so then all columns count."""
+    if scope.rows != training.scope.rows:
+        return False
+    read = {name for name, _ in names_in(factor.tree)}
+    pairs = [(scope.columns[name], training.scope.columns[name]) for name in read & scope.columns.keys()]
+    borrowed = read & scope.borrowed.keys()
+    if not pairs or any(isinstance(scope.borrowed[name], Sized) for name in borrowed):
+        if any(name in frame.columns and name not in training.frame.columns for name in borrowed):
+            return False
+        pairs += [
+            (frame[name], training.frame[name])
+            for name in frame.columns
+            if name in training.frame.columns and name not in read
+        ]
+    return bool(pairs) and all(new.astype(object).equals(old.astype(object)) for new, old in pairs)
+
+
+def _require_short(text: str) -> None:
+    if len(text) > LONGEST_TEXT:
+        raise NotAllowedError(f"the formula is longer than {LONGEST_TEXT:,} characters")
+
+
+def _require_storable(text: str, parsed: Parsed, columns: Collection[str]) -> None:
+    _require_short(text)
+    used = set(parsed.factors)
+    widths = [require_closed(factor, columns if factor in used else None) for factor in parsed.mentioned]
+    if sum(widths) > 10 * WIDEST_BASIS:
+        raise NotAllowedError(f"the formula's transforms make more than {10 * WIDEST_BASIS:,} columns")

@@ -1,0 +1,159 @@
+"""From the values of factors to the named columns of a design, in formulaic's order and with its names."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._arithmetic import is_huge
+from ._factors import Factor
+from ._terms import Term
+from ._transforms import Categories
+
+_MOST_CROSSED = 10  # categories in one term, whose subsets are all visited
+
+
+class Numbers(NamedTuple):
+    columns: dict[str, np.ndarray]  # by what follows the factor's label in the name
+    redundant: str | None = None  # the column to drop beside an intercept, if together they span it
+
+
+class Coded(NamedTuple):
+    codes: np.ndarray
+    levels: tuple[Any, ...]
+    source: Categories
+
+
+class _Block(NamedTuple):
+    """A product of factors, each with whether it gives up a column because a lower term spans it."""
+
+    parts: tuple[tuple[Factor, bool], ...]
+    scale: float
+
+
+def _per_row(values: Any, rows: int) -> Any:
+    if np.ndim(values) == 0:
+        return np.full(rows, values)
+    if np.shape(values) != (rows,):
+        raise ValueError(f"it gives values of shape {np.shape(values)} for {rows:,} rows")
+    return values
+
+
+def _flatten(value: Any, rows: int, suffix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if not isinstance(value, dict | pd.DataFrame):
+        if np.iscomplexobj(array := np.asarray(value)):
+            raise ValueError("it gives complex numbers")
+        if array.ndim != 2:
+            yield suffix, _per_row(array.astype(float, copy=False), rows)
+            return
+        value = dict(zip(getattr(metadata, "column_names", None) or itertools.count(), array.T, strict=False))
+    for key, part in value.items():
+        if not str(key).startswith("__"):
+            pattern = getattr(metadata, "format", "{name}[{field}]")
+            yield from _flatten(part, rows, pattern.format(name=suffix, field=key))
+
+
+def _holds_labels(value: Any) -> bool:
+    if isinstance(value, pd.Series | pd.Categorical):
+        return value.dtype.kind in "OSUT" and not is_huge(value)
+    if isinstance(value, list | np.ndarray) and np.ndim(value) == 1:
+        return pd.api.types.infer_dtype(value) == "string"
+    return False
+
+
+def classify(value: Any, rows: int, categorical: bool | None = None) -> Numbers | Categories:
+    """What a factor's value is. At prediction ``categorical`` says what it was in training, whatever its dtype."""
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata is not None and metadata.kind.value == "categorical" and not metadata.encoded:
+        value = Categories(value.__wrapped__, None, metadata.spans_intercept, metadata.encoder)
+    elif not isinstance(value, Categories) and (_holds_labels(value) if categorical is None else categorical):
+        value = Categories(value)
+    if isinstance(value, Categories):
+        return value._replace(values=_per_row(value.values, rows))
+    spans = metadata is not None and metadata.spans_intercept
+    return Numbers(dict(_flatten(value, rows)), f"[{metadata.drop_field}]" if metadata is not None and spans else None)
+
+
+def _spans_intercept(value: Numbers | Coded) -> bool:
+    return value.redundant is not None if isinstance(value, Numbers) else bool(value.source.spans_intercept)
+
+
+def _merged(blocks: list[_Block]) -> list[_Block]:
+    """Where a product occurs both with and without a reduced factor, that factor takes all its columns instead."""
+    kept: dict[frozenset[tuple[Factor, bool]], _Block] = {}
+    for block in sorted(blocks, key=lambda block: len(block.parts)):
+        key = frozenset(block.parts)
+        lower = {key - {part}: part for part in block.parts if part[1]}
+        if not lower.keys() & kept.keys():
+            kept[key] = block
+            continue
+        other = next(other for other in kept if other in lower)
+        parts = tuple((part[0], False) if part == lower[other] else part for part in block.parts)
+        whole = _Block(parts, block.scale * kept.pop(other).scale)
+        kept = {frozenset(done.parts): done for done in _merged([*kept.values(), whole])}
+    return list(kept.values())
+
+
+def _blocks(terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], most: float) -> Iterator[_Block]:
+    """Each term contributes what no earlier term spans, so that the design has full rank."""
+    spanned: set[frozenset[tuple[Factor, bool]]] = set()
+    for term in terms:
+        options = [
+            [((factor, True),), ()] if _spans_intercept(values[factor]) else [((factor, False),)]
+            for factor in term.factors
+        ]
+        if sum(len(option) - 1 for option in options) > _MOST_CROSSED:
+            raise ValueError(f"a term crosses more than {_MOST_CROSSED} categories")
+        products = (sum(choice, ()) for choice in itertools.product(*options))
+        fresh = [parts for parts in products if frozenset(parts) not in spanned]
+        spanned.update(map(frozenset, fresh))
+        if len(spanned) > 4 * most + 64:
+            raise ValueError(f"it gives more than the {most} columns that it was fitted with")
+        yield from _merged([_Block(parts, term.scale) for parts in fresh])
+
+
+def _columns(value: Numbers | Coded, reduced: bool) -> dict[str, np.ndarray]:
+    if isinstance(value, Numbers):
+        return {name: column for name, column in value.columns.items() if not (reduced and name == value.redundant)}
+    if value.source.encoder is None:
+        mark = "T." if reduced else ""
+        return {f"[{mark}{level}]": value.codes == k for k, level in enumerate(value.levels) if k or not reduced}
+    from formulaic import ModelSpec
+
+    # Encoding each level once gives the table in which the rows are looked up.
+    levels = pd.Series(pd.Categorical(list(value.levels), categories=list(value.levels)))
+    table = value.source.encoder(
+        levels, reduced_rank=reduced, drop_rows=[], encoder_state={}, model_spec=ModelSpec([], output="numpy")
+    )
+    return {name: column[value.codes] for name, column in _flatten(table, len(levels))}
+
+
+def assemble(
+    terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], rows: int, most: float = math.inf
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The design and its column names. ``most`` stops an edited file from asking for a vast one."""
+
+    @cache
+    def encoded(factor: Factor, reduced: bool) -> list[tuple[str, np.ndarray]]:
+        return [(factor.label + suffix, column) for suffix, column in _columns(values[factor], reduced).items()]
+
+    names: list[str] = []
+    recipes: list[tuple[float, list[np.ndarray]]] = []
+    for block in _blocks(terms, values, most):
+        sets = [encoded(*part) for part in block.parts]
+        if len(names) + math.prod(map(len, sets)) > most:
+            raise ValueError(f"it gives more than the {most} columns that it was fitted with")
+        for choice in itertools.product(*reversed(sets)):  # the first factor varies fastest
+            names.append(":".join(name for name, _ in reversed(choice)) if choice else "Intercept")
+            recipes.append((block.scale, [column for _, column in reversed(choice)]))
+    matrix = np.empty((len(names), rows))
+    for column, (scale, parts) in zip(matrix, recipes, strict=True):
+        column[:] = scale
+        for part in parts:
+            column *= part
+    return np.ascontiguousarray(matrix.T), tuple(names)

@@ -1,0 +1,193 @@
+"""A formula's text as a list of terms. The grammar is formulaic's, whose own parser evaluates what it reads."""
+
+import ast
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from ._factors import LETTER, QUOTED, Factor, named_factor, python_factor
+
+_MOST_TERMS, _MOST_WORK = 10_000, 3_000_000  # the work is counted in factors handled
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+_TOKEN = re.compile(rf"{QUOTED}|(?:{LETTER}|\.)+|\*\s*\*|%in%|\S", re.DOTALL)
+_BRACKET_OR_QUOTED = re.compile(rf"{QUOTED}|[][(){{}}'\"`]", re.DOTALL)
+_NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
+_WORD = re.compile(rf"(?:{LETTER}|\.)+")
+
+_Token = Factor | float | str  # text is an operator or a bracket
+_Product = tuple[Factor | float, ...]
+
+
+class Term(NamedTuple):
+    factors: tuple[Factor, ...]  # none for the intercept
+    scale: float
+
+
+class Parsed(NamedTuple):
+    terms: tuple[Term, ...]
+    mentioned: tuple[Factor, ...]  # with those that a minus sign removes
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+
+def _after_brackets(text: str, start: int) -> int:
+    expected = []
+    for match in _BRACKET_OR_QUOTED.finditer(text, start):
+        if match[0] in _CLOSER:
+            expected.append(_CLOSER[match[0]])
+        elif len(match[0]) == 1 and match[0] != expected.pop():
+            raise SyntaxError(f"the {match[0]} at character {match.end()} has no partner")
+        if not expected:
+            return match.end()
+    raise SyntaxError(f"the {text[start]} at character {start + 1} is never closed")
+
+
+def _tokens(text: str, is_column: Callable[[str], bool]) -> Iterator[_Token]:
+    end = 0
+    while match := _TOKEN.search(text, end):
+        word, end = match[0], match.end()
+        if word == "{":
+            end = _after_brackets(text, match.start())
+            yield python_factor(text[match.end() : end - 1], is_column)
+        elif word == "0":
+            yield from ("-", 1.0)
+        elif _NUMBER.fullmatch(word):
+            yield float(word)
+        elif word == ".":
+            raise SyntaxError("a full stop does not stand for the other columns; name them")
+        elif _WORD.fullmatch(word):
+            while text[end : end + 1] in ("(", "["):
+                end = _after_brackets(text, end)
+            yield named_factor(word) if end == match.end() else python_factor(text[match.start() : end], is_column)
+        elif word[0] == "`" and len(word) > 1:
+            yield named_factor(word[1:-1])
+        else:
+            yield "".join(word.split())
+
+
+def _distinct(products: Iterable[_Product]) -> list[_Product]:
+    first: dict[frozenset[Factor | float], _Product] = {}
+    for product in products:
+        first.setdefault(frozenset(product), product)
+    if len(first) > _MOST_TERMS:
+        raise SyntaxError(f"it expands to more than {_MOST_TERMS:,} terms")
+    return list(first.values())
+
+
+class _Expansion:
+    """Precedence climbing, in which each operator acts on ordered sets of products."""
+
+    def __init__(self, tokens: list[_Token]) -> None:
+        self.ahead, self.work = tokens[::-1], 0
+
+    def _peek(self) -> _Token:
+        return self.ahead[-1] if self.ahead else ""
+
+    def _sign(self) -> str:
+        negative = False
+        while self._peek() in ("+", "-"):
+            negative ^= self.ahead.pop() == "-"
+        return "-" if negative else "+"
+
+    def _spend(self, work: int) -> None:
+        self.work += work
+        if self.work > _MOST_WORK:
+            raise SyntaxError("it expands to too many terms")
+
+    def _cross(self, left: list[_Product], right: list[_Product]) -> list[_Product]:
+        self._spend(2 * (len(right) * sum(map(len, left)) + len(left) * sum(map(len, right))) + 10)
+        return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+    def _power(self, base: list[_Product], exponent: list[_Product]) -> list[_Product]:
+        match exponent:
+            case [(float(count),)] if count >= 1 and count.is_integer():
+                result = base
+                for _ in range(int(count) - 1):
+                    previous, result = result, self._cross(result, base)
+                    if result == previous:
+                        break
+                return result
+        raise SyntaxError("the power of a set of terms must be a positive whole number; for arithmetic, use I()")
+
+    def _apply(self, operator: str, left: list[_Product], right: list[_Product]) -> list[_Product]:
+        self._spend(sum(map(len, left + right)))
+        match operator:
+            case "+":
+                return _distinct(left + right)
+            case "-":
+                removed = set(map(frozenset, right))
+                return [product for product in left if frozenset(product) not in removed]
+            case ":":
+                return self._cross(left, right)
+            case "*":
+                return _distinct(left + right + self._cross(left, right))
+            case "/":
+                return _distinct(left + self._cross([tuple(part for product in left for part in product)], right))
+            case "%in%":
+                return self._apply("/", right, left)
+        return self._power(left, right)
+
+    def _operand(self) -> list[_Product]:
+        token = self.ahead.pop() if self.ahead else ""
+        if not isinstance(token, str):
+            return [(token,)]
+        if token not in ("(", "["):
+            raise SyntaxError(f"a term is missing before {token!r}" if token else "it ends where a term should follow")
+        return self.group(_CLOSER[token])
+
+    def _climb(self, left: list[_Product], lowest: int) -> list[_Product]:
+        while isinstance(operator := self._peek(), str) and (rank := _PRECEDENCE.get(operator, 0)) >= lowest:
+            operator = self._sign() if rank == 1 else str(self.ahead.pop())
+            left = self._apply(operator, left, self._climb(self._operand(), min(rank + 1, _PRECEDENCE["**"])))
+        return left
+
+    def group(self, closer: str) -> list[_Product]:
+        products = self._climb([] if self._peek() in ("+", "-") else self._operand(), 1)
+        if (token := self._peek()) != closer:
+            if not token:
+                raise SyntaxError(f"a {closer} is missing")
+            if isinstance(token, str):
+                raise SyntaxError(f"{token!r} is out of place; a name that holds it goes in back-ticks")
+            raise SyntaxError(f"an operator is missing before {getattr(token, 'label', token)!r}")
+        del self.ahead[-1:]
+        return products
+
+
+def _as_terms(products: list[_Product]) -> tuple[Term, ...]:
+    terms: dict[tuple[Factor, ...], Term] = {}
+    for product in products:
+        factors, scale = tuple(part for part in product if isinstance(part, Factor)), 1.0
+        for part in product:
+            scale *= 1.0 if isinstance(part, Factor) else part
+        if len(product) == 1 and scale != 1:
+            raise SyntaxError(f"the number {scale:g} is not a term; for arithmetic, use I()")
+        if factors in terms:
+            raise SyntaxError("it holds one term at two scales; for arithmetic, use I()")
+        terms[factors] = Term(factors, scale)
+    return tuple(sorted(terms.values(), key=lambda term: len(term.factors)))
+
+
+def parse(text: str, is_column: Callable[[str], bool]) -> Parsed:
+    if not isinstance(text, str):
+        raise TypeError(f"formula must be text such as 'ns(year, df=3)', but it is {text!r}.")
+    shown = repr(text if len(text) < 300 else text[:300] + "...")
+    try:
+        tokens = list(_tokens(text, is_column))
+        tokens = tokens[1:] if tokens[:1] == ["~"] else tokens
+        if "~" in tokens or "|" in tokens:
+            raise ValueError(f"The formula {shown} must be a right-hand side alone, such as 'year + region'.")
+        mentioned: dict[str, Factor] = {}
+        for index, token in enumerate(tokens):
+            if isinstance(token, Factor):
+                tokens[index] = first = mentioned.setdefault(token.label, token)
+                if isinstance(first.tree, ast.Name) != isinstance(token.tree, ast.Name):
+                    raise SyntaxError(f"{token.label!r} is both a column's name and an expression")
+        products = _Expansion([1.0, "+", *tokens] if tokens else [1.0]).group("")
+        return Parsed(_as_terms(products), tuple(mentioned.values()))
+    except SyntaxError as error:
+        raise ValueError(f"The formula {shown} cannot be used: {error.msg}.") from None
+    except (RecursionError, MemoryError):
+        raise ValueError(f"The formula {shown} cannot be used: it is nested too deeply.") from None
