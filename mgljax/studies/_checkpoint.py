@@ -2,11 +2,14 @@
 
 import hashlib
 import json
+import math
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from io import BytesIO
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,52 @@ from ..runtime._atomic import write_atomically
 
 FORMAT, VERSION = "mgljax study", 1
 _MANIFEST, _PARTS = "study.json", "replicates-*.npz"
+_UNREADABLE = (
+    ValueError,
+    KeyError,
+    OSError,
+    EOFError,
+    TypeError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # A member's checksum is compared only when its end is reached, and np.load stops where the header says.
+    # So the whole member is read first, and its header must then account for every byte.
+    member = BytesIO(archive.read(f"{name}.npy"))
+    if np.lib.format.read_magic(member) != (1, 0):
+        raise ValueError
+    shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
+    values = member.read()
+    if by_columns or not dtype.isnative or len(values) != math.prod(shape) * dtype.itemsize:
+        raise ValueError
+    return np.frombuffer(values, dtype).reshape(shape).copy()
+
+
+def _misfit(arrays: dict[str, np.ndarray], real: str) -> str | None:
+    """The first array whose shape or type is not one that a study writes."""
+    count, size = arrays["replicates"].size, (*arrays["coefficients"].shape[1:], 0)[0]
+    whole = ("int32", "int64")
+    expected = {
+        "replicates": ((count,), whole),
+        "coefficients": ((count, size), (real,)),
+        "inverse_information": ((count, size, size), (real,)),
+        "undetermined": ((count, size), ("bool",)),
+        "loglik": ((count,), (real,)),
+        "status": ((count,), whole),
+        "steps": ((count,), whole),
+    }
+    for name, (shape, types) in expected.items():
+        found = arrays[name]
+        if found.shape != shape or found.dtype.name not in types:
+            return f"{name} holds {found.dtype} of shape {found.shape}, not {' or '.join(types)} of shape {shape}"
+    return None
 
 
 class Checkpoint:
@@ -60,20 +109,18 @@ class Checkpoint:
             )
 
     def read(self) -> Iterator[tuple[np.ndarray, Solution]]:
-        """Each file's replicate numbers and results. The archive's own checksums cover every array."""
+        """Each file's replicate numbers and results. The archive's checksums cover every array and its header."""
         for path in sorted(self.folder.glob(_PARTS)):
             try:
-                with np.load(BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-                    digest, numbers, solution = (
-                        str(stored["design"]),
-                        stored["replicates"],
-                        Solution(*(stored[name] for name in Solution._fields)),
-                    )
-            except (ValueError, KeyError, OSError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
+                with zipfile.ZipFile(BytesIO(path.read_bytes())) as archive:
+                    arrays = {name: _read_array(archive, name) for name in ("design", "replicates", *Solution._fields)}
+            except _UNREADABLE:
                 raise self._damaged(path, "it cannot be read") from None
-            if digest != self.digest:
+            if arrays["design"].tobytes() != np.array(self.digest).tobytes():
                 raise self._damaged(path, "it comes from a different design")
-            yield numbers, solution
+            if cause := _misfit(arrays, self.design.get("dtype", arrays["loglik"].dtype.name)):
+                raise self._damaged(path, cause)
+            yield arrays["replicates"], Solution(*(arrays[name] for name in Solution._fields))
 
     def begin(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -83,7 +130,8 @@ class Checkpoint:
 
     def add(self, numbers: np.ndarray, solution: Solution) -> None:
         content = BytesIO()
-        np.savez(content, design=self.digest, replicates=numbers, **solution._asdict())
+        arrays: dict[str, Any] = {name: np.ascontiguousarray(part) for name, part in solution._asdict().items()}
+        np.savez(content, design=self.digest, replicates=numbers, **arrays)
         write_atomically(
             self.folder / _PARTS.replace("*", f"{numbers[0]:09d}-{uuid.uuid4().hex[:8]}"), content.getvalue()
         )
