@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..base._checks import one_of
-from ..tables._files import WRITTEN_FORMATS, delimited_text, write_table
+from ..tables._export import WRITTEN_FORMATS, delimited_text, write_table
+from ._streams import print_data
 
 
 def _plain(value: Any) -> Any:
@@ -21,6 +22,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
+    if value is pd.NA or value is pd.NaT:
+        return None
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -43,14 +46,16 @@ def check_target(
         raise ValueError(f"{flag} {target} would overwrite a file that this command uses. Choose another name.")
 
 
-def emit(table: pd.DataFrame, arguments: SimpleNamespace, text: str | None = None) -> None:
+def emit(
+    table: pd.DataFrame, arguments: SimpleNamespace, text: str | None = None, identifiers: Sequence[str] = ()
+) -> None:
     """Write the file if one is asked for; print JSON, the text, or else CSV."""
     if arguments.output is not None:
-        write_table(table, arguments.output)
+        write_table(table, arguments.output, identifiers)
         print(f"Wrote {len(table):,} rows to {arguments.output}.", file=sys.stderr)
     if arguments.json:
         print_json({str(name): column.tolist() for name, column in table.items()})
     elif text is not None:
         print(text)
     elif arguments.output is None:
-        print(delimited_text(table), end="")
+        print_data(delimited_text(table, identifiers=identifiers))

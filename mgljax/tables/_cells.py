@@ -16,7 +16,11 @@ _AMOUNT = re.compile(
     rf"(?P<power>[eE][+-]?\d+)?(?P<last>-)?\s*(?P<after>{_UNIT})(?(open)\))",
     re.ASCII,
 )
-_PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u2019": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+# Not NFKC, which would also turn 10² into 102.
+_PLAIN_SIGNS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {
+    ord(sign): ord(plain)
+    for sign, plain in zip("\u2212\u2019\uffe1\uffe5\xa0\u202f\u2009\u3000", "-'£¥    ", strict=True)
+}
 _TIME = re.compile(
     r"[T,\s]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$", re.IGNORECASE
 )
@@ -26,7 +30,7 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 _DATE_FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d%b%Y", "%b %Y", "%Y%m%d")
-_EXCEL_EPOCH = datetime(1899, 12, 30)
+_EPOCHS = {"excel": datetime(1899, 12, 30), "excel1904": datetime(1904, 1, 1)}
 
 
 class CellError(ValueError):
@@ -45,6 +49,11 @@ class Amount(NamedTuple):
     unit: str = ""
 
 
+def plain(cell: Any) -> Any:
+    """Full-width digits and typographic signs in their ordinary forms."""
+    return cell.translate(_PLAIN_SIGNS) if isinstance(cell, str) and not cell.isascii() else cell
+
+
 @cache
 def _digits_pattern(mark: str, group: str) -> re.Pattern[str]:
     whole = rf"\d*|[1-9]\d{{0,2}}([{group}' ])\d{{3}}(?:\1\d{{3}})*|[1-9]\d?(?:,\d\d)+,\d{{3}}"
@@ -54,9 +63,9 @@ def _digits_pattern(mark: str, group: str) -> re.Pattern[str]:
 def read_amount(cell: Any) -> Amount | None:
     if not isinstance(cell, str):
         return Amount(float(cell), float(cell)) if isinstance(cell, int | float) else None
-    match = _AMOUNT.fullmatch(cell if cell.isascii() else cell.translate(_PLAIN_SIGNS))
+    match = _AMOUNT.fullmatch(plain(cell))
     if match is None:
-        truth = _TRUTHS.get(cell.lower())
+        truth = _TRUTHS.get(plain(cell).lower())
         return None if truth is None else Amount(truth, truth)
     opened, sign, before, inner, digits, power, last, after = match.groups()
     factor = (-1.0 if opened or inner or last or sign == "-" else 1.0) / (100.0 if after == "%" else 1.0)
@@ -73,7 +82,7 @@ def read_amount(cell: Any) -> Amount | None:
 
 
 def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and cell.lower() in MISSING
+    return isinstance(cell, str) and plain(cell).lower() in MISSING
 
 
 def shown_mark(amount: Amount | None) -> str | None:
@@ -119,17 +128,18 @@ def _split_time(text: str) -> tuple[str, timedelta]:
 
 def looks_like_date(cell: Any) -> bool:
     return isinstance(cell, datetime) or (
-        isinstance(cell, str) and _DATE_LIKE.fullmatch(_split_time(cell)[0]) is not None
+        isinstance(cell, str) and _DATE_LIKE.fullmatch(_split_time(plain(cell))[0]) is not None
     )
 
 
 def _read_date(cell: Any, form: str, exact: bool) -> datetime | None:
     if isinstance(cell, datetime):
         return cell
+    cell, form = plain(cell), plain(form)
     text, time = _split_time(f"{cell:.15g}" if isinstance(cell, int | float) else str(cell))
     try:
-        if form == "excel":
-            return _EXCEL_EPOCH + timedelta(days=float(text))
+        if form in _EPOCHS:
+            return _EPOCHS[form] + timedelta(days=float(text))
         if exact:
             return (
                 datetime.strptime(text, form) + time

@@ -1,18 +1,15 @@
-"""A text file or a workbook as numbered rows of cells."""
+"""Numbered rows of cells, and how a text file gives them."""
 
 import codecs
 import csv
 import re
-import warnings
-import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from datetime import date, datetime
-from io import BytesIO, StringIO
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from io import StringIO
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 LARGEST_FILE, MOST_CELLS = 1 << 30, 200_000_000
 _MARKS = (
@@ -22,28 +19,28 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS, _SAMPLED_LINES = "\t;|,", 200
-_INVISIBLE = " \t\r\n\xa0\u202f\u200b\ufeff"
+_INVISIBLE = " \t\r\n\xa0\u202f\u200b\u3000\ufeff"
 
 
-class Grid(NamedTuple):
-    """Rows that are not empty. A cell is stripped text, a number or a date."""
+@dataclass
+class Grid:
+    """Rows that are not empty. A cell is stripped text, a number or a date. A place is a line and a column index."""
 
-    lines: list[int]
-    rows: list[list[Any]]
+    lines: list[int] = field(default_factory=list)
+    rows: list[list[Any]] = field(default_factory=list)
     delimiter: str | None = None  # None for a workbook
     encoding_unknown: bool = False
+    counts_from_1904: bool = False
+    written: dict[tuple[int, int], str] = field(default_factory=dict)  # where the file shows more than the cell holds
+    uncalculated: list[tuple[int, int]] = field(default_factory=list)  # formulas that have no stored value
 
-
-def _grid(
-    numbered: Iterable[tuple[int, Iterable[Any]]], delimiter: str | None = None, encoding_unknown: bool = False
-) -> Grid:
-    grid = Grid([], [], delimiter, encoding_unknown)
-    for line, cells in numbered:
+    def add(self, line: int, cells: list[Any]) -> None:
         row = [cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in cells]
         if row.count("") < len(row):
-            grid.lines.append(line)
-            grid.rows.append(row)
-    return grid
+            self.lines.append(line)
+            self.rows.append(row)
+            if row != cells:
+                self.written |= {(line, k): cell for k, cell in enumerate(cells) if row[k] and cell != row[k]}
 
 
 def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -107,42 +104,11 @@ def text_grid(path: Path, content: bytes, encoding: str | None, delimiter: str |
 
     try:
         delimiter = delimiter or _detect_delimiter(text)
-        return _grid(records(delimiter), delimiter, unknown)
+        grid = Grid(delimiter=delimiter, encoding_unknown=unknown)
+        for number, row in records(delimiter):
+            grid.add(number, row)
+        return grid
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {line}: this is not valid CSV ({error}). Look for a quotation mark without its partner."
         ) from None
-
-
-def _workbook_cell(value: Any) -> Any:
-    if isinstance(value, date) and not isinstance(value, datetime):
-        return datetime(value.year, value.month, value.day)
-    return "" if value is None else value if isinstance(value, str | int | float | datetime) else str(value)
-
-
-def workbook_grids(path: Path, content: bytes, sheet: str | None) -> dict[str, Grid]:
-    """The named sheet, or else every visible one that holds anything. Formulas give their stored values."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(BytesIO(content)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            if sum(member.file_size for member in archive.infolist()) > 2 * LARGEST_FILE:
-                raise ValueError(f"it unpacks to more than the limit of {2 * LARGEST_FILE >> 30} GiB")
-            sheets = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True).worksheets
-            grids = {}
-            for own in sheets:
-                if (
-                    own.sheet_state == "visible"
-                    if sheet is None
-                    else own.title.strip().lower() == sheet.strip().lower()
-                ):
-                    own.reset_dimensions()
-                    grids[own.title] = _grid(
-                        (line, map(_workbook_cell, row)) for line, row in enumerate(own.iter_rows(values_only=True), 1)
-                    )
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, OSError, SyntaxError, TypeError) as error:
-        raise ValueError(f"{path} cannot be read as an xlsx workbook: {error}.") from None
-    if sheet is not None and not grids:
-        raise ValueError(f"{path} has no sheet {sheet!r}. Its sheets are {', '.join(own.title for own in sheets)}.")
-    return {title: grid for title, grid in grids.items() if grid.rows}

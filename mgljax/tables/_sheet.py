@@ -3,20 +3,26 @@
 import math
 import re
 import unicodedata
+import warnings
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ._cells import CellError, is_missing, looks_like_date, read_amount, shown_mark, to_dates, to_numbers
+from ._cells import CellError, is_missing, looks_like_date, plain, read_amount, shown_mark, to_dates, to_numbers
+from ._codes import lost_as_numbers, near_twins
 from ._grids import Grid
 
 _SAMPLED_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|i alt|totale?|average|mean)\b\W*", re.IGNORECASE)
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_RECALCULATE = "Open the workbook in a spreadsheet program, let it calculate, and save it"
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,14 @@ class Options:
     skip_footer: int | None = None
     dates: Sequence[str] = ()
     text: Sequence[str] = ()
+    numbers: Sequence[str] = ()
+    # "text" or "numbers" by loose name: what a command knows of a column that the file may not have.
+    expected: Mapping[str, str] = field(default_factory=dict)
+
+    def kind_of(self, name: str) -> str | None:
+        """What this column is declared to hold: "text", "dates" or "numbers"."""
+        declared = (kind for kind in ("text", "dates", "numbers") if loose(name) in map(loose, getattr(self, kind)))
+        return next(declared, self.expected.get(loose(name)))
 
 
 def loose(name: str) -> str:
@@ -42,6 +56,15 @@ def loose(name: str) -> str:
 def _as_text(cell: Any) -> str:
     text = unicodedata.normalize("NFC", str(cell))
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+
+
+def warn_of_twins(place: str, levels: Iterable[str]) -> None:
+    if twins := near_twins(levels):
+        warnings.warn(
+            f"{place}: {twins[1]!r} differs from {twins[0]!r} only in width, case, spacing or a final full stop, "
+            "but is read as another level. Correct it, or keep both as text (--text, text=).",
+            stacklevel=2,
+        )
 
 
 def _filled(row: list[Any]) -> int:
@@ -58,11 +81,17 @@ class Sheet:
     def __init__(self, source: str, grid: Grid, wanted: Sequence[str], options: Options) -> None:
         self.source, self.grid, self.options = source, grid, options
         header = self._find_header({loose(name) for name in wanted})
-        end = len(grid.rows) - (options.skip_footer or 0)
-        self.names = [_as_text(cell) for cell in grid.rows[header]]
+        self.names, self._header_line = [_as_text(cell) for cell in grid.rows[header]], grid.lines[header]
+        # A row of formulas without values is a row to the person who counts the footer.
+        below = sorted(
+            {*grid.lines[header + 1 :], *(line for line, _ in grid.uncalculated if line > self._header_line)}
+        )
+        last = max(below[: max(len(below) - (options.skip_footer or 0), 0)], default=self._header_line)
+        end = bisect_right(grid.lines, last)
         self.lines, self.rows = grid.lines[header + 1 : end], grid.rows[header + 1 : end]
-        if not self.rows:
-            raise ValueError(f"{source} has no rows below its header, on line {grid.lines[header]}.")
+        self._uncalculated = [place for place in grid.uncalculated if self._header_line <= place[0] <= last]
+        if last == self._header_line:
+            raise ValueError(f"{source} has no rows below its header, on line {self._header_line}.")
         self._width = max(index for index, name in enumerate(self.names) if name) + 1
 
     def _find_header(self, wanted: set[str]) -> int:
@@ -85,6 +114,15 @@ class Sheet:
 
     def check_rows(self) -> None:
         """A row of another length has its cells in the wrong columns, and a row of totals is no observation."""
+        if not self.rows:
+            self._require_values(next(index for line, index in self._uncalculated if line > self._header_line))
+        for line, index in self._uncalculated:
+            if line == self._header_line:
+                warnings.warn(
+                    f"{self.source}, line {line}: the name of column {index + 1} is a formula without a stored value, "
+                    f"so that column is not read. {_RECALCULATE}.",
+                    stacklevel=2,
+                )
         last = next((cell for cell in self.rows[-1] if cell != ""), "")
         if self.options.skip_footer is None and isinstance(last, str) and _TOTAL.fullmatch(last):
             self._refuse_totals()
@@ -105,6 +143,15 @@ class Sheet:
             "Leave it out (--skip-footer 1, skip_footer=1), or keep it with 0."
         )
 
+    def _require_values(self, index: int) -> None:
+        if lines := [line for line, own in self._uncalculated if own == index]:
+            name = repr(self.names[index]) if any(self.names[index : index + 1]) else index + 1
+            more = f" (so do {len(lines) - 1:,} more below it)" if len(lines) > 1 else ""
+            raise ValueError(
+                f"{self.source}, line {lines[0]}, column {name}: the cell holds a formula without a stored value"
+                f"{more}. {_RECALCULATE}, or leave out closing rows (--skip-footer, skip_footer=)."
+            )
+
     def _cells(self, index: int, most: int | None = None) -> list[Any]:
         return [row[index] if index < len(row) else "" for row in self.rows[:most]]
 
@@ -117,18 +164,18 @@ class Sheet:
         marks = {shown_mark(read_amount(cell)) for row in self.rows[: 10 * _SAMPLED_ROWS] for cell in row} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def _numbers(self, cells: list[Any]) -> np.ndarray | None:
+    def _numbers(self, cells: list[Any], declared: bool) -> np.ndarray | None:
         read = {cell: read_amount(cell) for cell in set(cells)}
         amounts = [read[cell] for cell in cells]
         numbers, missing = len(cells) - amounts.count(None), sum(map(is_missing, cells))
-        if 2 * numbers < len(cells) - missing:
+        if not declared and 2 * numbers < len(cells) - missing:
             return None
         marks = Counter(filter(None, map(shown_mark, amounts)))
         mark = self.options.decimal or (marks.most_common(1)[0][0] if marks else self._mark_elsewhere)
         if (
             mark is None
             and self.grid.delimiter == ","
-            and not any(isinstance(cell, str) and "," in cell for cell in read)
+            and not any(isinstance(cell, str) and "," in plain(cell) for cell in read)
         ):
             mark = "."
         values = to_numbers(cells, amounts, mark)
@@ -140,35 +187,81 @@ class Sheet:
             and math.isclose(values[-1], above, rel_tol=1e-6)
         ):
             self._refuse_totals()
-        return values.astype(np.int64) if np.all((values == np.floor(values)) & (np.abs(values) < 2**53)) else values
+        if np.all((values == np.floor(values)) & (np.abs(values) < 2**53)):
+            return values.astype(np.int64)
+        with suppress(ValueError, OverflowError):  # long whole numbers keep their last digits
+            return np.array([int(str(cell)) for cell in cells], np.int64)
+        return values
 
-    def _text(self, cells: list[Any], verbatim: bool) -> list[str | None]:
-        spellings: dict[str, str] = {}
+    def _require_encoding(self, cells: list[Any]) -> None:
+        if self.grid.encoding_unknown:
+            for position, cell in enumerate(cells):
+                if not cell.isascii():
+                    raise CellError(
+                        position,
+                        "is not UTF-8, and code pages cannot be told apart. "
+                        "Give the encoding, such as cp1252 (--encoding, encoding=)",
+                    )
+
+    def _text(self, cells: list[Any], name: str, verbatim: bool) -> list[str | None]:
+        self._require_encoding(cells)
         texts = {cell: _as_text(cell) for cell in cells}
-        for cell, text in texts.items():
-            if self.grid.encoding_unknown and not text.isascii():
-                raise CellError(
-                    cells.index(cell),
-                    "is not UTF-8, and code pages cannot be told apart. "
-                    "Give the encoding, such as cp1252 (--encoding, encoding=)",
-                )
-            if not verbatim and (other := spellings.setdefault(text.casefold(), text)) != text:
-                raise CellError(
-                    cells.index(cell),
-                    f"differs from {other!r} in letter case alone. Correct it, or keep both as text (--text, text=)",
-                )
+        if not verbatim:
+            spellings: dict[str, str] = {}
+            for cell, text in texts.items():
+                if (other := spellings.setdefault(text.casefold(), text)) != text:
+                    raise CellError(
+                        cells.index(cell),
+                        f"differs from {other!r} in letter case alone. "
+                        "Correct it, or keep both as text (--text, text=)",
+                    )
+            warn_of_twins(f"{self.source}, column {name!r}", texts.values())
         return [texts[cell] or None for cell in cells]
 
-    def column(self, index: int) -> Any:
-        cells, name = self._cells(index), self.names[index]
+    @contextmanager
+    def _reading(self, index: int) -> Iterator[list[Any]]:
+        """A column's cells, with any fault in them reported by its line."""
+        self._require_values(index)
+        cells = self._cells(index)
         try:
-            if loose(name) in map(loose, self.options.text):
-                return self._text(cells, verbatim=True)
-            if loose(name) in map(loose, self.options.dates) or self.is_dates(index):
-                return to_dates(cells, self.options.date_format)
-            numbers = self._numbers(cells)
-            return self._text(cells, verbatim=False) if numbers is None else numbers
+            yield cells
         except CellError as error:
             raise ValueError(
-                f"{self.source}, line {self.lines[error.position]}, column {name!r}: {cells[error.position]!r} {error}."
+                f"{self.source}, line {self.lines[error.position]}, column {self.names[index]!r}: "
+                f"{cells[error.position]!r} {error}."
             ) from None
+
+    def text(self, index: int) -> list[str | None]:
+        with self._reading(index) as cells:
+            return self._text(cells, self.names[index], verbatim=False)
+
+    def column(self, index: int) -> Any:
+        name, form = self.names[index], self.options.date_format
+        kind = self.options.kind_of(name)
+        with self._reading(index) as cells:
+            if kind == "text":
+                return self._text(cells, name, verbatim=True)
+            if kind == "dates" or self.is_dates(index):
+                return to_dates(cells, "excel1904" if form == "excel" and self.grid.counts_from_1904 else form)
+            numbers = self._numbers(cells, declared=loose(name) in map(loose, self.options.numbers))
+            if numbers is None:
+                return self._text(cells, name, verbatim=False)
+            if kind is None and (loss := lost_as_numbers(cells, numbers)):
+                warnings.warn(
+                    f"{self.source}, column {name!r} is read as text, because as numbers {loss}. "
+                    "Say which it holds (--text, text= or --numbers, numbers=).",
+                    stacklevel=2,
+                )
+                return self._text(cells, name, verbatim=True)
+            return numbers
+
+    def as_written(self, index: int) -> Any:
+        """Nothing is trimmed or converted, and only an empty cell is missing."""
+        import pandas as pd
+
+        with self._reading(index) as cells:
+            shown = [self.grid.written.get((line, index), cell) for line, cell in zip(self.lines, cells, strict=True)]
+            self._require_encoding(shown)
+        kinds = {type(cell) for cell in shown if cell != ""}
+        typed = kinds <= {int, float} or kinds in ({datetime}, {bool})
+        return pd.Series([None if cell == "" else cell if typed else str(cell) for cell in shown], dtype=object)

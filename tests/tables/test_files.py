@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import mgljax as mj
-from mgljax.tables import _files
+from mgljax.tables import _export
 
 CLEAN = "Date,Building,Contents\n1980-01-03,1234.5,0.25\n1985-11-23,17,-3.5\n"
 EXPECTED = pd.DataFrame(
@@ -132,13 +132,13 @@ def test_workbooks_with_titles_and_several_sheets(tmp_path):
     pd.testing.assert_frame_equal(mj.read_table(tmp_path / "claims.xlsx", sheet="claims"), EXPECTED)
 
 
-@pytest.mark.parametrize("ending", _files.WRITTEN_FORMATS)
+@pytest.mark.parametrize("ending", _export.WRITTEN_FORMATS)
 def test_written_text_stays_text(ending, tmp_path):
     frame, path = (
         pd.DataFrame({"=name": ["=1+1", "@home", "plain"], "value": [-1.5, 2.0, 3.25]}),
         tmp_path / f"out{ending}",
     )
-    _files.write_table(frame, path)
+    _export.write_table(frame, path)
     pd.testing.assert_frame_equal(mj.read_table(path), frame)
     if ending == ".xlsx":
         assert [cell.data_type for cell in openpyxl.load_workbook(path).active["A"]] == ["s"] * 4
