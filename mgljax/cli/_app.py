@@ -13,6 +13,8 @@ import typer
 
 from .. import __version__
 from . import _options as shared
+from ._options import LARGEST_COUNT
+from ._streams import tolerant_streams
 
 app = typer.Typer(
     add_completion=False,
@@ -51,7 +53,9 @@ def _start(arguments: dict[str, Any]) -> SimpleNamespace:
 
 
 @app.command()
-def demo(replicates: Annotated[int, typer.Option(min=2, help="For the batched fits.")] = 400) -> None:
+def demo(
+    replicates: Annotated[int, typer.Option(min=2, max=LARGEST_COUNT, help="For the batched fits.")] = 400,
+) -> None:
     """Fit the Danish fire losses, and a batch of simulated data sets."""
     _start({})
     from ._demo import run_demo
@@ -84,7 +88,7 @@ def fit(
         str | None,
         typer.Option(help="hessian, sandwich, rank, godambe or bootstrap. By default it allows for the margins."),
     ] = None,
-    replicates: Annotated[int, typer.Option(help="For --cov bootstrap.")] = 500,
+    replicates: Annotated[int, typer.Option(max=LARGEST_COUNT, help="For --cov bootstrap.")] = 500,
     seed: shared.Seed = 0,
     weights: shared.Weights = None,
     where: shared.Where = None,
@@ -102,6 +106,7 @@ def fit(
     header_line: shared.HeaderLine = None,
     skip_footer: shared.SkipFooter = None,
     text: shared.Text = None,
+    numbers: shared.Numbers = None,
 ) -> None:
     """Fit a copula, a copula regression or a joint model to columns of a file."""
     arguments = _start(locals())
@@ -133,6 +138,7 @@ def compare(
     header_line: shared.HeaderLine = None,
     skip_footer: shared.SkipFooter = None,
     text: shared.Text = None,
+    numbers: shared.Numbers = None,
 ) -> None:
     """Fit every family, and rank them by AIC."""
     arguments = _start(locals())
@@ -141,12 +147,13 @@ def compare(
     run_compare(arguments)
 
 
-@app.command(epilog="Example: mgljax predict model.json years.csv --scale tau --output tau.xlsx")
+@app.command(epilog="Example: mgljax predict model.json years.csv --keep policy --scale tau --output tau.xlsx")
 def predict(
     model: shared.ModelFile,
     file: Annotated[Path | None, typer.Argument(help="New covariates, if the model has any.", metavar="FILE")] = None,
     scale: Annotated[str, typer.Option(help="parameter, link or tau.")] = "parameter",
     level: Annotated[float, typer.Option(help="Of the confidence band.")] = 0.95,
+    keep: shared.Keep = None,
     json: shared.Json = False,
     output: shared.Output = None,
     sheet: shared.Sheet = None,
@@ -158,6 +165,7 @@ def predict(
     header_line: shared.HeaderLine = None,
     skip_footer: shared.SkipFooter = None,
     text: shared.Text = None,
+    numbers: shared.Numbers = None,
 ) -> None:
     """Give a saved model's dependence at new covariates, as CSV."""
     arguments = _start(locals())
@@ -172,9 +180,16 @@ def simulate(
     file: Annotated[Path | None, typer.Argument(help="Covariates, if the model has any.", metavar="FILE")] = None,
     n: Annotated[
         int | None,
-        typer.Option("--n", "-n", min=1, help="Draws per row of covariates (1), or in all without any (1,000)."),
+        typer.Option(
+            "--n",
+            "-n",
+            min=1,
+            max=LARGEST_COUNT,
+            help="Draws per row of covariates (1), or in all without any (1,000).",
+        ),
     ] = None,
     given: Annotated[str | None, typer.Option(help="For a joint model: known losses, such as Building=20.")] = None,
+    keep: shared.Keep = None,
     seed: shared.Seed = 0,
     json: shared.Json = False,
     output: shared.Output = None,
@@ -187,6 +202,7 @@ def simulate(
     header_line: shared.HeaderLine = None,
     skip_footer: shared.SkipFooter = None,
     text: shared.Text = None,
+    numbers: shared.Numbers = None,
 ) -> None:
     """Draw from a saved model, as CSV: probabilities from a copula, and losses from a joint model."""
     arguments = _start(locals())
@@ -212,7 +228,7 @@ def study(
     params: Annotated[str | None, typer.Option(help="Other parameters, such as df=4.")] = None,
     n: Annotated[str | None, typer.Option("--n", "-n", help="Rows per data set (1,000); several make a grid.")] = None,
     dim: Annotated[str | None, typer.Option(help="The dimension (2); several make a grid.")] = None,
-    reps: Annotated[int | None, typer.Option(help="The number of replicates (1,000).")] = None,
+    reps: Annotated[int | None, typer.Option(max=LARGEST_COUNT, help="The number of replicates (1,000).")] = None,
     seed: shared.Seed = 0,
     design: Annotated[
         Path | None, typer.Option(help="A file whose columns are the covariates, intercept included.")
@@ -223,7 +239,7 @@ def study(
     checkpoint: Annotated[
         Path | None, typer.Option(help="A folder in which to keep finished replicates, and from which to resume.")
     ] = None,
-    chunk_size: Annotated[int | None, typer.Option(help="Replicates per device and step.")] = None,
+    chunk_size: Annotated[int | None, typer.Option(max=LARGEST_COUNT, help="Replicates per device and step.")] = None,
     json: shared.Json = False,
     output: shared.Output = None,
 ) -> None:
@@ -234,6 +250,14 @@ def study(
     run_study(arguments)
 
 
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, OverflowError):
+        return f"A number is too large to work with ({error}). Give a smaller one."
+    return str(error) or "There is not enough memory."
+
+
 def main() -> None:
     """Run the command line. A user's mistake gives one message and exit status 1."""
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
@@ -241,11 +265,9 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="mgljax")
-    except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
+        with tolerant_streams():
+            app(prog_name="mgljax")
+    except (ValueError, TypeError, OSError, RuntimeError, MemoryError, OverflowError) as error:
         if os.environ.get("MGLJAX_DEBUG"):
             raise
-        message = (
-            f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else str(error)
-        )
-        sys.exit(f"Error: {message or 'There is not enough memory.'}")
+        sys.exit(f"Error: {_describe(error)}")

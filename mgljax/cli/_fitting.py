@@ -88,12 +88,8 @@ def _fit(arguments: SimpleNamespace) -> Any:
     return replace(joint, n_dropped=dropped)
 
 
-def run_fit(arguments: SimpleNamespace) -> None:
-    resolve_family(arguments.family)
-    check_target("--save", arguments.save, [arguments.file, arguments.plot], None)
-    check_target("--plot", arguments.plot, [arguments.file], (".png", ".pdf", ".svg", ".jpg"))
-    result = _fit(arguments)
-    if arguments.json:
+def _report(result: Any, as_json: bool) -> None:
+    if as_json:
         names = (
             "family",
             "names",
@@ -111,6 +107,9 @@ def run_fit(arguments: SimpleNamespace) -> None:
         print_json({name: getattr(result, name) for name in names})
     else:
         print(result.summary())
+
+
+def _write_files(result: Any, arguments: SimpleNamespace) -> None:
     if result.status not in (Status.CONVERGED, Status.BOUNDARY):
         raise ValueError("The fit did not converge, so no file was written.")
     if arguments.save is not None:
@@ -119,6 +118,18 @@ def run_fit(arguments: SimpleNamespace) -> None:
         picture = BytesIO()
         result.plot(arguments.seed).savefig(picture, format=arguments.plot.suffix[1:].lower(), dpi=130)
         write_atomically(arguments.plot, picture.getvalue())
+
+
+def run_fit(arguments: SimpleNamespace) -> None:
+    resolve_family(arguments.family)
+    check_target("--save", arguments.save, [arguments.file, arguments.plot], None)
+    check_target("--plot", arguments.plot, [arguments.file], (".png", ".pdf", ".svg", ".jpg"))
+    result = _fit(arguments)
+    # Files come first, and a failure of either step does not cost the other.
+    try:
+        _write_files(result, arguments)
+    finally:
+        _report(result, arguments.json)
 
 
 def run_compare(arguments: SimpleNamespace) -> None:

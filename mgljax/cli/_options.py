@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+LARGEST_COUNT = 2**31 - 1  # rows and replicates are numbered in 32 bits
+
 
 def _reading(help: str) -> Any:
     return typer.Option(help=help, rich_help_panel="Reading the file", show_default=False)
@@ -28,7 +30,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instea
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write the table to a .csv, .tsv, .xlsx or .parquet file.")
 ]
-Seed = Annotated[int, typer.Option(min=0, help="The random seed.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**64 - 1, metavar="INTEGER", help="The random seed.")]
+Keep = Annotated[
+    str | None, typer.Option(help="Columns of FILE to copy to the output as they are written, such as identifiers.")
+]
 
 Sheet = Annotated[str | None, _reading("The workbook's sheet.")]
 Encoding = Annotated[str | None, _reading("Such as cp1252. UTF-8 and UTF-16 are recognised.")]
@@ -39,3 +44,4 @@ DateFormat = Annotated[str | None, _reading("Such as %d/%m/%Y, or excel for day 
 HeaderLine = Annotated[int | None, _reading("The line that holds the column names.")]
 SkipFooter = Annotated[int | None, _reading("How many closing rows to leave out.")]
 Text = Annotated[str | None, _reading("Columns to read as text, separated by commas.")]
+Numbers = Annotated[str | None, _reading("Columns to read as numbers, although they look like codes.")]

@@ -1,6 +1,5 @@
 """From a command's arguments to the rows and columns that it works on."""
 
-import re
 import sys
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -9,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..tables._files import Table
-from ..tables._sheet import Options
-
-_NAME_OR_TEXT = re.compile(
-    r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])(?!(?:and|or|not|in|True|False)\b)([^\W\d]\w*)(?![\w(])"""
-)
+from ..tables._sheet import Options, loose
+from ._conditions import Condition
 
 
 def split_list(text: str | None) -> list[str]:
@@ -50,42 +46,72 @@ def _year(table: Table, chosen: str | None) -> "pd.Series[float]":
     return table.frame(candidates).iloc[:, 0].dt.year
 
 
-def read_columns(arguments: SimpleNamespace, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
-    """The named columns, indexed by their line in the file. ``year`` may come from a column of dates."""
+def open_table(
+    arguments: SimpleNamespace, names: Sequence[str], text: Sequence[str] = (), numbers: Sequence[str] = ()
+) -> Table:
+    """``text`` and ``numbers`` are what the command knows of its columns. The user's options come first."""
     settings = {
         name: getattr(arguments, name)
         for name in ("sheet", "encoding", "delimiter", "decimal", "date_format", "header_line", "skip_footer")
     }
-    options = Options(**settings, dates=[arguments.date] if arguments.date else [], text=split_list(arguments.text))
-    table = Table(arguments.file, names, options)
+    dates = [arguments.date] if arguments.date else []
+    options = Options(
+        **settings,
+        dates=dates,
+        text=split_list(arguments.text),
+        numbers=split_list(arguments.numbers),
+        expected={loose(name): kind for kind, own in (("text", text), ("numbers", numbers)) for name in own},
+    )
+    return Table(arguments.file, names, options)
+
+
+def read_columns(table: Table, date: str | None, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+    """The named columns, indexed by their line in the file. ``year`` may come from a column of dates."""
     wanted = list(dict.fromkeys([*names, *(name for name in optional if name in table)]))
-    derived = [name for name in wanted if name.lower() == "year" and (arguments.date or name not in table)]
+    derived = [name for name in wanted if name.lower() == "year" and (date or name not in table)]
     frame = table.frame([name for name in wanted if name not in derived])
-    return frame.assign(**{name: _year(table, arguments.date) for name in derived}).set_axis(list(table.lines))
+    return frame.assign(**{name: _year(table, date) for name in derived}).set_axis(list(table.lines))
 
 
-def require_complete(frame: pd.DataFrame, remedy: str) -> None:
-    gaps = frame.isna()
+def require_complete(gaps: pd.DataFrame, remedy: str) -> None:
     if (rows := gaps.any(axis=1)).any():
         listing = ", ".join(f"{count:,} in {name!r}" for name, count in gaps.sum().items() if count)
         raise ValueError(
-            f"Values are missing in {rows.sum():,} of {len(frame):,} rows, first on line {rows.idxmax()}: {listing}. "
+            f"Values are missing in {rows.sum():,} of {len(gaps):,} rows, first on line {rows.idxmax()}: {listing}. "
             f"{remedy}"
         )
 
 
-def _meets(frame: pd.DataFrame, condition: str) -> "pd.Series[bool]":
-    try:
-        result = frame.eval(
-            re.sub(r"(?<![<>=!])=(?!=)", "==", condition), engine="python", local_dict={}, global_dict={}
-        )
-    except Exception as error:  # pandas passes on whatever the expression raises
-        raise ValueError(
-            f"--where {condition!r} cannot be used: {error}. Write it like \"Building > 0 and region == 'North'\"."
-        ) from None
-    if not isinstance(result, pd.Series) or result.dtype != bool:
-        raise ValueError(f"--where {condition!r} must be a condition on columns, such as 'Building > 0'.")
-    return result
+def without_nullable_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """NumPy's types for the numbers that have no gaps left."""
+    return frame.astype(
+        {
+            name: column.dtype.numpy_dtype
+            for name, column in frame.items()
+            if hasattr(column.dtype, "numpy_dtype") and column.dtype.kind in "iufb" and not column.hasnans
+        }
+    )
+
+
+def _filter(
+    frame: pd.DataFrame, conditions: Sequence[Condition], used: Sequence[str]
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The rows that are kept, and the missing values that matter.
+
+    A row that a filter cannot judge is kept here, so that it is reported as missing.
+    """
+    gaps, kept, open_rows = frame.isna(), np.ones(len(frame), bool), np.zeros(len(frame), bool)
+    expected = {name for condition in conditions for name in condition.tested_for_gaps}
+    tested = list({name for condition in conditions for name in condition.columns} - expected)
+    for condition in conditions:
+        holds = condition.holds(frame)
+        # Without a missing value in the file, an undefined result such as log(-1) meets no condition.
+        unknown = holds.isna().to_numpy() & gaps[condition.columns].any(axis=1).to_numpy()
+        kept &= holds.to_numpy(bool, na_value=False) | unknown | gaps[tested].any(axis=1).to_numpy()
+        open_rows |= unknown
+    for name in expected - set(used):
+        gaps[name] &= open_rows
+    return kept, gaps
 
 
 def read_losses(
@@ -96,7 +122,8 @@ def read_losses(
         raise ValueError(
             f"--columns must name at least two different columns, separated by commas, but it is {arguments.columns!r}."
         )
-    conditions, numeric = arguments.where or [], [*losses, *others, *filter(None, [arguments.weights])]
+    conditions = [Condition(text) for text in arguments.where or []]
+    numeric = [*losses, *others, *filter(None, [arguments.weights])]
     variables: list[str] = []
     transforms: list[str] = []
     if arguments.formula is not None:
@@ -104,30 +131,22 @@ def read_losses(
 
         for name in variables_of(arguments.formula):
             (transforms if is_built_in(name) else variables).append(name)
-    tested = [
-        match[1] or match[2]
-        for condition in conditions
-        for match in _NAME_OR_TEXT.finditer(condition)
-        if match[1] or match[2]
-    ]
-    frame = read_columns(arguments, [*numeric, *variables, *tested], transforms)
+    names = [*numeric, *variables, *(name for condition in conditions for name in condition.columns)]
+    frame = read_columns(open_table(arguments, names, numbers=numeric), arguments.date, names, transforms)
     for name in numeric:
         if frame[name].dtype.kind not in "iufb":
             raise ValueError(
                 f"Column {name!r} must hold numbers, but on line {frame.index[0]} it has {frame[name].iloc[0]!r}."
             )
 
-    # A row that a filter cannot judge is kept here, so that it is reported as missing.
-    kept = np.ones(len(frame), bool)
-    for condition in conditions:
-        kept &= _meets(frame, condition).to_numpy() | frame[tested].isna().any(axis=1).to_numpy()
+    kept, gaps = _filter(frame, conditions, [*numeric, *variables, *transforms])
     if arguments.positive:
-        kept &= ~(frame[list(losses)] <= 0).any(axis=1).to_numpy()
+        kept &= ~(frame[list(losses)] <= 0).any(axis=1).to_numpy(bool)
     if not kept.any():
         raise ValueError(f"None of the {len(frame):,} rows meets the filter.")
     if not kept.all():
         print(f"The filter keeps {kept.sum():,} of {len(frame):,} rows.", file=sys.stderr)
     if not arguments.drop_missing:
-        require_complete(frame[kept], "Fill them in, or leave those rows out with --drop-missing.")
-    complete = frame[kept].dropna()
+        require_complete(gaps[kept], "Fill them in, or leave those rows out with --drop-missing.")
+    complete = without_nullable_types(frame[kept & ~gaps.any(axis=1).to_numpy()])
     return complete, int(kept.sum()) - len(complete)

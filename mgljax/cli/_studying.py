@@ -9,6 +9,7 @@ from ..base._checks import one_of
 from ..studies import Study, StudyGrid, study
 from ..studies._study import PRESETS
 from ..tables import read_table
+from ._options import LARGEST_COUNT
 from ._reading import as_number, split_list, split_pairs
 from ._writing import check_target, emit
 
@@ -20,6 +21,8 @@ def _settings(arguments: SimpleNamespace) -> dict[str, Any]:
     }
     for name, kind in (("beta", float), ("n", int), ("dim", int)):
         values = [as_number(f"--{name}", item, kind) for item in split_list(getattr(arguments, name))]
+        if kind is int and values and max(values) > LARGEST_COUNT:
+            raise ValueError(f"--{name} must be at most {LARGEST_COUNT:,}, but it is {max(values):,}.")
         settings[name] = values[0] if len(values) == 1 else values or None
     settings["params"] = {
         name: as_number("--params", value) for name, value in split_pairs("--params", arguments.params).items()

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mgljax as mj
-from mgljax.cli import main
 
 DANISH = Path(mj.__file__).parent / "datasets" / "danish.csv"
 LOSSES = (DANISH, "--columns", "building,contents", "--positive")
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mgljax", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        if ended.value.code:
-            raise RuntimeError(ended.value.code)
-        return capsys.readouterr().out
-
-    return command
 
 
 def test_help_and_version_do_not_import_jax():
