@@ -63,6 +63,8 @@ def as_real(name: str, value: Any) -> Any:
 
 def common_dtype(*values: Any) -> np.dtype[Any]:
     """float32 if every array is single precision or less, else JAX's default float."""
+    if len(values) == 1 and isinstance(values[0], np.ndarray) and values[0].dtype == np.float64:
+        return working_dtype()
     return np.dtype(jnp.result_type(jnp.result_type(*values, 1.0), jnp.float32))
 
 

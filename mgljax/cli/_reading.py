@@ -127,7 +127,8 @@ def read_losses(
     variables: list[str] = []
     transforms: list[str] = []
     if arguments.formula is not None:
-        from ..formulas._formula import is_built_in, variables_of
+        from ..formulas._formula import variables_of
+        from ..formulas._transforms import is_built_in
 
         for name in variables_of(arguments.formula):
             (transforms if is_built_in(name) else variables).append(name)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference import DistributionFit, Fit, JointFit, MarginFit, load
+from ..results._estimates import fitted
 from ._options import LARGEST_COUNT
 from ._reading import (
     as_number,
@@ -60,7 +61,9 @@ def _rows(arguments: SimpleNamespace, terms: Any) -> _Rows | None:
             raise ValueError("--keep copies columns from a file. Give the file after the model's name.")
         return _Rows(pd.DataFrame(index=[0]), pd.DataFrame(index=[0])) if designs else None
     # The model says what a column holds: a file with only the level "01" would pass for numbers.
-    levels = {name: own for design in designs for name, own in getattr(design.formula, "levels", {}).items()}
+    levels = {
+        name: own for design in designs for name, own in (design.formula.levels if design.formula else {}).items()
+    }
     text = [name for name, own in levels.items() if any(isinstance(level, str) for level in own)]
     numbers = [name for design in designs if design.formula is None for name in design.variables]
     table = open_table(arguments, [*names, *keep], text, [*numbers, *(levels.keys() - text)])
@@ -88,7 +91,7 @@ def run_predict(arguments: SimpleNamespace) -> None:
     model = load(arguments.model)
     if not isinstance(model, Fit | JointFit):
         raise ValueError(f"{arguments.model} holds no copula regression, so there is no dependence to predict.")
-    rows = _rows(arguments, model._terms[:1])
+    rows = _rows(arguments, fitted(model).terms[:1])
     band = model.predict(None if rows is None else rows.covariates, arguments.level, arguments.scale)
     _emit_beside(
         rows, pd.DataFrame({name: np.atleast_1d(values) for name, values in band._asdict().items()}), arguments
@@ -101,7 +104,7 @@ def run_simulate(arguments: SimpleNamespace) -> None:
     given = {name: as_number("--given", value) for name, value in split_pairs("--given", arguments.given).items()}
     if given and not isinstance(model, JointFit):
         raise ValueError("--given needs a joint model, fitted with laws as --margins.")
-    rows, count = _rows(arguments, model._terms), arguments.n or (1000 if arguments.file is None else 1)
+    rows, count = _rows(arguments, fitted(model).terms), arguments.n or (1000 if arguments.file is None else 1)
     if rows is not None:
         rows, count = rows.repeated(count), count * len(rows.covariates)
     covariates = None if rows is None else rows.covariates

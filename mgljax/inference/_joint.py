@@ -38,7 +38,7 @@ def _per_column(name: str, given: Any, columns: Sequence[str], default: Any = No
 
 
 def _column_names(y: Any, data: Any) -> tuple[str, ...]:
-    if isinstance(y, Mapping):
+    if isinstance(y, Mapping) or (hasattr(y, "iloc") and y.ndim == 2):
         return tuple(map(str, y))
     if names_columns(y) and data is not None:
         return (y,) if isinstance(y, str) else tuple(y)

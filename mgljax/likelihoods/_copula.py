@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,11 +20,11 @@ from ..copulas._registry import REGISTRY, Family, resolve_family
 from ..runtime._rows import run_on_host
 from ..solver._covariance import difference_step, score_drift
 from ..solver._derivatives import DerivativeKernel, by_kind, derivative_kernel
-from ..solver._problem import RowDerivatives, Rows, Task, distinct_rows
+from ..solver._problem import RowDerivatives, Rows, Task, consecutive_slices, distinct_rows
 from ..solver._table import TableProblem
 from ..special._elementary import epsilon, far_logit
 
-_ELEMENTS_PER_THREAD, _LEAST_CHAINED_PIECE = 2048, 4096
+_ELEMENTS_PER_THREAD, _LEAST_CHAINED_PIECE = 16384, 4096
 
 
 class _Route(NamedTuple):
@@ -38,16 +39,27 @@ class _Route(NamedTuple):
         return f"the {self.family.name} copula" + (" with intervals" if self.intervals else "")
 
 
-def _of_data(route: _Route, predictors: list[Array], limits: Array) -> Array:
-    copula = route.family.build(predictors, route.dim)
-    if not route.intervals:
-        return copula.log_density(copula.prepare(limits))
-    return cell_log_likelihood(copula, limits[: route.dim], limits[route.dim :], (route.intervals,))
+def _prepared(route: _Route, z: Array) -> Array:
+    return jnp.concatenate([leaf.reshape(-1, z.shape[1]) for leaf in jax.tree.leaves(route.family.kind.prepare(z))])
+
+
+def _of_data(route: _Route, predictors: list[Array], lines: Array) -> Array:
+    """The lines are the limits of intervals, or else what ``_prepared`` gives."""
+    copula, dim = route.family.build(predictors, route.dim), route.dim
+    if route.intervals:
+        return cell_log_likelihood(copula, lines[:dim], lines[dim:], (route.intervals,))
+    leaves, structure = jax.tree.flatten(
+        jax.eval_shape(copula.prepare, jax.ShapeDtypeStruct((dim, lines.shape[1]), lines.dtype))
+    )
+    parts = consecutive_slices([math.prod(leaf.shape[:-1]) for leaf in leaves])
+    prepared = (lines[part].reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    return copula.log_density(jax.tree.unflatten(structure, prepared))
 
 
 def _of_moving_data(route: _Route, predictors: list[Array], _: Array) -> Array:
     count = len(route.family.links(route.dim))
-    return _of_data(route, predictors[:count], jnp.stack(predictors[count:]))
+    limits = jnp.stack(predictors[count:])
+    return _of_data(route, predictors[:count], limits if route.intervals else _prepared(route, limits))
 
 
 def _start_at_tau(family: Family, dim: int, tau: Array) -> Array:
@@ -163,6 +175,12 @@ class CopulaLikelihood:
         limits, counts = prepared[0], tuple(range(self.intervals + 1))
         return cell_log_likelihood(copula, limits[: self.dim], limits[self.dim :], counts) + prepared[1]
 
+    def _prepare_exact(self, z: np.ndarray) -> np.ndarray:
+        return run_on_host(_prepared, (_Route(self._upright, self.dim, 0),), z)
+
+    def prepared(self, data: np.ndarray) -> np.ndarray:
+        return data if self.intervals else self._prepare_exact(self._limits(data))
+
     def _find_kernel(self, intervals: int, moving: bool) -> DerivativeKernel:
         """With ``moving``, the data's limits are predictors too."""
         regressed = -1 if self.family.full else self.family.regressed(self.dim)
@@ -171,7 +189,7 @@ class CopulaLikelihood:
             _of_moving_data if moving else _of_data,
             _Route(self._upright, self.dim, intervals),
             varying + (True,) * columns * moving,
-            1 if moving else columns,
+            1 if moving else columns if intervals else len(self._prepare_exact(np.zeros((self.dim, 1)))),
             working_dtype(),
             self._cost_with(intervals),
             self.family.needs_beta(self.dim, intervals),
@@ -198,7 +216,9 @@ class CopulaLikelihood:
 
     def _of_kind(self, order: int, kind: int, predictors: list[np.ndarray], limits: np.ndarray, weights: Any) -> Any:
         if kind < 2:
-            return self._kernel(kind)(predictors, limits if kind else limits[self.dim :], weights, order)
+            return self._kernel(kind)(
+                predictors, limits if kind else self._prepare_exact(limits[self.dim :]), weights, order
+            )
         first, copies = distinct_rows(np.vstack([limits, *(eta for eta in predictors if len(eta) > 1)]))
         own = [eta if len(eta) == 1 else eta[first] for eta in predictors]
         found = self._kernel(kind)(own, limits[:, first], np.bincount(copies, weights), order)
@@ -215,14 +235,9 @@ class CopulaLikelihood:
     ) -> RowDerivatives:
         own = self.in_family_order(predictors) if self._order[0] else predictors
         if not self.intervals:
-            limits = self._limits(data) if self._is_turned else data
-            return self._in_own_order(self._kernel(0)(own, limits, weights, order))
+            return self._in_own_order(self._kernel(0)(own, data, weights, order))
         found = by_kind(self._kinds(data), partial(self._of_kind, order), own, self._limits(data), weights)
         return self._in_own_order(found._replace(values=found.values + data[-1]))
-
-    @cached_property
-    def _is_turned(self) -> bool:
-        return bool((self._signs < 0).any())
 
     def derivatives_with_data(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int

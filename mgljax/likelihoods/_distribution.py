@@ -58,6 +58,9 @@ class DistributionLikelihood:
     def programs(self, data: np.ndarray) -> list[Task]:
         return [(self._kernel(), self._kernel().kernel.make)]
 
+    def prepared(self, data: np.ndarray) -> np.ndarray:
+        return data
+
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
     ) -> RowDerivatives:

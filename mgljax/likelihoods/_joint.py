@@ -76,6 +76,9 @@ class JointLikelihood:
     def start(self, means: np.ndarray) -> np.ndarray:
         raise NotImplementedError("Full maximum likelihood starts from the two-step estimates.")
 
+    def prepared(self, data: np.ndarray) -> np.ndarray:
+        return data
+
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
     ) -> RowDerivatives:

@@ -117,10 +117,16 @@ class MarginLikelihood:
     @cached_property
     def _kernels(self) -> list[DerivativeKernel]:
         """For exact rows and censored ones. Most cdfs are an incomplete beta function, whose program is shared."""
-        return [self._kernel(_log_likelihood, own, own) for own in (False, True)[: 1 + self.censored]]
+        return [
+            self._kernel(_log_likelihood, own, own)
+            for own in (False, True)[: 1 + self.censored]
+        ]
 
     def programs(self, data: np.ndarray) -> list[Task]:
         return [(own, own.kernel.make) for own in self._kernels]
+
+    def prepared(self, data: np.ndarray) -> np.ndarray:
+        return data
 
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2

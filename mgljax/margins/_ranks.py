@@ -60,9 +60,10 @@ def largest_tie(column: np.ndarray, weights: np.ndarray | None) -> float:
         share = float(np.max(shares, initial=0.0, where=np.bincount(groups, _repeats(weights)) > 1))
         return share if share > _HEAVY_SHARE * (1.0 + 1e-9) else 0.0
     ordered, reach = np.sort(column), max(1, int(_HEAVY_SHARE * len(column) + 1e-9))
-    heavy = np.unique(ordered[reach:][ordered[reach:] == ordered[:-reach]])
-    if not len(heavy):
+    spans = ordered[reach:] == ordered[:-reach]
+    if not spans.any():
         return 0.0
+    heavy = np.unique(ordered[reach:][spans])
     return float(np.max(np.searchsorted(ordered, heavy, "right") - np.searchsorted(ordered, heavy))) / len(column)
 
 

@@ -20,7 +20,7 @@ from ._programs import Signature, compiled, interpreted
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._threads import on_cpu
 
-_CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 8192, 1 << 17
+_CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
 def block_rows(cost: int) -> int:
@@ -28,13 +28,19 @@ def block_rows(cost: int) -> int:
     return max(16, min(_CPU_BLOCK, power_at_most(working_elements(jax.devices("cpu")[0]) / cost)))
 
 
+def fusion_boundary(x: Array) -> Array:
+    """x, in a loop of its own. Older XLA respects only the division by 1, and newer XLA only the barrier."""
+    return lax.optimization_barrier(x / jnp.where(x == x, jnp.ones_like(x), 2.0))
+
+
+def _results(function: Callable[..., Any], static: tuple[Any, ...], *columns: Array) -> list[Array]:
+    """Each of shape (results, rows)."""
+    rows, parts = max(column.shape[-1] for column in columns), jax.tree.leaves(function(*static, *columns))
+    return [jnp.broadcast_to(part, (*part.shape[:-1], rows)).reshape(-1, rows) for part in parts if part.size]
+
+
 def _stacked(function: Callable[..., Any], static: tuple[Any, ...], *columns: Array) -> Array:
-    """The results as one array of shape (results, rows)."""
-    rows = max(column.shape[-1] for column in columns)
-    parts = jax.tree.leaves(function(*static, *columns))
-    return jnp.concatenate(
-        [jnp.broadcast_to(part, (*part.shape[:-1], rows)).reshape(-1, rows) for part in parts if part.size]
-    )
+    return jnp.concatenate(_results(function, static, *columns))
 
 
 def _over_blocks(
@@ -43,12 +49,16 @@ def _over_blocks(
     """The table's last line holds the number of blocks; one array is quicker to pass than several."""
 
     def evaluate(start: Array) -> Array:
-        piece, columns, line = lax.dynamic_slice_in_dim(table, start, block, axis=1), [], 0
+        piece, columns, line = fusion_boundary(lax.dynamic_slice_in_dim(table, start, block, axis=1)), [], 0
         for *event, length in shapes:
             lines = piece[line : line + math.prod(event), : block if length > 1 else 1]
             columns.append(lines.reshape(*event, lines.shape[1]))
             line += math.prod(event)
-        return _stacked(function, static, *columns)
+        # Read as two halves, a result is not fused into the concatenation, whose loop would not be vectorised.
+        halves = zip(
+            *(jnp.split(fusion_boundary(part), 2, axis=1) for part in _results(function, static, *columns)), strict=True
+        )
+        return jnp.concatenate([jnp.concatenate(half) for half in halves], axis=1)
 
     traced_once = jax.jit(evaluate)
     room = lax.empty((len(jax.eval_shape(traced_once, jnp.int32(0))), table.shape[1]), table.dtype)

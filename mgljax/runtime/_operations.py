@@ -342,6 +342,7 @@ _ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.s
     "clamp": _clamp,
     "stop_gradient": None,
     "copy": None,
+    "optimization_barrier": None,
 }
 
 BUILDERS: dict[str, Builder] = {name: _fixed(function) for name, function in _ELEMENTWISE.items()} | {

@@ -23,7 +23,12 @@ Options = tuple[tuple[str, Any], ...]
 # Compiles faster and runs several times slower.
 QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
 # For work that is already shared among threads: splitting each small loop again would only add waits.
-ONE_CORE: Options = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+ONE_CORE: Options = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_multi_thread_eigen", False),
+    # The second pass would turn a loop over blocks into one function, whose inner loops are not vectorised.
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,small-while-loop-hoisting"),
+)
 
 
 class Signature(NamedTuple):

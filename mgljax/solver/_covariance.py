@@ -16,7 +16,8 @@ def _each_row(
 ) -> np.ndarray:
     def run(part: slice) -> np.ndarray:
         own = rows.take(part)
-        return pick(likelihood.derivatives(own.predictors(coefficients), own.data.T, np.ones(len(own.data)), order))
+        data = likelihood.prepared(own.data.T)
+        return pick(likelihood.derivatives(own.predictors(coefficients), data, np.ones(len(own.data)), order))
 
     side_by_side(likelihood.programs(rows.data.T))
     with np.errstate(all="ignore"):

@@ -35,11 +35,30 @@ def with_slopes(function: Callable[[list[Array]], Any]) -> Callable[[list[Array]
     return differentiated
 
 
-def _second_order(function: RowFunction, model: Any, data: Array, *predictors: Array) -> tuple[Array, ...]:
-    (values, slopes), (_, curvatures) = with_slopes(with_slopes(lambda etas: function(model, etas, data)))(
-        list(predictors)
-    )
-    return values, slopes, curvatures
+def _along(index: int, function: Callable[[list[Array]], Any]) -> Callable[[list[Array]], tuple[Any, Any]]:
+    def differentiated(etas: list[Array]) -> tuple[Any, Any]:
+        def moved(eta: Array) -> Any:
+            return function([*etas[:index], eta, *etas[index + 1 :]])
+
+        return jax.jvp(moved, (etas[index],), (jnp.ones_like(etas[index]),))
+
+    return differentiated
+
+
+def second_order(function: Callable[[list[Array]], Array], predictors: list[Array]) -> tuple[Any, Any, Any]:
+    """The value, the slopes and the curvatures, which may be nested lists."""
+    if len(predictors) != 2:
+        (values, slopes), (_, curvatures) = with_slopes(with_slopes(function))(predictors)
+        return values, slopes, curvatures
+    # Pair by pair, what does not depend on a predictor is not differentiated in it. More pairs would be slow to compile.
+    once = jax.jit(function)
+    (values, first), (second, across) = _along(1, _along(0, once))(predictors)
+    own = [_along(index, _along(index, once))(predictors)[1][1] for index in (0, 1)]
+    return values, [first, second], [[own[0], across], [across, own[1]]]
+
+
+def _second_order(function: RowFunction, model: Any, data: Array, *predictors: Array) -> tuple[Any, Any, Any]:
+    return second_order(lambda etas: function(model, etas, data), list(predictors))
 
 
 class _ForwardKernel:

@@ -127,7 +127,12 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
         stretch = choose(creeping & (decrement < state.decrement), smaller(2.0 * state.stretch, 8.0), one)
         length = xp.sqrt((state.move * state.move).sum())
         radius = choose(accepted, larger(state.radius, smaller(2.0 * length, _LARGEST_RADIUS)), 0.3 * length)
-        along = xp.minimum(xp.maximum(xp.where(abs(newton) > _LONG_STEP, stretch * newton, newton), -radius), radius)
+        size = abs(newton)
+        along = xp.where(size > _LONG_STEP, stretch * newton, newton)
+        # The start often lies on the flat side of a log link, so a long first step is taken on the natural scale.
+        on_natural_scale = xp.copysign(xp.log1p(size / (1.0 + size)), newton)
+        along = xp.where(size > choose(state.steps == 0, 1.0, np.inf), on_natural_scale, along)
+        along = xp.minimum(xp.maximum(along, -radius), radius)
         move = (axes * along[None]).sum(axis=1)
         return _State(state.steps + 1, point, best, curvatures, axes, newton, move, radius, stretch, decrement)
 

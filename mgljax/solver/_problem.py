@@ -74,6 +74,9 @@ class RowLikelihood(Protocol):
     def start(self, means: Any) -> Any:
         """The predictors for each column of means."""
 
+    def prepared(self, data: np.ndarray) -> np.ndarray:
+        """The data as ``derivatives`` takes them, with what depends on them alone computed once."""
+
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
     ) -> RowDerivatives:

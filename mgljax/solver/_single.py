@@ -53,6 +53,7 @@ class _Piece(NamedTuple):
     """Rows on the last axis, with covariates made orthonormal and weights scaled to a mean of 1."""
 
     data: np.ndarray
+    prepared: np.ndarray
     designs: list[np.ndarray | None]
     weights: np.ndarray
 
@@ -78,7 +79,9 @@ class _Objective:
                 None if design is None else self.inverse[own, own].T @ design[part].T
                 for own, design in zip(self.slices, rows.designs, strict=True)
             ]
-            return _Piece(rows.data[part].T, designs, rows.weights[part] / mean_weight)
+            return _Piece(
+                rows.data[part].T, likelihood.prepared(rows.data[part].T), designs, rows.weights[part] / mean_weight
+            )
 
         self.pieces = over_pieces(prepare, pieces_of(len(rows.weights), likelihood.least_piece))
 
@@ -102,7 +105,7 @@ class _Objective:
         return tilted_start(starts[:, 0], (starts[:, 1:] - starts[:, :1]) / steps, means, projections)
 
     def _on_piece(self, point: np.ndarray, order: int, piece: _Piece) -> Evaluation:
-        data, designs, weights = piece
+        _, data, designs, weights = piece
         predictors = [
             point[part] if design is None else point[part] @ design
             for part, design in zip(self.slices, designs, strict=True)

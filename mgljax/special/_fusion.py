@@ -1,16 +1,20 @@
 """Identities that steer XLA's fusion, which otherwise repeats a long chain for each of its users."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
+from ..runtime._blocks import fusion_boundary
 from ..runtime._primitives import unary_primitive
 
 _LONGEST_UNROLLED_SUM = 16
 
+
 # A primitive of its own, so that every tangent and batch is divided at its full shape. XLA would turn
 # a division by a broadcast value into a product, which it does repeat.
-_stored = unary_primitive("stored", lambda x: x / jnp.where(x == x, jnp.ones_like(x), 2.0), None, None)
+_stored = unary_primitive("stored", fusion_boundary, None, None)
 _stored.def_impl(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
 
@@ -26,3 +30,8 @@ def sum_coordinates(x: Array) -> Array:
         return jnp.tensordot(jnp.ones((2, len(x)), x.dtype), x, 1, precision="highest")[0]
     first, *others = jnp.unstack(x)
     return sum(others, first)
+
+
+def largest_coordinate(x: Array) -> Array:
+    """The same for the maximum."""
+    return jnp.max(x, axis=0) if len(x) > _LONGEST_UNROLLED_SUM else reduce(jnp.maximum, jnp.unstack(x))

@@ -43,9 +43,10 @@ class Inverse(NamedTuple):
 
 
 @cache
-def _matrix(order: int) -> np.ndarray:
+def _matrix(order: int, dtype: Any) -> np.ndarray:
+    """One object for all its uses: XLA merges equal products only where it sees the same constant."""
     rows = np.vstack([_TABLE["body"], np.subtract(_TABLE["tail"], _TABLE["body"]), _TABLE["gamma_ratio"]])
-    return np.pad(np.polynomial.polynomial.polyder(rows, order, axis=1), ((0, 0), (0, order)))
+    return np.pad(np.polynomial.polynomial.polyder(rows, order, axis=1), ((0, 0), (0, order))).astype(dtype)
 
 
 def _powers(node: Array, count: int) -> Array:
@@ -63,7 +64,7 @@ def _powers(node: Array, count: int) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _collapse(order: int, node: Array) -> Array:
     """Each row's polynomial coefficients, or their derivative of the given order in the shape node."""
-    matrix = _matrix(order).astype(node.dtype)
+    matrix = _matrix(order, node.dtype)
     return jnp.matmul(matrix, _powers(node, matrix.shape[1]), precision=lax.Precision.HIGHEST)
 
 

@@ -112,7 +112,9 @@ def as_frame(name: str, data: Any) -> "pd.DataFrame":
         data = data.to_frame()
     if _library(data) == "polars":
         data = (data.collect() if hasattr(data, "collect") else data).to_pandas()
-    frame: pd.DataFrame = data.reset_index(drop=True).rename(columns=str)
+    frame: pd.DataFrame = data if is_default(data.index) else data.reset_index(drop=True)
+    if not all(type(label) is str for label in frame.columns):
+        frame = frame.rename(columns=str)
     if frame.columns.has_duplicates:
         raise ValueError(f"{name} has more than one column named {frame.columns[frame.columns.duplicated()][0]!r}.")
     return frame
@@ -156,6 +158,8 @@ def as_matrix(name: str, value: Any, data: "pd.DataFrame | None" = None) -> Matr
             raise TypeError(f"{name} names columns, so give the frame that holds them as data=.")
         require_columns("data", data, labels)
         value = data[list(labels)]
+    if _library(value) == "pandas" and value.ndim == 1:  # a frame of one column takes a millisecond to make
+        return Matrix(_numbers(name, value)[:, None], (str(0 if value.name is None else value.name),))
     if is_tabular(value):
         frame = as_frame(name, value)
         columns = [_numbers(name, frame[label]) for label in frame.columns]

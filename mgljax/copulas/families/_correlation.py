@@ -9,6 +9,7 @@ from jax import Array
 
 from ...base._checks import Domain, is_traced
 from ...special._elementary import log, log1p, reciprocal
+from ...special._fusion import sum_coordinates
 
 CORRELATION_ENTRY = Domain(lambda r: abs(r) <= 1 + 1e-6, "lie in [-1, 1]", 0.0)
 
@@ -74,8 +75,8 @@ def exchangeable_factors(rho: Array, dim: int) -> tuple[Array, Array]:
 def exchangeable_form(rho: Array, x: Array) -> tuple[Array, Array]:
     """x' R^-1 x and log det R, from the two eigenvalues; a sum of squares, so stable as rho nears a limit."""
     dim = len(x)
-    mean = jnp.mean(x, axis=0)
-    form = jnp.sum((x - mean[None]) ** 2, axis=0) * reciprocal(1.0 - rho) + dim * mean * mean * reciprocal(
+    mean = sum_coordinates(x) * (1.0 / dim)
+    form = sum_coordinates((x - mean[None]) ** 2) * reciprocal(1.0 - rho) + dim * mean * mean * reciprocal(
         1.0 + (dim - 1) * rho
     )
     return form, (dim - 1) * log1p(-rho) + log1p((dim - 1) * rho)

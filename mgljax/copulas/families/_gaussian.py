@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ...special._fusion import sum_coordinates
 from ...special._normal import normal_logit_cdf, normal_quantile
 from ._correlation import apply
 from ._elliptical import Elliptical
@@ -27,7 +28,7 @@ class Gaussian(Elliptical):
 
     def log_density(self, prepared: Any) -> Array:
         form, log_determinant = self._form(prepared)
-        return 0.5 * (jnp.sum(prepared * prepared, axis=0) - form - log_determinant)
+        return 0.5 * (sum_coordinates(prepared * prepared) - form - log_determinant)
 
     def rosenblatt_logits(self, z: Array) -> Array:
         return jnp.concatenate([z[:1], normal_logit_cdf(apply(self._factors()[1], normal_quantile(z))[1:])])

@@ -15,7 +15,7 @@ from ...base._links import Link
 from ...base._parametric import Parameter
 from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import epsilon, far_logit, log, log1p, reciprocal, sigmoid
-from ...special._fusion import stored
+from ...special._fusion import largest_coordinate, stored, sum_coordinates
 from ...special._gamma import log_gamma_excess
 from ...special._half_beta import Level
 from ...special._student import student_angle, student_level, student_logit_cdf
@@ -66,11 +66,11 @@ class StudentT(Elliptical):
         a = 0.5 * self.df
         sine, depth = student_angle(self.df, prepared)
         # Past this depth the 1 in log(1 + form) is below rounding, so the form alone may be rescaled.
-        shift = lax.stop_gradient(jnp.maximum(jnp.max(depth, axis=0) + math.log(epsilon(a)) - 8.0, 0.0))
-        form, log_determinant = self._form(sine * jnp.exp(0.5 * (depth - shift[None])))
+        shift = lax.stop_gradient(jnp.maximum(largest_coordinate(depth) + math.log(epsilon(a)) - 8.0, 0.0))
+        form, log_determinant = self._form(stored(sine * jnp.exp(0.5 * (depth - shift[None]))))
         joint, single = log_gamma_excess(a[None], np.array([[0.5 * self.dim], [0.5]], a.dtype))
         constant = joint - self.dim * single - 0.5 * log_determinant
-        return constant + (a + 0.5) * jnp.sum(depth, axis=0) - (a + 0.5 * self.dim) * (shift + log1p(form))
+        return constant + (a + 0.5) * sum_coordinates(depth) - (a + 0.5 * self.dim) * (shift + log1p(form))
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:
         sine, depth = student_angle(self.df, student_level(z))
