@@ -40,14 +40,6 @@ def _root(
 
 
 def _start(arguments: dict[str, Any]) -> SimpleNamespace:
-    """Turn on the caches of compiled code, which has to happen before JAX is imported."""
-    import platformdirs
-
-    folder = os.environ.get("MGLJAX_CACHE", str(platformdirs.user_cache_path("mgljax") / "compiled"))
-    if folder:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        os.environ.setdefault("MGLJAX_TRACE_CACHE", str(Path(folder, "traces")))
     os.environ.setdefault("MPLBACKEND", "Agg")
     return SimpleNamespace(**arguments)
 
@@ -78,6 +70,7 @@ def fit(
         typer.Option(help="ranks, kernel, uniform (the columns are probabilities), or laws such as glmga,lognormal."),
     ] = "ranks",
     bandwidth: shared.Bandwidth = 0.2,
+    ties: shared.Ties = "auto",
     method: Annotated[
         str | None, typer.Option(help="With laws as margins: ifm (two steps, the default) or ml.")
     ] = None,
@@ -123,6 +116,7 @@ def compare(
     formula: shared.Formula = None,
     margins: Annotated[str, typer.Option(help="ranks, kernel, or uniform (the columns are probabilities).")] = "ranks",
     bandwidth: shared.Bandwidth = 0.2,
+    ties: shared.Ties = "auto",
     weights: shared.Weights = None,
     where: shared.Where = None,
     positive: shared.Positive = False,
@@ -248,6 +242,21 @@ def study(
     from ._studying import run_study
 
     run_study(arguments)
+
+
+@app.command(epilog="MGLJAX_CACHE moves the cache, or turns it off if it is empty. MGLJAX_CACHE_MB bounds its size.")
+def cache(
+    action: Annotated[str, typer.Argument(help="show, clear or fill.", metavar="ACTION")] = "show",
+    families: Annotated[str | None, typer.Option(help="For fill: separated by commas; by default all.")] = None,
+    margins: Annotated[str | None, typer.Option(help="For fill: laws such as glmga,lognormal; by default all.")] = None,
+    dim: Annotated[int, typer.Option(min=2, max=LARGEST_COUNT, help="For fill: the number of columns.")] = 2,
+    json: shared.Json = False,
+) -> None:
+    """Show the cache of compiled code, clear it, or fill it so that no first fit has to wait."""
+    arguments = _start(locals())
+    from ._caching import run_cache
+
+    run_cache(arguments)
 
 
 def _describe(error: Exception) -> str:

@@ -15,6 +15,7 @@ from ..copulas._registry import resolve_family
 from ..inference import Status, fit, fit_joint
 from ..margins import pseudo_obs
 from ..margins._ranks import weighted_ranks
+from ..results._estimates import notes_of
 from ..runtime._atomic import write_atomically
 from ._reading import read_losses, split_list, split_pairs
 from ._writing import check_target, emit, print_json
@@ -32,25 +33,15 @@ def _probabilities(frame: pd.DataFrame, losses: list[str], arguments: SimpleName
     if margins == "uniform":
         require("With --margins uniform, the columns", values, OPEN_UNIT, "For raw losses, use --margins ranks.")
     elif arguments.weights is None:
-        values = pseudo_obs(values, "rank" if margins == "ranks" else "kernel", arguments.bandwidth)
+        values = pseudo_obs(
+            frame[losses].astype(float), "rank" if margins == "ranks" else "kernel", arguments.bandwidth
+        )
     else:
         one_of("With --weights, --margins", margins, ("ranks", "uniform"))
         weights = frame[arguments.weights].to_numpy(np.float64)
         require("--weights", weights, NON_NEGATIVE)
         values = weighted_ranks(values, weights)
-    return pd.DataFrame(values, columns=losses)
-
-
-def _warn_of_ties(frame: pd.DataFrame, losses: list[str]) -> None:
-    for name in losses:
-        counts = frame[name].value_counts()
-        if len(counts) > 1 and counts.iloc[0] > max(0.1 * len(frame), 5):
-            print(
-                f"Warning: {counts.iloc[0]:,} rows of {name!r} equal {counts.index[0]:g}, "
-                "and so many ties bias a fit to ranks. "
-                "Consider --positive, or laws of counts as --margins.",
-                file=sys.stderr,
-            )
+    return pd.DataFrame(values, frame.index, losses)
 
 
 def _fit(arguments: SimpleNamespace) -> Any:
@@ -62,11 +53,13 @@ def _fit(arguments: SimpleNamespace) -> Any:
     if _margins(arguments) in _NONPARAMETRIC:
         if flags or arguments.method:
             raise ValueError("--censored and --method need laws as margins, such as --margins lognormal.")
-        _warn_of_ties(frame, losses)
         cov = arguments.cov or ("hessian" if arguments.margins == "uniform" else "rank")
         return replace(
-            fit(arguments.family, _probabilities(frame, losses, arguments), cov=cov, **common), n_dropped=dropped
+            fit(arguments.family, _probabilities(frame, losses, arguments), cov=cov, ties=arguments.ties, **common),
+            n_dropped=dropped,
         )
+    if arguments.ties != "auto":
+        raise ValueError("--ties is for ranks. With laws as margins, counts and censored values are intervals already.")
     for name in flags:
         one_of("A loss in --censored", name, tuple(losses))
     laws = split_list(arguments.margins)
@@ -104,7 +97,7 @@ def _report(result: Any, as_json: bool) -> None:
             "n",
             "n_dropped",
         )
-        print_json({name: getattr(result, name) for name in names})
+        print_json({name: getattr(result, name) for name in names} | {"notes": notes_of(result)})
     else:
         print(result.summary())
 
@@ -139,7 +132,6 @@ def run_compare(arguments: SimpleNamespace) -> None:
     check_target("--output", arguments.output, [arguments.file])
     losses = split_list(arguments.columns)
     frame, dropped = read_losses(arguments, losses)
-    _warn_of_ties(frame, losses)
     u = _probabilities(frame, losses, arguments)
     table = compare(
         u,
@@ -147,7 +139,9 @@ def run_compare(arguments: SimpleNamespace) -> None:
         families=split_list(arguments.families) or None,
         formula=arguments.formula,
         data=frame,
-    ).reset_index()
+        ties=arguments.ties,
+    )
+    of_ties, table = table.attrs["notes"], table.reset_index()
     shown = ["family", "loglik", "aic", "bic", "tau", "lower_tail", "upper_tail", "status"]
     estimates = [", ".join(f"{name} = {value:.4g}" for name, value in own.items()) for own in table["estimates"]]
     notes = [
@@ -160,7 +154,10 @@ def run_compare(arguments: SimpleNamespace) -> None:
     emit(
         table if arguments.json and not arguments.output else table.assign(estimates=estimates),
         arguments,
-        Summary.of(title, shown, table[shown].to_numpy().tolist(), ["", *notes]),
+        Summary.of(title, shown, table[shown].to_numpy().tolist(), ["", *of_ties, *notes]),
     )
+    if arguments.json:
+        for note in of_ties:
+            print(note, file=sys.stderr)
     if table["loglik"].isna().all():
         raise ValueError("No family could be fitted.")

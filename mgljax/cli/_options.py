@@ -17,6 +17,10 @@ ModelFile = Annotated[Path, typer.Argument(help="A model written by fit --save."
 Columns = Annotated[str, typer.Option(help="The columns of losses, separated by commas.")]
 Formula = Annotated[str | None, typer.Option(help='Covariates of the dependence, such as "ns(year, df=3) + region".')]
 Bandwidth = Annotated[float, typer.Option(help="For --margins kernel, in the losses' units.")]
+Ties = Annotated[
+    str,
+    typer.Option(help="Read tied ranks as points or intervals. auto: intervals where one value fills over a tenth."),
+]
 Weights = Annotated[str | None, typer.Option(help="A column that says how many times each row counts.")]
 Where = Annotated[
     list[str] | None,

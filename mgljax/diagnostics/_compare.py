@@ -93,8 +93,10 @@ def compare(
     sample = copula_sample(u, X, u_lower, weights, formula, data, missing)
     sample.require_rows(1)
     sample, notes = _with_ties(sample, ties, chosen)
-    # The costliest families start first, so that the last compilations end together.
-    order, found = sorted(chosen, key=lambda family: -family.kind.cost(sample.values.shape[1])), {}
+    dim, found = sample.values.shape[1], {}
+    # The longest compilations start first, and a family's rotations, which only wait for its own, last.
+    firsts = {family.upright(): family for family in reversed(chosen)}.values()
+    order = sorted(chosen, key=lambda own: (own not in firsts, -own.kind.cost(dim) * len(own.links(dim)) ** 2))
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
         for family, row in zip(order, in_threads(lambda own: _row(own, sample), order, spare=2), strict=True):
             found[family] = row

@@ -14,7 +14,6 @@ from ..likelihoods._copula import families_for_intervals
 from ..margins._ranks import largest_tie, tie_intervals
 from ..results._estimates import FitWarning
 from ..results._sample import Sample
-from ..runtime._threads import in_threads
 
 
 class Ties(NamedTuple):
@@ -31,9 +30,7 @@ class Ties(NamedTuple):
         # A column that has intervals is as its user wants it.
         exact = [j for j in range(u.shape[1]) if lower is None or np.array_equal(lower[:, j], u[:, j])]
         weights = None if sample.weights.min() == sample.weights.max() else sample.weights
-        each = in_threads if len(u) > 1 << 16 else map
-        shares = each(lambda j: largest_tie(u[:, j], weights), exact)
-        heavy = {j: share for j, share in zip(exact, shares, strict=True) if share}
+        heavy = {j: share for j in exact if (share := largest_tie(u[:, j], weights))}
         return cls({"auto": list(heavy), "points": [], "intervals": exact}[ties], heavy, names)
 
     def _listing(self) -> str:

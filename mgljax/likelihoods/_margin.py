@@ -116,11 +116,13 @@ class MarginLikelihood:
 
     @cached_property
     def _kernels(self) -> list[DerivativeKernel]:
-        """For exact rows and censored ones. Most cdfs are an incomplete beta function, whose program is shared."""
-        return [
-            self._kernel(_log_likelihood, own, own)
-            for own in (False, True)[: 1 + self.censored]
-        ]
+        """For exact rows and censored ones.
+
+        Most cdfs are an incomplete beta function, whose program is shared. A law with a threshold would be
+        compiled anew for each, and is large.
+        """
+        has_threshold = self.law.upper < np.inf
+        return [self._kernel(_log_likelihood, own, own or has_threshold) for own in (False, True)[: 1 + self.censored]]
 
     def programs(self, data: np.ndarray) -> list[Task]:
         return [(own, own.kernel.make) for own in self._kernels]

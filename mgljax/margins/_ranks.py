@@ -6,8 +6,8 @@ import numpy as np
 
 from ._pseudo_obs import rank_limits
 
-# Below this share of a column, reading ties as points moves an estimate by far less than its error.
 _HEAVY_SHARE = 0.1
+_SURVEYED = 4096
 
 
 def unit_weight(weights: np.ndarray) -> float:
@@ -59,6 +59,11 @@ def largest_tie(column: np.ndarray, weights: np.ndarray | None) -> float:
         shares = np.bincount(groups, weights) / weights.sum(dtype=np.float64)
         share = float(np.max(shares, initial=0.0, where=np.bincount(groups, _repeats(weights)) > 1))
         return share if share > _HEAVY_SHARE * (1.0 + 1e-9) else 0.0
+    if len(column) > 16 * _SURVEYED:
+        # A value that fills a tenth of the column fills a twentieth of these rows, short of a 10-sigma event.
+        values, counts = np.unique(np.random.default_rng(0).choice(column, _SURVEYED), return_counts=True)
+        share = max((np.mean(column == value) for value in values[counts > 0.5 * _HEAVY_SHARE * _SURVEYED]), default=0)
+        return float(share) if share > _HEAVY_SHARE else 0.0
     ordered, reach = np.sort(column), max(1, int(_HEAVY_SHARE * len(column) + 1e-9))
     spans = ordered[reach:] == ordered[:-reach]
     if not spans.any():

@@ -236,6 +236,10 @@ def precise_params(fit: Estimates) -> np.ndarray:
     return np.where(is_coefficient, fit._fitted.coefficients, fit.params)
 
 
+def notes_of(fit: Estimates) -> tuple[str, ...]:
+    return fit._notes
+
+
 def title_of(fit: Estimates) -> str:
     return fit._title()
 

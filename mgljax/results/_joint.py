@@ -1,6 +1,5 @@
 """A fitted joint model."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -86,7 +85,7 @@ class JointFit(Estimates):
         """Each margin as a ``MarginFit``. Loaded from a file, their ``loglik`` is NaN, as it needs the data."""
         fits = []
         for j, (column, law) in enumerate(zip(self.columns, self._laws, strict=True)):
-            own = self._part(j + 1) | {"loglik": math.nan}
+            own = self._part(j + 1)
             terms, sample = own["_fitted"].terms, self._fitted.sample
             names = dict(zip((term.name for term in terms), law.links(), strict=True))
             if sample is not None:

@@ -32,8 +32,8 @@ def _copy_access(source: Path, old: os.stat_result, descriptor: int) -> None:
         os.fchmod(descriptor, mode)
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """A file that is overwritten keeps its permissions."""
+def write_atomically(path: str | os.PathLike[str], content: bytes, is_cache: bool = False) -> None:
+    """A file that is overwritten keeps its permissions. A cache's is private, and not worth waiting for the disk."""
     target = Path(path).resolve()
     old = os.stat(path) if os.path.exists(path) else None
     if old is not None and not stat.S_ISREG(old.st_mode):
@@ -43,14 +43,15 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     temporary = target.with_name(f".{target.name[:48]}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     # Whoever opens a file keeps it open after a change of mode, so a replacement is private from the start.
-    mode = 0o666 if old is None else 0o600
+    mode = 0o666 if old is None and not is_cache else 0o600
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            if old is not None:
+            if old is not None and not is_cache:
                 _copy_access(target, old, file.fileno())
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            if not is_cache:
+                file.flush()
+                os.fsync(file.fileno())
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -91,8 +91,7 @@ def write_entry(folder: Path, key: str, content: bytes) -> None:
     """Then the entries that were used longest ago make room. A cache that cannot be written only costs time."""
     path, room = folder / f"{key}{_SUFFIX}", size_limit()
     with suppress(OSError):
-        write_atomically(path, _digest(key, content) + content)
-        path.chmod(0o600)
+        write_atomically(path, _digest(key, content) + content, is_cache=True)
         for entry, status in sorted(entries(folder).items(), key=lambda item: -item[1].st_mtime):
             room -= status.st_size
             if room < 0:

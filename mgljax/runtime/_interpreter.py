@@ -21,15 +21,15 @@ Routine = tuple[Any, ...]
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _NEUTRAL = {np.multiply: 1, np.add: 0}
 
-# For a primitive's name: from a ``Translation``, the equation's parameters and its inputs, to its outputs.
-RULES: dict[str, Callable[["Translation", dict[str, Any], list[int]], list[int]]] = {}
+# For a primitive's name: from a ``Translation``, the equation's parameters, its inputs and their types, to its outputs.
+RULES: dict[str, Callable[["Translation", dict[str, Any], list[int], list[Any]], list[int]]] = {}
 
 
 class Steps(NamedTuple):
     """Straight-line code over numbered slots. Slot 0 holds the number of rows, and the inputs follow."""
 
     slots: list[Any]
-    steps: list[tuple[Callable[..., Any], Callable[..., Any], int]]
+    steps: Sequence[tuple[Callable[..., Any], Callable[..., Any], int]]
     outputs: tuple[int, ...]
 
     def __call__(self, *rows_and_inputs: Any) -> list[Any]:
@@ -100,12 +100,16 @@ class Translation:
             slots[variable] = self.constant(np.asarray(value, variable.aval.dtype))
 
         def read(atom: Any) -> int:
-            return self.constant(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, Literal) else slots[atom]
+            kind = atom.aval
+            return self.constant(np.asarray(atom.val, kind.dtype)) if isinstance(atom, Literal) else slots[atom]
 
         for equation in jaxpr.eqns:
             outputs = self._equation(equation, [read(atom) for atom in equation.invars])
             slots.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+    def inline_function(self, function: Callable[..., Any], inputs: Sequence[int], avals: Sequence[Any]) -> list[int]:
+        return self.inline(jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)), inputs)
 
     def nested(self, program: Any) -> Steps:
         inner = Translation(len(getattr(program, "jaxpr", program).invars), self.compile_routines, self.routines)
@@ -117,12 +121,11 @@ class Translation:
             raise Unsupported
         if name in _CALLS:
             return self.inline(parameters["call_jaxpr" if "call_jaxpr" in parameters else "jaxpr"], inputs)
-        if name in RULES:
-            return RULES[name](self, parameters, inputs)
         avals = [atom.aval for atom in equation.invars]
+        if name in RULES:
+            return RULES[name](self, parameters, inputs, avals)
         if name == "call_hi_primitive":
-            plain = jax.make_jaxpr(partial(equation.primitive.to_lojax, **parameters))
-            return self.inline(plain(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)), inputs)
+            return self.inline_function(partial(equation.primitive.to_lojax, **parameters), inputs, avals)
         if name not in BUILDERS:
             raise Unsupported
         function = BUILDERS[name](parameters, avals, equation.outvars[0].aval)
@@ -197,13 +200,13 @@ def _switch(branches: list[Steps], rows: int, index: Any, *values: Any) -> Seque
     return branches[min(max(int(index), 0), len(branches) - 1)](rows, *values)
 
 
-def _while_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int]) -> list[int]:
+def _while_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int], _: Any) -> list[int]:
     test, body = (translation.nested(parameters[f"{part}_jaxpr"]) for part in ("cond", "body"))
     loop = partial(_while, test, body, parameters["cond_nconsts"], parameters["body_nconsts"])
     return translation.unpack(translation.apply(loop, [0, *inputs]), range(len(body.outputs)))
 
 
-def _scan_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int]) -> list[int]:
+def _scan_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int], _: Any) -> list[int]:
     if not 0 < parameters["length"] < ROWS:
         raise Unsupported
     if "ft_in" in parameters:
@@ -215,7 +218,7 @@ def _scan_rule(translation: Translation, parameters: dict[str, Any], inputs: lis
     return translation.unpack(translation.apply(loop, [0, *inputs]), range(len(body.outputs)))
 
 
-def _cond_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int]) -> list[int]:
+def _cond_rule(translation: Translation, parameters: dict[str, Any], inputs: list[int], _: Any) -> list[int]:
     if parameters.get("branches_platforms"):
         raise Unsupported
     branches = [translation.nested(branch) for branch in parameters["branches"]]

@@ -121,6 +121,10 @@ def _reciprocal_root(x: Any) -> Any:
     return 1 / np.sqrt(x)
 
 
+def _one_minus_square(x: Any) -> Any:
+    return (1 - x) * (1 + x)
+
+
 def _logistic(x: Any) -> Any:
     return 1 / (1 + np.exp(-x))
 
@@ -338,6 +342,7 @@ _ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.s
     "atanh": np.arctanh,
     "rsqrt": _reciprocal_root,
     "logistic": _logistic,
+    "one_minus_square": _one_minus_square,
     "select_n": _select,
     "clamp": _clamp,
     "stop_gradient": None,

@@ -65,7 +65,7 @@ class Signature(NamedTuple):
         models = [own.title for own in parts if not isinstance(own, str) and hasattr(own, "title")]
         kinds = [node[0].__name__ for own in self.structure.children() if (node := own.node_data())]
         names = models or [kind for kind in kinds if kind[0].isupper()]
-        return " and ".join(dict.fromkeys(names)) or "the special functions"
+        return " and ".join(dict.fromkeys(names)) or "a special function"
 
 
 _made: dict[Any, Any] = {}

@@ -4,7 +4,8 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from types import SimpleNamespace
 from typing import Any
 
 _PATIENCE_SECONDS = 2.0
@@ -12,11 +13,13 @@ _PATIENCE_SECONDS = 2.0
 
 def progress_bar(total: int, description: str, show: bool | None, unit: str = "replicates", done: int = 0) -> Any:
     """A bar to use as a context manager. With ``show=None`` it appears on terminals and in notebooks."""
-    from tqdm import tqdm
-
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, initial=done, desc=description, unit=f" {unit}", disable=not show, mininterval=0.25)
+    if not show:
+        return nullcontext(SimpleNamespace(update=lambda count=1: None))
+    from tqdm import tqdm
+
+    return tqdm(total=total, initial=done, desc=description, unit=f" {unit}", mininterval=0.25)
 
 
 class _Wait:

@@ -16,7 +16,7 @@ from ._start import tilted_start
 
 Result = TypeVar("Result")
 _LONGEST_PIECE, _PIECES_PER_TASK = 8192, 8
-_LBFGS_STEPS = 500
+_LBFGS_STEPS, _LONG_DATA, _PILOT_STRIDE = 500, 1 << 17, 31
 
 
 def pieces_of(rows: int, least: int = _LONGEST_PIECE) -> list[slice]:
@@ -179,6 +179,10 @@ def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None
     mean_weight = float(rows.weights.mean(dtype=np.float64))
     rows = _merged(rows) if likelihood.is_costly else rows
     side_by_side(likelihood.programs(rows.data.T))
+    if start is None and len(rows.weights) > _LONG_DATA:
+        # A fit to a few percent of the rows leaves two or three steps for all of them.
+        pilot = solve(likelihood, rows.take(slice(None, None, _PILOT_STRIDE)).map(np.ascontiguousarray))
+        start = None if pilot.status else pilot.coefficients
     with np.errstate(all="ignore"):
         objective = _Objective(likelihood, rows, mean_weight)
         if not objective.is_valid:

@@ -33,14 +33,13 @@ def _partials(order: int, in_shapes: bool, a: Array, b: Array, z: Array) -> list
         return list(logit_cdf_and_slope(prepare_shapes(a, b), point_from_logit(z)))[: len(keys)]
     if order <= 2:
         return logit_cdf_partials(keys, a, b, z)
-    jet, lower = {}, _keys(order - 1, in_shapes)
+    jet: Jet = {}
+    lower = _keys(order - 1, in_shapes)
     for letter in keys[1 : 4 if in_shapes else 2]:
         seeds = tuple(jnp.full_like(x, letter == own) for x, own in zip((a, b, z), _ARGUMENTS, strict=True))
         values, slopes = jax.jvp(partial(_partials, order - 1, in_shapes), (a, b, z), seeds)
         jet |= dict(zip(lower, values, strict=True))
-        jet |= {
-            "".join(sorted(key + letter)): own for key, own in zip(lower, slopes, strict=True) if key not in keys[:1]
-        }
+        jet |= {"".join(sorted(key + letter)): own for key, own in zip(lower, slopes, strict=True)}
     return [jet[key] for key in keys]
 
 
@@ -68,7 +67,7 @@ _CDF = broadcasting_primitive(
 )
 
 
-def _on_host(translation: Translation, options: dict[str, Any], inputs: list[int]) -> list[int]:
+def _on_host(translation: Translation, options: dict[str, Any], inputs: list[int], _: Any) -> list[int]:
     wanted = options["order"], options["in_shapes"]
     # One compiled program serves the first two orders.
     found = (max(2, wanted[0]), True) if translation.compile_routines else wanted

@@ -1,12 +1,13 @@
 """The inverse incomplete beta function for any shapes, as a map from logit p to logit x."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..runtime._interpreter import RULES
+from ..runtime._interpreter import RULES, Translation
 from ..runtime._primitives import broadcasting_primitive, routine_step
 from ._beta import Shapes, aligned, logit_cdf_and_slope, point_from_logit, prepare_shapes
 from ._beta_cdf import beta_partials, moved_arguments, total_change
@@ -59,14 +60,14 @@ def _start(shapes: Shapes, target: Array) -> tuple[Array, Array, Array]:
     return jnp.clip(guess, lower, upper), lower, upper
 
 
-def _solve(a: Array, b: Array, target: Array) -> list[Array]:
+def _solve(a: Array, b: Array, target: Array, by_routine: bool = False) -> list[Array]:
     shapes = prepare_shapes(a, b)
     tolerance = epsilon(a)
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, z, lower, upper, done = state
         point = point_from_logit(z)
-        value, slope = logit_cdf_and_slope(shapes, point)
+        value, slope = beta_partials(a, b, z, 1, False).values() if by_routine else logit_cdf_and_slope(shapes, point)
         lower, upper = jnp.where(value < target, z, lower), jnp.where(value > target, z, upper)
 
         # Solve the exponential with the same slope and curvature: cubic, and exact in a gamma tail.
@@ -92,14 +93,23 @@ def _solve(a: Array, b: Array, target: Array) -> list[Array]:
 
 def _implicit_derivative(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
     (root,), moved = _QUANTILE.bind(*primals), moved_arguments(tangents)
-    target = moved.pop("z", None)
-    partials = beta_partials(*primals[:2], root, 1, bool(moved))
-    change = target if not moved else -total_change(partials, "", moved) + (0.0 if target is None else target)
+    target = moved.pop("z", 0.0)
+    partials = beta_partials(primals[0], primals[1], root, 1, bool(moved))
+    change = target - total_change(partials, "", moved) if moved else target
     return [root], [change * reciprocal(partials["z"])]
 
 
 _QUANTILE = broadcasting_primitive("beta_quantile", _solve, lambda: 1, _implicit_derivative)
-RULES[_QUANTILE.name] = lambda translation, _, inputs: routine_step(translation, _solve, (), inputs, [0])
+
+
+def _on_host(translation: Translation, _: Any, inputs: list[int], avals: list[Any]) -> list[int]:
+    """The iteration is light, and the cdf's program serves for its steps."""
+    if not translation.compile_routines:
+        return routine_step(translation, _solve, (), inputs, [0])
+    return translation.inline_function(partial(_solve, by_routine=True), inputs, avals)
+
+
+RULES[_QUANTILE.name] = _on_host
 
 
 def beta_logit_quantile(a: Array, b: Array, logit_p: Array) -> Array:

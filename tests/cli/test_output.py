@@ -91,8 +91,6 @@ def test_a_workbooks_identifiers_are_kept_as_it_shows_them(run, plain_model):
 def test_a_category_is_read_as_the_model_holds_it(run, claims):
     run(*FIT, "--formula", "zone", "--text", "zone", "--save", "model.json")
     model = mj.load("model.json")
-    if not hasattr(model._terms[0].design.formula, "levels"):
-        pytest.skip("formulas do not give their levels")
     expected = model.predict({"zone": ["01", "1", "A"]})
     for rows in ([0], [1], [1, 0], [0, 1, 2]):
         claims.iloc[rows][["zone"]].to_csv("new.csv", index=False)

@@ -1,0 +1,44 @@
+"""Fill the cache, by fitting each model to a small made-up data set."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+
+from ..copulas import families
+from ..copulas._registry import resolve_family
+from ..diagnostics import compare
+from ..inference import FitWarning, fit_margin
+from ..margins import pseudo_obs
+from ..margins._registry import REGISTRY, resolve_law
+from ..runtime._progress import progress_bar
+from ..runtime._threads import in_threads
+from ._reading import split_list
+
+_ROWS = 200
+
+
+def _fit_margin(name: str) -> None:
+    law = resolve_law(name)
+    scale = law.upper if law.upper < np.inf else 3.0 + law.loc
+    y = law.loc + (scale - law.loc) * np.random.default_rng(0).lognormal(-0.5, 0.7, _ROWS)
+    y = np.ceil(y) if law.has_counts else y
+    fit_margin(name, y if law.tail else y[y <= law.upper])
+
+
+def fill_cache(arguments: SimpleNamespace) -> None:
+    copulas, margins = split_list(arguments.families), split_list(arguments.margins)
+    if not copulas and not margins:
+        copulas, margins = list(families()), list(REGISTRY)
+    for name in split_list(arguments.families):
+        resolve_family(name).check_dim(arguments.dim)
+    noise = np.random.default_rng(0).standard_normal((_ROWS, arguments.dim + 1))
+    u = pseudo_obs(noise[:, :1] + noise[:, 1:])
+    tasks: list[Callable[[], object]] = [partial(compare, u, families=[name], progress=False) for name in copulas]
+    tasks += [partial(_fit_margin, name) for name in margins]
+    with warnings.catch_warnings(), progress_bar(len(tasks), "Compiling", None, "models") as bar:
+        warnings.simplefilter("ignore", FitWarning)
+        for _ in in_threads(lambda task: task(), tasks, spare=2):
+            bar.update()
