@@ -22,6 +22,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/.dev
+	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/speed.py
 
 notebooks: $(VENV)/.dev

@@ -185,8 +185,9 @@ def bootstrap() -> dict[str, float]:
 def limits() -> dict[str, Any]:
     """The machine's rate of fused multiply-adds, from a matrix product, and each kernel's operations and rate."""
     from mgljax.copulas._registry import resolve_family
-    from mgljax.inference._copula_model import CopulaModel, logits
-    from mgljax.runtime._batching import ONE_CORE, compiled_with, core_count, in_threads
+    from mgljax.likelihoods._copula import CopulaLikelihood, logits
+    from mgljax.runtime._programs import ONE_CORE, accepted
+    from mgljax.runtime._threads import core_count, in_threads
 
     matrix, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda m: m @ m)
     found: dict[str, Any] = {"peak": 2 * 2048**3 / race(lambda: product(matrix))["ours"]}
@@ -198,9 +199,9 @@ def limits() -> dict[str, Any]:
         ("survival_mgl_ev", 10, 16),
     ):
         u, X = (part[0] for part in regression_data(1, rows, dim))
-        problem = CopulaModel(resolve_family(family), dim, 3).problem()
+        problem = CopulaLikelihood(resolve_family(family), dim, True).table_problem(3)
         data, start = (
-            (jax.jit(problem.model.prepare)(logits(u).T), [X.T, *[None] * (problem.size - 3)], np.ones(rows)),
+            (jax.jit(problem.likelihood.prepare)(logits(u).T), [X.T, *[None] * (problem.size - 3)], np.ones(rows)),
             np.full(problem.size, 0.1),
         )
 
@@ -211,7 +212,7 @@ def limits() -> dict[str, Any]:
             return jax.lax.fori_loop(0, 100, again, start)
 
         operations = jax.jit(problem.evaluate).lower(start, *data).compile().cost_analysis()["flops"]
-        compiled = compiled_with(repeated, 0, ONE_CORE).lower(start, data).compile()
+        compiled = jax.jit(repeated).lower(start, data).compile(accepted(ONE_CORE))
         taken = race(
             lambda c=compiled, a=(start, data): list(in_threads(lambda _: np.asarray(c(*a)), range(core_count()))),
             units=100 * core_count(),

@@ -17,7 +17,9 @@ UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
 ROUNDS = int(os.environ.get("ROUNDS", 5))
 FAMILIES = ["mgl", "survival_mgl", "mgl_ev", "survival_mgl_ev", "mgb2", "gumbel", "gaussian", "student_t"]
 JOBS = {
-    "The README's example, with its plot": re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S)[0],
+    "The README's example, with its plot": re.findall(
+        r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S
+    )[0],
     "`compare`, eight families, Danish pairs": f"""
 import mgljax as mj
 fires = mj.datasets.danish(positive=True)

@@ -38,6 +38,7 @@ SCALING = {
 def measure(case: str) -> tuple[Any, float]:
     """The case's result and its process's peak memory, with no compilation cache."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"MGLJAX_CACHE": "", "MGLJAX_QUIET": "1"}
     output = json.loads(
         subprocess.check_output(
             [sys.executable, Path(__file__).with_name("cases.py"), *case.split()], env=environment

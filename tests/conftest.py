@@ -7,14 +7,16 @@ from pathlib import Path
 # Compilation is most of the suite's time, and this flag shortens it. Tests that start their own process with
 # `shipped_environment` run the fully optimised code.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-os.environ.update(MPLBACKEND="Agg", MGLJAX_CACHE="")
+os.environ.update(MPLBACKEND="Agg", MGLJAX_CACHE="", MGLJAX_QUIET="1")
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import mgljax as mj
+from mgljax.copulas import _registry as families
+from mgljax.margins import _registry as laws
 
 gc.set_threshold(100_000)  # tracing makes many small objects
 
@@ -23,23 +25,16 @@ REFERENCE = Path(__file__).parent / "reference"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Files that fit the same models share a worker, and so its traces."""
+    """A file's tests share a worker, and so its fixtures and traces."""
     for item in items:
-        name = item.path.stem.removeprefix("test_")
-        shared = name in ("cli", "diagnostics", "formulas", "storage", "notebooks", "paper_fits")
-        item.add_marker(pytest.mark.xdist_group("fits" if shared else name))
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory, worker_id):
     """One cache for all workers and their subprocesses."""
     base = tmp_path_factory.getbasetemp()
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(
-        (base if worker_id == "master" else base.parent) / "xla"
-    )
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["MGLJAX_CACHE"] = str((base if worker_id == "master" else base.parent) / "cache")
 
 
 @pytest.fixture(scope="session")
@@ -95,3 +90,13 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True)
+def forget_registrations():
+    tables = (families.REGISTRY, laws.REGISTRY, laws._SPELLINGS)
+    before = [dict(table) for table in tables]
+    yield
+    for table, entries in zip(tables, before, strict=True):
+        table.clear()
+        table.update(entries)

@@ -60,7 +60,7 @@ def reference() -> str:
             if inspect.ismodule(item) or item in seen:
                 continue
             seen.add(item)
-            is_model = inspect.isclass(item) and hasattr(item, "_parameters") and item.__init__ is not object.__init__
+            is_model = inspect.isclass(item) and hasattr(item, "_parameters") and not inspect.isabstract(item)
             parts += [
                 f"### {name}",
                 *([f"`{_call(name, item)}`"] if is_model or not inspect.isclass(item) else []),

@@ -70,7 +70,7 @@ def common_dtype(*values: Any) -> np.dtype[Any]:
 
 def working_dtype() -> np.dtype[Any]:
     """JAX's default float, in which a single fit is computed whatever the type of its data."""
-    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
 
 
 def _position(index: tuple[int, ...]) -> str:

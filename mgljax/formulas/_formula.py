@@ -68,6 +68,16 @@ def _resolve(parsed: Parsed, frame: pd.DataFrame) -> tuple[list[str], dict[str, 
     return list(dict.fromkeys(columns)), borrowed
 
 
+def _by_label(value: Any, labels: Any) -> Any:
+    """A Series with a value for every row's label is one more column. Any other may be a table to look up."""
+    if not isinstance(value, pd.Series) or labels is None:
+        return value
+    if value.index.equals(labels):
+        return value.reset_index(drop=True)
+    is_column = value.index.is_unique and labels.isin(value.index).all()
+    return value.loc[labels].reset_index(drop=True) if is_column else value
+
+
 def _narrow(frame: pd.DataFrame, columns: Mapping[str, Any]) -> frozenset[str]:
     return frozenset(
         name for name in columns if getattr(frame[name].dtype, "numpy_dtype", frame[name].dtype) == np.float32
@@ -132,10 +142,14 @@ class Formula:
         return {name: found[name] for name in self.kinds if name in found}
 
     @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame) -> tuple[Self, np.ndarray, tuple[str, ...]]:
-        """The formula with its state, its matrix for this frame, and the matrix's column names."""
+    def learn(cls, text: str, frame: pd.DataFrame, labels: Any = None) -> tuple[Self, np.ndarray, tuple[str, ...]]:
+        """The formula with its state, its matrix for this frame, and the matrix's column names.
+
+        ``labels`` are those that the frame's rows had, to which a Series of the caller's is matched.
+        """
         parsed = parse(text, frame.columns.__contains__)
         columns, borrowed = _resolve(parsed, frame)
+        borrowed = {name: _by_label(value, labels) for name, value in borrowed.items()}
         kinds, data = {}, {}
         for name in columns:
             kinds[name], data[name] = Column.learn(frame[name])

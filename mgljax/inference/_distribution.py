@@ -36,5 +36,5 @@ def fit_mgl_distribution(
     outcome = maximum_likelihood(likelihood, terms, rows, sample, cov, Resampling(replicates, seed, progress))
     loglik = outcome.estimate.loglik - float(log_units.sum() * sample.weights.sum())
     outcome = outcome._replace(estimate=outcome.estimate._replace(loglik=loglik))
-    change = UnitChange.of(likelihood.powers_of_unit(), rows.designs, log_units)
+    change = UnitChange.of(likelihood.powers_of_unit(), rows.designs, log_units.tolist())
     return with_warning(distribution_result(in_own_units(outcome, change), columns))

@@ -12,6 +12,7 @@ from ..results._sample import Sample
 from ..solver._problem import collinearity_limit
 from ..solver._single import weighted_triangle
 from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
+from ..tables._labels import row_labels
 
 
 def copula_covariates(X: Any, formula: str | None) -> Any:
@@ -85,7 +86,9 @@ def gather(
     # The rows keep the order of the values, which may be columns of the data.
     leader = "data" if names_columns(next(iter(responses.values()))) else next(iter(responses))
     given = in_matching_order({leader: None} | given)
+    index = next((own for own in map(row_labels, given.values()) if own is not None and len(own) > 1), None)
     data = given.pop("data")
+    data_index = row_labels(data)
     frame = None if data is None else as_frame("data", data)
     formulas = {name: value for name, value in covariates.items() if isinstance(value, str)}
     matrices = {
@@ -111,6 +114,9 @@ def gather(
     incomplete = _missing_rows(matrices, used, missing)
     if incomplete is not None:
         matrices = {name: matrix._replace(values=matrix.values[~incomplete]) for name, matrix in matrices.items()}
+        index, data_index = (
+            None if own is None or len(own) != len(incomplete) else own[~incomplete] for own in (index, data_index)
+        )
         if frame is not None and used is not None:
             frame, used = frame[~incomplete].reset_index(drop=True), used[~incomplete].reset_index(drop=True)
     response = matrices[next(iter(responses))]
@@ -126,7 +132,7 @@ def gather(
     designs, values = {}, {}
     for name, value in covariates.items():
         if name in formulas and frame is not None:
-            formula, values[name], columns = Formula.learn(value, frame)
+            formula, values[name], columns = Formula.learn(value, frame, data_index)
             designs[name] = Design(columns, formula=formula)
         elif value is not None:
             values[name], labels = np.asarray(matrices[name].values, np.float64), matrices[name].names
@@ -138,7 +144,7 @@ def gather(
             design, values[name], counts[:, 0], matrices[name].values.dtype if name in matrices else np.float64
         )
     dropped = 0 if incomplete is None else int(incomplete.sum())
-    sample = Sample(first, response.names, counts[:, 0], designs, values, used, dropped, dtype)
+    sample = Sample(first, response.names, counts[:, 0], designs, values, used, dropped, dtype, index)
     if "censored" in matrices:
         return sample._replace(censored=censoring_flags(matrices["censored"], response))
     if "u_lower" in matrices:

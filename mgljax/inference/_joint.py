@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..base._checks import one_of
+from ..base._checks import one_of, warn
 from ..copulas._registry import resolve_family
 from ..likelihoods._joint import JointLikelihood, joint_table
+from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._units import UnitChange
+from ..margins._ranks import largest_tie
 from ..margins._registry import resolve_law
-from ..results._estimates import Outcome, with_warning
+from ..results._estimates import FitWarning, Outcome, with_warning
 from ..results._joint import JointFit, joint_result, margin_links
 from ..runtime._programs import side_by_side
 from ..solver._bootstrap import Resampling
@@ -19,6 +21,8 @@ from ._inputs import copula_covariates, gather
 from ._margin import check_parameter_names, margin_likelihood
 from ._maximum import check_request, in_own_units, maximum_likelihood
 from ._two_step import TwoSteps
+
+_FEW_ROWS = 30  # among fewer, rounding alone makes such ties
 
 
 def _per_column(name: str, given: Any, columns: Sequence[str], default: Any = None) -> list[Any]:
@@ -44,6 +48,20 @@ def _column_names(y: Any, data: Any) -> tuple[str, ...]:
         return (y,) if isinstance(y, str) else tuple(y)
     values, names = as_matrix("y", y)
     return names or tuple(f"y{j + 1}" for j in range(values.shape[1]))
+
+
+def _warn_of_ties(
+    margin: MarginLikelihood, column: str, values: np.ndarray, flags: np.ndarray, weights: np.ndarray
+) -> None:
+    """Under a continuous law equal values are one point, which a copula takes for strong dependence."""
+    exact = ~margin.is_interval(np.stack([values, flags]))
+    share = largest_tie(np.where(exact, values, np.nan), None if np.ptp(weights) == 0 else weights)
+    if share and len(values) >= _FEW_ROWS:
+        warn(
+            f"One value fills {share:.0%} of column {column!r}, which the continuous margin {margin.law} cannot "
+            "describe, and that biases the dependence. Mark a policy limit with censored=, or use a law of counts.",
+            FitWarning,
+        )
 
 
 def fit_joint(
@@ -102,6 +120,8 @@ def fit_joint(
         for law, column, values, flags in zip(laws, columns, sample.values.T, sample.flags.T, strict=True)
     ]
     likelihoods, changes = zip(*margin_parts, strict=True)
+    for own, column, values, flags in zip(likelihoods, columns, sample.values.T, sample.flags.T, strict=True):
+        _warn_of_ties(own, column, values, flags, sample.weights)
     table = joint_table(likelihoods, sample.values, sample.flags)
     likelihood = JointLikelihood.for_data(chosen, "X" in sample.designs, likelihoods, table)
     sample = sample.renamed({"X": next(iter(likelihood.copula.links()))})

@@ -300,8 +300,8 @@ def copula_columns(u: Any, u_lower: Any | None, dtype: Any) -> Any:
         return logits(u if u.dtype.itemsize >= dtype.itemsize else u.astype(dtype)).astype(dtype, copy=False)
     library, wide = array_library(u, u_lower), np.promote_types(np.promote_types(u.dtype, u_lower.dtype), dtype)
     u, u_lower, far = u.astype(wide), u_lower.astype(wide), far_logit(np.empty(0, dtype))
-    limits = (library.clip(logits(limit), -far, far).astype(dtype) for limit in (u_lower, u))
-    lower, upper, terms = interval_limits(*limits, library.log(library.where(u_lower == u, 1.0, u - u_lower)))
+    lower, upper = (library.clip(logits(limit), -far, far).astype(dtype) for limit in (u_lower, u))
+    lower, upper, terms = interval_limits(lower, upper, library.log(library.where(u_lower == u, 1.0, u - u_lower)))
     return library.concatenate([lower, upper, terms.sum(axis=-1, keepdims=True).astype(dtype)], axis=-1)
 
 

@@ -36,7 +36,7 @@ class JointLikelihood:
 
     @cached_property
     def predictor_slices(self) -> list[slice]:
-        return consecutive_slices([len(part.links()) for part in (self.copula, *self.margins)])
+        return consecutive_slices([len(self.copula.links()), *(len(margin.links()) for margin in self.margins)])
 
     def links(self) -> dict[str, Link]:
         return self.copula.links() | {

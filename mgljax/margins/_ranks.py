@@ -53,11 +53,15 @@ def _repeats(weights: np.ndarray) -> np.ndarray:
 
 
 def largest_tie(column: np.ndarray, weights: np.ndarray | None) -> float:
-    """The share of the column that its most frequent value fills, where that is more than a tenth; else 0."""
+    """The share of the column that its most frequent value fills, where that is more than a tenth; else 0.
+
+    NaN ties with nothing.
+    """
     if weights is not None:
-        groups = np.unique(column, return_inverse=True)[1]
+        groups = np.unique(column, return_inverse=True, equal_nan=False)[1]
         shares = np.bincount(groups, weights) / weights.sum(dtype=np.float64)
-        share = float(np.max(shares, initial=0.0, where=np.bincount(groups, _repeats(weights)) > 1))
+        is_tie = np.bincount(groups, _repeats(weights) * (column == column)) > 1
+        share = float(np.max(shares, initial=0.0, where=is_tie))
         return share if share > _HEAVY_SHARE * (1.0 + 1e-9) else 0.0
     if len(column) > 16 * _SURVEYED:
         # A value that fills a tenth of the column fills a twentieth of these rows, short of a 10-sigma event.

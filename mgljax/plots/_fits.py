@@ -19,6 +19,7 @@ from ..results._estimates import fitted, title_of
 from ..results._margin import MarginFit
 from ..results._sample import Sample
 from ..runtime._rows import one_off
+from ..tables._labels import matching_rows, row_labels
 from ._axes import REFERENCE_LINE, dots, given_or_new, ndtri, normal_qq, plain
 from ._copulas import contour, scatter
 
@@ -40,7 +41,8 @@ def _profile(fit: Fit, covariate: Any) -> tuple[Any, Any, str]:
     design = fitted(fit).terms[0].design
     assert design is not None
     if covariate is not None and not isinstance(covariate, str):
-        values = np.asarray(covariate)
+        order = matching_rows({"the fit": fitted(fit).training("This plot").labels, "covariate": row_labels(covariate)})
+        values = np.asarray(covariate)[order.get("covariate", ...)]
         if values.shape != (len(frame),):
             raise ValueError(f"covariate must be a name, or one value for each of the {len(frame)} fitted rows.")
         positions, rows = np.unique(values, return_index=True)

@@ -1,5 +1,6 @@
 """A fitted joint model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -92,20 +93,20 @@ class JointFit(Estimates):
                 sample = sample._replace(values=sample.values[:, [j]], columns=(column,), censored=sample.flags[:, [j]])
                 sample = sample.renamed(names)
             terms = tuple(term._replace(name=names[term.name]) for term in terms)
-            fit = MarginFit(
-                **own | {"_fitted": replace(own["_fitted"], terms=terms, sample=sample)}, column=column, _law=law
-            )
+            own |= {"_fitted": replace(own["_fitted"], terms=terms, sample=sample), "loglik": math.nan}
+            fit = MarginFit(**own, column=column, _law=law)
             fits.append(fit if sample is None else replace(fit, loglik=float(fit.row_logliks() @ sample.weights)))
         return tuple(fits)
 
     def _copula_part(self) -> Fit:
         own = self._part(0)
         others = len(self.params) - len(own["params"])
+        own["_other_parameters"] = others
         own["_notes"] = (
             *self._notes,
             f"loglik, AIC and BIC are the whole model's, with its margins' {others} parameters.",
         )
-        return Fit(**own | {"_other_parameters": others}, columns=self.columns, _family=self._family)
+        return Fit(**own, columns=self.columns, _family=self._family)
 
     @cached_property
     def copula_fit(self) -> Fit:

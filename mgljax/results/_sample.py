@@ -40,6 +40,7 @@ class Sample(NamedTuple):
     frame: Any  # the columns of ``data`` that formulas read
     dropped: int
     dtype: np.dtype[Any]  # of the results
+    labels: Any  # the rows' index, if they had one
     lower: np.ndarray | None = None  # where it is below a probability, that is only known to lie between the two
     censored: np.ndarray | None = None  # where it is true, a raw value is only a lower bound
 

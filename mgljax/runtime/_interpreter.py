@@ -100,7 +100,7 @@ class Translation:
             slots[variable] = self.constant(np.asarray(value, variable.aval.dtype))
 
         def read(atom: Any) -> int:
-            kind = atom.aval
+            kind: Any = atom.aval
             return self.constant(np.asarray(atom.val, kind.dtype)) if isinstance(atom, Literal) else slots[atom]
 
         for equation in jaxpr.eqns:

@@ -12,8 +12,9 @@ from types import FunctionType
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
+from jax.extend.core import Primitive
 
 _PACKAGE = __name__.partition(".")[0]
 _SETTINGS = (
@@ -44,7 +45,13 @@ def _installation() -> str:
     for path in sorted(path for ending in ("py", "json") for path in root.rglob(f"*.{ending}")):
         code.update(path.read_bytes())
     device = jax.local_devices()[0]
-    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version)
+    versions = (
+        sys.version,
+        jax.__version__,
+        jaxlib.version.__version__,
+        np.__version__,
+        device.client.platform_version,
+    )
     machine = (platform.machine(), _processor(), device.device_kind, device.id, os.environ.get("XLA_FLAGS"))
     return repr((code.hexdigest(), versions, machine))
 
@@ -64,6 +71,8 @@ def describe(item: Any) -> str:
     if isinstance(item, FunctionType):
         captured = [cell.cell_contents for cell in item.__closure__ or ()]
         return f"{_own_name(item)}:{item.__code__.co_firstlineno}{describe([captured, item.__defaults__])}"
+    if isinstance(primitive := getattr(item, "__self__", None), Primitive):
+        return f"{primitive.name}.{item.__name__}"
     if isinstance(item, partial):
         return describe([item.func, item.args, sorted(item.keywords.items())])
     if isinstance(item, jax.tree_util.PyTreeDef):

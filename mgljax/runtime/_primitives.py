@@ -42,7 +42,7 @@ def unary_primitive(
 def broadcasting_primitive(
     name: str, formula: Callable[..., Sequence[Array]], count: Callable[..., int], jvp: Callable[..., Any]
 ) -> Primitive:
-    """Of arguments with one rank, the last at the full shape, which each of the ``count`` results has too."""
+    """The last argument and each of the ``count`` results have the full shape; the others share one of that rank."""
     primitive = Primitive(f"mgljax_{name}")
     primitive.multiple_results = True
     primitive.def_impl(lambda *xs, **options: jax.jit(formula, static_argnames=tuple(options))(*xs, **options))
@@ -55,7 +55,9 @@ def broadcasting_primitive(
             x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(xs, axes, strict=True)
         )
         full = jnp.broadcast_shapes(last.shape, *(x.shape for x in others))
-        return primitive.bind(*others, jnp.broadcast_to(last, full), **options), [0] * count(**options)
+        return primitive.bind(*jnp.broadcast_arrays(*others), jnp.broadcast_to(last, full), **options), [0] * count(
+            **options
+        )
 
     batching.primitive_batchers[primitive] = batched
     return primitive

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from ._cache import read_entry, usable_folder, write_entry
@@ -44,7 +45,7 @@ class Signature(NamedTuple):
     def of(cls, function: Callable[..., Any], static: tuple[Any, ...], arguments: tuple[Any, ...]) -> "Signature":
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return cls(function, static, structure, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        return cls(function, static, structure, shapes, jax.config.jax_enable_x64)
 
     def for_any_rows(self) -> "Signature":
         return self._replace(leaves=tuple(((*shape[:-1], ROWS), dtype) for shape, dtype in self.leaves))
@@ -85,7 +86,7 @@ def _once(key: Any, make: Callable[[], Made]) -> Made:
 
 
 def _kept(description: str, make: Callable[[], Made], pack: Callable[[Made], Any], unpack: Callable[..., Made]) -> Made:
-    folder = usable_folder() if jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
+    folder = usable_folder() if jax.config.jax_enable_compilation_cache else None
     if folder is None:
         return make()
     key = entry_key(description)
@@ -96,7 +97,7 @@ def _kept(description: str, make: Callable[[], Made], pack: Callable[[Made], Any
     try:
         content = pickle.dumps(pack(made))
     except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
-        return made  # such as a program that calls back into Python
+        return made
     write_entry(folder, key, content)
     return made
 
@@ -123,7 +124,11 @@ def accepted(options: Options) -> dict[str, Any]:
 
 
 def _load_executable(packed: Any) -> Any:
-    return serialize_executable.deserialize_and_load(*packed, execution_devices=jax.local_devices()[:1])
+    code, *structures = packed
+    if b"lapack_" in code:
+        # JAX binds LAPACK's routines only when it first lowers one. Without that, the program would crash.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    return serialize_executable.deserialize_and_load(code, structures[0], structures[1], None, jax.local_devices()[:1])
 
 
 def _executable(signature: Signature, options: Options) -> Any:
@@ -133,13 +138,16 @@ def _executable(signature: Signature, options: Options) -> Any:
         with announced(signature.title):
             return _compile(lowered(), options)
 
-    if jax.config.jax_compilation_cache_dir or jax.config.jax_default_device:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir or jax.config.jax_default_device:
         return make()  # the user's own settings say where code is kept and run
     try:
         description = describe(signature)
     except ForeignCode:
         # Only its trace shows all that outside code depends on.
-        description = f"{lowered().as_text()} {lowered().in_avals} {lowered().out_tree}"
+        text, constants = lowered().as_text(), getattr(lowered()._lowering, "const_args", ())
+        if "callback" in text:
+            return make()
+        description = f"{text} {lowered().in_avals} {lowered().out_tree} {[np.asarray(c).tobytes() for c in constants]}"
     return _kept(f"compiled {options} {description}", make, serialize_executable.serialize, _load_executable)
 
 

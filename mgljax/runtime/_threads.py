@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import jax
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _thread = threading.local()
 
 
@@ -43,7 +44,7 @@ def in_threads(task: Callable[[Item], Result], items: Sequence[Item], spare: int
     if workers == 1 or len(items) == 1:
         yield from map(task, items)
         return
-    double_precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    double_precision = jax.config.jax_enable_x64
 
     def run(item: Item) -> Result:
         with jax.enable_x64(double_precision):

@@ -22,7 +22,7 @@ def threefry(first: Any, second: Any, counter: Any) -> tuple[Any, Any]:
 
 
 def matches_jax(key_type: str) -> bool:
-    return key_type == "key<fry>" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return key_type == "key<fry>" and jax.config.jax_threefry_partitionable
 
 
 def _joined(high: Any, low: Any) -> Any:

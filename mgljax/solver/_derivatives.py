@@ -23,7 +23,7 @@ def with_slopes(function: Callable[[list[Array]], Any]) -> Callable[[list[Array]
     """The function and, on a new first axis, its derivative in each predictor."""
 
     def differentiated(predictors: list[Array]) -> tuple[Any, Any]:
-        def along(direction: Array) -> tuple[Any, Any]:
+        def along(direction: Any) -> tuple[Any, Any]:
             seeds = [jnp.broadcast_to(weight, eta.shape) for weight, eta in zip(direction, predictors, strict=True)]
             return jax.jvp(function, (predictors,), (seeds,))
 

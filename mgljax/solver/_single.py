@@ -96,8 +96,10 @@ class _Objective:
             sums = weighted.sum(axis=1)[None]
             return [sums, *(sums if design is None else design @ weighted.T for design in piece.designs)]
 
-        totals = (sum(parts) / self.total_weight for parts in zip(*over_pieces(survey, self.pieces), strict=True))
-        (means,), *projections = totals  # type: ignore[misc]
+        totals = [
+            np.sum(own, axis=0) / self.total_weight for own in zip(*over_pieces(survey, self.pieces), strict=True)
+        ]
+        means, projections = totals[0][0], totals[1:]
         if not self.varying:
             return self.likelihood.start(means[1:, None])[:, 0].astype(np.float64)
         steps = np.finfo(working_dtype()).eps ** 0.5 * (np.abs(means[1:]) + 1e-3)

@@ -4,6 +4,8 @@ They are in closed form, apart from those of the two expansions, which are carri
 recurrences as the value. Nested autodiff gives the same numbers from a program four times the size.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -107,7 +109,11 @@ def _near_normal(tail: Tail, logit: Logit, keys: tuple[str, ...]) -> Jet:
     """Where both shapes are vast, they only move and scale z. The error is of order 1 / sqrt(min(a, b))."""
     inverse_a, inverse_b = reciprocal(tail.near.value), reciprocal(tail.far.value)
     offset = -0.5 * tail.gap * (inverse_a + inverse_b)
-    moves = {"a": (tail.point.y * offset - 1.0) * inverse_a, "b": (tail.point.x * offset + 1.0) * inverse_b, "z": 1.0}
+    moves: dict[str, Any] = {
+        "a": (tail.point.y * offset - 1.0) * inverse_a,
+        "b": (tail.point.x * offset + 1.0) * inverse_b,
+        "z": 1.0,
+    }
     bend = logit.slope * (tail.gap - logit.slope * (1.0 - 2.0 * sigmoid(logit.value)))
     return {key: logit.slope * moves[key] if len(key) == 1 else bend * moves[key[0]] * moves[key[1]] for key in keys}
 

@@ -53,17 +53,6 @@ def test_a_built_wheel_runs_the_demo_outside_the_checkout(tmp_path, shipped_envi
         assert expected in output
 
 
-def test_a_repeated_command_reuses_its_traces_and_survives_a_damaged_one(tmp_path):
-    command = [sys.executable, "-m", "mgljax", "fit", *LOSSES, "--family", "gaussian", "--json"]
-    environment = os.environ | {"MGLJAX_CACHE": str(tmp_path)}
-    first = subprocess.check_output(command, env=environment)
-    damaged, *kept = (tmp_path / "traces").iterdir()
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    times = [path.stat().st_mtime_ns for path in kept]
-    assert subprocess.check_output(command, env=environment) == first
-    assert [path.stat().st_mtime_ns for path in kept] == times != []
-
-
 def test_fit_defaults_to_ranks_with_corrected_errors(run, danish):
     result = json.loads(
         run("fit", DANISH, "--columns", "Building,Contents", "--where", "building > 0 and contents > 0", "--json")
@@ -140,3 +129,33 @@ def test_a_mistake_gives_a_message_and_no_traceback(arguments, message, run, tmp
     (tmp_path / "gaps.csv").write_text("a,b\n1,2\n3,\n")
     with pytest.raises(RuntimeError, match=f"^Error: .*{message}"):
         run(*arguments)
+
+
+def test_ties_and_the_scale_of_weights(run, danish):
+    counts = np.random.default_rng(0).poisson(0.1, (5000, 2))
+    pd.DataFrame(counts, columns=["a", "b"]).to_csv("counts.csv", index=False)
+    fit = ("fit", "counts.csv", "--columns", "a,b", "--family", "gaussian", "--json")
+    result = json.loads(run(*fit))
+    assert result["params"] == pytest.approx(mj.fit("gaussian", mj.pseudo_obs(counts)).params)
+    assert "intervals" in result["notes"][0]
+    assert json.loads(run(*fit, "--ties", "points"))["params"][0] > 0.5
+    assert "read as the intervals" in run("compare", "counts.csv", "--columns", "a,b", "--families", "gaussian")
+    danish.assign(w=0.001).to_csv("weighted.csv", index=False)
+    fit = ("fit", "weighted.csv", "--columns", "Building,Contents", "--family", "gaussian", "--json")
+    assert json.loads(run(*fit, "--weights", "w"))["params"] == pytest.approx(json.loads(run(*fit))["params"])
+
+
+def test_the_cache_is_shown_filled_and_cleared(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("MGLJAX_CACHE", str(tmp_path))
+    (tmp_path / "mine.txt").write_text("kept")
+    assert "0 programs" in run("cache")
+    fill = [sys.executable, "-m", "mgljax", "cache", "fill", "--families", "gumbel", "--margins", "lognormal"]
+    subprocess.run(fill, check=True, capture_output=True)
+    filled = json.loads(run("cache", "--json"))
+    subprocess.run(
+        [sys.executable, "-m", "mgljax", "fit", *LOSSES, "--family", "gumbel"], check=True, capture_output=True
+    )
+    assert json.loads(run("cache", "--json")) == filled
+    assert filled["programs"] > 0
+    assert "0 programs" in run("cache", "clear")
+    assert (tmp_path / "mine.txt").exists()

@@ -22,7 +22,7 @@ every_pair = pytest.mark.parametrize("name", [name for name, dim in CASES if dim
 def member(name, dim):
     """A member with Kendall's tau near 0.35, and unequal parameters where it has several."""
     family = resolve_family(name)
-    values = np.array(family.kind._start(np.float64(0.35), dim), float)
+    values = np.array(family.kind.start(np.float64(0.35), dim), float)
     values = (
         np.concatenate([[0.5, 0.2, -0.3], values[1:]]) if family.full else values * np.linspace(1, 1.6, len(values))
     )
@@ -48,7 +48,7 @@ def test_density_integrates_to_one(name, dim):
 @every_pair
 def test_h_is_the_derivative_of_the_cdf_and_hinv_inverts_it(name):
     copula, u = member(name, 2), interior(2)
-    given = int(not copula._exchangeable)
+    given = int(not copula.exchangeable)
     h = copula.hfunc(u, given)
     assert_allclose(h, (copula.cdf(moved(u, given, 1e-5)) - copula.cdf(moved(u, given, -1e-5))) / 2e-5, atol=2e-8)
     levels = u.copy()
@@ -108,7 +108,7 @@ def test_edges_of_the_cube_and_tail_indices(name):
     cdf, logpdf, h = (
         np.asarray(copula.cdf(u)),
         np.asarray(copula.logpdf(u)),
-        np.asarray(copula.hfunc(u, int(not copula._exchangeable))),
+        np.asarray(copula.hfunc(u, int(not copula.exchangeable))),
     )
     assert_array_equal(cdf[[0, -1]], [np.zeros(8), levels])
     assert ((cdf <= u.min(axis=-1)) & (cdf >= u.sum(axis=-1) - 1 - 1e-12)).all()

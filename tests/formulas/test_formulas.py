@@ -1,3 +1,4 @@
+import hashlib
 import json
 from pathlib import Path
 
@@ -73,6 +74,7 @@ def test_a_formula_outside_the_closed_list_is_neither_saved_nor_run(frame, tmp_p
         regress(frame, "ns(year, df=2) + np.arctan(Total)").save(tmp_path / "model.json")
     document = json.loads((FIXTURES / "copula-v1.json").read_text())
     document["model"]["designs"]["rho"]["formula"]["text"] = f"I(open({str(tmp_path / 'ran')!r}, 'w'))"
+    document["sha256"] = hashlib.sha256(json.dumps(document["model"], sort_keys=True).encode()).hexdigest()
     (tmp_path / "edited.json").write_text(json.dumps(document))
     with pytest.raises(ValueError, match="'open'"):
         mj.load(tmp_path / "edited.json")

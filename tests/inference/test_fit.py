@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import mgljax as mj
-from mgljax.inference import _engine, _solve
-from mgljax.inference._copula_model import CopulaModel
+from mgljax.solver import _single
 
 BETA = np.array([0.2, 0.5, -0.3])
 X = np.column_stack([np.ones(600), np.random.default_rng(0).standard_normal((600, 2))])
@@ -79,13 +78,6 @@ def test_batch_under_jit(batch):
     assert_allclose(fits.params[2], mj.fit("gaussian", batch[2]).params, rtol=1e-9)
 
 
-def test_many_lengths_share_one_program(u, fit, monkeypatch):
-    traces, original = [], CopulaModel.prepare
-    monkeypatch.setattr(CopulaModel, "prepare", lambda *arguments: traces.append(1) or original(*arguments))
-    assert all(mj.fit("survival_mgl", u[:rows], X[:rows]).converged for rows in range(300, 600, 23))
-    assert not traces
-
-
 def test_long_data_is_fitted_in_blocks(u):
     long, short = mj.fit("gaussian", np.tile(u, (250, 1))), mj.fit("gaussian", u)
     assert_allclose([long.params[0], long.loglik], [short.params[0], 250 * short.loglik], rtol=1e-8)
@@ -100,20 +92,15 @@ def test_negative_dependence_ends_on_the_boundary_and_a_rotation_fits_it(family,
 
 
 def test_lbfgs_takes_over_when_newton_fails(u, monkeypatch):
-    expected, original, calls = mj.fit("gaussian", u), _engine.compiled_with, []
+    expected, original, calls = mj.fit("gaussian", u), _single.maximise_on_host, []
 
     def fail_once(*arguments):
-        def run(*values):
-            calls.append(solution := original(*arguments)(*values))
-            return (
-                solution._replace(status=solution.status * 0 + 3, loglik=solution.loglik - 1)
-                if len(calls) == 1
-                else solution
-            )
+        calls.append(optimum := original(*arguments))
+        return (
+            optimum._replace(status=3, value=optimum.value - 1, point=optimum.point + 1) if len(calls) == 1 else optimum
+        )
 
-        return run if arguments[0] is _solve.solve_tables else original(*arguments)
-
-    monkeypatch.setattr(_engine, "compiled_with", fail_once)
+    monkeypatch.setattr(_single, "maximise_on_host", fail_once)
     rescued = mj.fit("gaussian", u)
     assert len(calls) == 2
     assert rescued.converged

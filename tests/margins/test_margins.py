@@ -118,3 +118,27 @@ def test_pseudo_observations():
     )
     with pytest.raises(ValueError, match="NaN at row 1"):
         mj.pseudo_obs([1, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gpd(loc=open('marker', 'w'))",
+        "gpd(loc='nan')",
+        "gpd(loc=1e999)",
+        "gpd(loc=5, upper=2)",
+        "poisson(upper=True)",
+        "poisson(upper=-1)",
+        "poisson(upper=3, upper=4)",
+        "spliced(poisson, gpd, 3, threshold=4)",
+        "spliced(poisson(upper=2), gpd, 3)",
+        f"gpd(loc={10**400})",
+        "-" * 100_000 + "1",
+    ],
+    ids=lambda text: text[:40],
+)
+def test_a_description_with_two_readings_or_none_is_refused(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="margin"):
+        mj.fit_margin(text, np.arange(1.0, 30.0))
+    assert not any(tmp_path.iterdir())

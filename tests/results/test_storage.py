@@ -46,7 +46,7 @@ def test_version_one_models_predict_and_simulate(fit):
     ("edit", "message"),
     [
         (lambda text: text[:200], "not valid JSON"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
         (lambda text: text.replace('"n": 1502', '"n": 1500'), "checksum"),
         (lambda text: "[1]", "not a saved mgljax model"),
     ],

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special as scipy_special
 
 from mgljax import special
+from mgljax.runtime._threefry import threefry
 from mgljax.special._half_beta import half_beta_logit_quantile
-from mgljax.special._random import random_uniforms, threefry
+from mgljax.special._random import random_uniforms
 
 
 @pytest.mark.parametrize(("dtype", "peak", "mean"), [(np.float64, 1e-11, 3e-13), (np.float32, 5e-4, 3e-5)])
@@ -125,6 +126,30 @@ def test_bad_values_raise_when_concrete_and_spoil_one_lane_when_traced():
 
 def test_generator_is_jax_own_and_agrees_between_precisions():
     key = jax.random.key(7)
-    high, low = threefry(key, jnp.arange(50, dtype=jnp.uint32))
+    high, low = threefry(*jax.random.key_data(key), jnp.arange(50, dtype=jnp.uint32))
     assert_array_equal(high ^ low, jax.random.bits(key, (50,), jnp.uint32))
     assert_allclose(random_uniforms(key, (50,), np.float32), random_uniforms(key, (50,), np.float64), atol=1e-7)
+
+
+def test_closed_form_derivatives_match_mpmath_in_every_regime():
+    cases = np.array(
+        [
+            [2.3, 4.1, -1], [2.3, 4.1, 3], [1e-4, 3, -2], [0.5, 1e-3, 4], [0.01, 0.02, 0.3], [0.2, 0.1, -3], [3, 2, -300],
+            [0.5, 1e4, -10], [400, 700, -0.55], [7, 1, 0.5], [2e3, 0.3, 8],
+        ]
+    )  # fmt: skip
+
+    def function(point):
+        return special.betainc_on_logits(jnp.exp(point[0]), jnp.exp(point[1]), point[2])
+
+    def exact(log_a, log_b, z):
+        a, b, x = mp.exp(log_a), mp.exp(log_b), 1 / (1 + mp.exp(-z))
+        return mp.log(mp.betainc(a, b, 0, x) / mp.betainc(b, a, 0, 1 / (1 + mp.exp(z))))
+
+    points, pairs = np.column_stack([np.log(cases[:, :2]), cases[:, 2]]), np.eye(3, dtype=int)
+    gradients, hessians = jax.jit(jax.vmap(lambda own: (jax.grad(function)(own), jax.hessian(function)(own))))(points)
+    with mp.workdps(50):
+        for point, gradient, hessian in zip(points.tolist(), gradients, hessians, strict=True):
+            assert_allclose(gradient, [float(mp.diff(exact, point, tuple(i))) for i in pairs], rtol=1e-10)
+            expected = np.array([[float(mp.diff(exact, point, tuple(i + j))) for i in pairs] for j in pairs])
+            assert_allclose(hessian, expected, rtol=1e-9, atol=1e-12 * np.abs(gradient).max())

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mgljax as mj
 from mgljax.copulas._registry import resolve_family
-from mgljax.inference._solve import solve_tables
+from mgljax.solver._fused import solve_tables
 from mgljax.studies._cell import make_cell
 from mgljax.studies._step import step
 
@@ -201,13 +201,12 @@ def test_kernels_export_for_cuda():
 
 def test_batched_fit_and_study_step_export_for_cuda():
     cell = paper_cell()
-    layout, problem = cell.layout(8, accelerator(16)), cell.experiment.fitted.problem()
+    layout, problem = cell.layout(8, accelerator(16)), cell.experiment.problem
     tables = np.zeros((8, problem.table_columns, layout.capacity))
     assert_runs_on_cuda_alone(
         lambda *values: tuple(solve_tables(problem, layout.block, True, *values)),
         tables,
         np.int32([8, 1000]),
-        np.zeros(3),
     )
     assert_runs_on_cuda_alone(
         lambda numbers: tuple(step(cell.experiment, layout, None, cell.setting(layout), numbers)),

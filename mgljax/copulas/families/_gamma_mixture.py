@@ -203,8 +203,8 @@ class GammaMixture(Copula):
 
         def inner(other: Array, packed: tuple[Self, Array, Array]) -> Array:
             copula, s, index = packed
-            rank = 0.5 + copula._centred_rank(other - s[None])[index]
-            return log_gamma_fall(copula._shapes()[1][None], other) + log(rank + epsilon(s) ** 2)
+            rank = 0.5 + copula._centred_rank(other - s[None])[index]  # may round to just below 0
+            return log_gamma_fall(copula._shapes()[1][None], other) + log(jnp.abs(rank) + epsilon(s) ** 2)
 
         def outer(s: Array, packed: tuple[Self, tuple[Array, Array]]) -> Array:
             copula, span = packed

@@ -1,0 +1,58 @@
+import os
+import time
+
+import jax
+import pytest
+
+from mgljax.runtime import _cache, _keys, _progress
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MGLJAX_CACHE", str(tmp_path))
+    return _cache.usable_folder()
+
+
+def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
+    monkeypatch.setenv("MGLJAX_CACHE_MB", "1")
+    for age, key in enumerate("abc"):
+        _cache.write_entry(folder, key, bytes(300_000))
+        os.utime(folder / f"{key}.program", (age, age))
+    assert _cache.read_entry(folder, "a") == bytes(300_000)
+    _cache.write_entry(folder, "d", bytes(300_000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d"]
+
+
+def test_what_others_could_have_written_is_not_read(folder):
+    assert folder.stat().st_mode & 0o777 == 0o700
+    for key in "ab":
+        _cache.write_entry(folder, key, b"code")
+    (folder / "a.program").chmod(0o666)
+    (folder / "b.program").rename(folder / "c.program")
+    assert [_cache.read_entry(folder, key) for key in "ac"] == [None, None]
+    folder.chmod(0o777)
+    with pytest.warns(UserWarning, match="written by other users"):
+        assert _cache.usable_folder() is None
+
+
+def test_the_key_covers_jaxlib_the_processor_and_the_precision(monkeypatch):
+    monkeypatch.setattr(_keys, "_installation", _keys._installation.__wrapped__)
+    keys = [_keys.entry_key("program")]
+    with jax.enable_x64(False):
+        keys.append(_keys.entry_key("program"))
+    monkeypatch.setattr(_keys.jaxlib.version, "__version__", "0.0.1")
+    keys.append(_keys.entry_key("program"))
+    monkeypatch.setattr(_keys, "_processor", lambda: "another")
+    assert len({*keys, _keys.entry_key("program")}) == 4
+
+
+def test_only_a_long_wait_is_announced(monkeypatch, capsys):
+    monkeypatch.delenv("MGLJAX_QUIET")
+    with _progress.announced("the quick copula"):
+        pass
+    monkeypatch.setattr(_progress, "_PATIENCE_SECONDS", 0.01)
+    with _progress.announced("the slow copula"):
+        deadline = time.monotonic() + 30
+        while not _progress._wait.told and time.monotonic() < deadline:
+            time.sleep(0.01)
+    assert capsys.readouterr() == ("", "mgljax: compiling the slow copula for first use...\n")
