@@ -107,7 +107,10 @@ class MarginLikelihood:
     def start(self, means: np.ndarray) -> np.ndarray:
         predictors = np.array(run_on_host(_start, (self.law,), means), np.float64)
         for power, shape in self.law.powers_of_unit():
-            predictors[power] += self.log_unit * np.exp(-predictors[shape])
+            # A start that has left the range of floats is taken for that of values of size 1.
+            predictors[power] = np.nan_to_num(
+                predictors[power] + self.log_unit * np.exp(-predictors[shape]), False, 0, 0, 0
+            )
         return predictors
 
     def _kernel(self, function: Any, censored: bool, chained: bool) -> DerivativeKernel:

@@ -67,8 +67,8 @@ def _block_keys(key: jax.Array, count: int) -> Any:
 
 def _draw_blocks(draw: Callable[..., Any], dtype: Any, size: int, model: Any, key_data: Any) -> Any:
     """Each column of ``key_data`` draws one block. Per-row parameters arrive as (..., size, blocks)."""
-    axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-2] > 1 else None, model)
-    model = jax.tree.map(lambda leaf: leaf if leaf.shape[-2] > 1 else leaf[..., 0], model)
+    axes = jax.tree.map(lambda leaf: -1 if leaf.shape[-1] > 1 else None, model)
+    model = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] > 1 else leaf[..., 0], model)
     return jax.vmap(lambda model, key: draw(model, _wrapped(key), size, dtype), (axes, -1), -1)(model, key_data)
 
 

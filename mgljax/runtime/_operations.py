@@ -250,6 +250,23 @@ def _dot(parameters: Parameters, avals: list[Any], out: Any) -> Any:
     return partial(_contract, [_lengths(avals[k], summed[k]) for k in (0, 1)], orders, len(batch[0]))
 
 
+def _cholesky(x: Any) -> Any:
+    try:
+        return np.linalg.cholesky(x)
+    except np.linalg.LinAlgError:  # XLA gives NaN for that matrix alone
+        return np.stack([_cholesky(own) for own in x]) if x.ndim > 2 else np.full_like(x, np.nan)
+
+
+def _solve_lower(lengths: list[dict[int, int]], triangle: Any, right: Any) -> Any:
+    return np.linalg.solve(np.tril(_spread(lengths[0], triangle)), _spread(lengths[1], right))
+
+
+def _triangular_solve(parameters: Parameters, avals: list[Any], out: Any) -> Any:
+    if {name for name, value in parameters.items() if value} != {"left_side", "lower"}:
+        raise Unsupported
+    return partial(_solve_lower, [_lengths(aval, [-2, -1]) for aval in avals])
+
+
 def _sorted(axis: int, lengths: dict[int, int], key_count: int, *operands: Any) -> list[Any]:
     full = np.broadcast_arrays(*(_spread(lengths, x) for x in operands))
     order = np.lexsort(full[:key_count][::-1], axis)
@@ -370,6 +387,8 @@ BUILDERS: dict[str, Builder] = {name: _fixed(function) for name, function in _EL
     "iota": _iota,
     "gather": _gather,
     "dot_general": _dot,
+    "cholesky": lambda p, avals, out: partial(_along, _cholesky, _lengths(out, [-2, -1])),
+    "triangular_solve": _triangular_solve,
     "sort": lambda p, avals, out: partial(_sorted, p["dimension"], _lengths(avals[0], [p["dimension"]]), p["num_keys"]),
     "argmax": lambda p, avals, out: partial(_argmax, p["axes"][0], out.dtype),
     "reduce_sum": _reduction(np.add, True),

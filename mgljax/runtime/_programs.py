@@ -147,7 +147,7 @@ def _executable(signature: Signature, options: Options) -> Any:
         text, constants = lowered().as_text(), getattr(lowered()._lowering, "const_args", ())
         if "callback" in text:
             return make()
-        description = f"{text} {lowered().in_avals} {lowered().out_tree} {[np.asarray(c).tobytes() for c in constants]}"
+        description = f"{text} {lowered().out_tree} {[np.asarray(c).tobytes() for c in constants]}"
     return _kept(f"compiled {options} {description}", make, serialize_executable.serialize, _load_executable)
 
 

@@ -50,7 +50,7 @@ def second_order(function: Callable[[list[Array]], Array], predictors: list[Arra
     if len(predictors) != 2:
         (values, slopes), (_, curvatures) = with_slopes(with_slopes(function))(predictors)
         return values, slopes, curvatures
-    # Pair by pair, what does not depend on a predictor is not differentiated in it. More pairs would be slow to compile.
+    # Pair by pair, nothing is differentiated in a predictor that it does not hold. More pairs compile slowly.
     once = jax.jit(function)
     (values, first), (second, across) = _along(1, _along(0, once))(predictors)
     own = [_along(index, _along(index, once))(predictors)[1][1] for index in (0, 1)]

@@ -162,7 +162,7 @@ def _search(objective: _Objective, point: np.ndarray, is_rough: bool) -> Optimum
     if is_rough and len(objective.slices) > MOST_FORWARD_PREDICTORS:
         return maximise_on_host(objective, _after_lbfgs(objective, point), *scales)
     first = maximise_on_host(objective, point, *scales)
-    if first.status <= Status.BOUNDARY.code or not np.isfinite(point).all():
+    if first.status <= Status.BOUNDARY.code:
         return first
     second = maximise_on_host(objective, _after_lbfgs(objective, point), *scales)
     return second if second.status <= Status.BOUNDARY.code or second.value > first.value else first
@@ -190,6 +190,8 @@ def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None
         if not objective.is_valid:
             return _unusable(size, Status.INVALID.code, 0)
         point = objective.own_start() if start is None else objective.triangle @ start
+        if not np.isfinite(point).all():
+            return _unusable(size, Status.FAILED.code, 0)
         optimum = _search(objective, point, start is None)
     if not optimum.value > -np.inf:
         return _unusable(size, int(optimum.status), int(optimum.steps))

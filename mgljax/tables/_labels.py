@@ -60,14 +60,14 @@ def matching_rows(indexes: Mapping[str, "pd.Index[Any] | None"]) -> dict[str, np
     plain = [name for name, index in indexed.items() if name not in labelled and len(index) == len(wanted)]
     if plain and _is_shuffled(wanted):
         warn(
-            f"{plain[0]} has the default index 0, 1, 2... and {first} a shuffled one, so it is unclear which rows belong "
-            f"together; they are paired by position. To match them by label, call sort_index() on {first}. "
+            f"{plain[0]} has the default index 0, 1, 2... and {first} a shuffled one, so it is unclear which rows "
+            f"belong together; they are paired by position. To match them by label, call sort_index() on {first}. "
             "If the positions are right, call reset_index(drop=True) on it."
         )
     elif orders and (unlabelled := [name for name in indexes if name not in labelled]):
         warn(
-            f"The rows of {next(iter(orders))} are matched to those of {first} by label. {unlabelled[0]} has no labels, "
-            f"and is taken to be in the order of {first}. Give it an index too."
+            f"The rows of {next(iter(orders))} are matched to those of {first} by label. {unlabelled[0]} has no "
+            f"labels, and is taken to be in the order of {first}. Give it an index too."
         )
     return orders
 

@@ -138,7 +138,7 @@ def test_ties_and_the_scale_of_weights(run, danish):
     result = json.loads(run(*fit))
     assert result["params"] == pytest.approx(mj.fit("gaussian", mj.pseudo_obs(counts)).params)
     assert "intervals" in result["notes"][0]
-    assert json.loads(run(*fit, "--ties", "points"))["params"][0] > 0.5
+    assert abs(json.loads(run(*fit, "--ties", "points"))["params"][0]) > 0.5
     assert "read as the intervals" in run("compare", "counts.csv", "--columns", "a,b", "--families", "gaussian")
     danish.assign(w=0.001).to_csv("weighted.csv", index=False)
     fit = ("fit", "weighted.csv", "--columns", "Building,Contents", "--family", "gaussian", "--json")

@@ -120,7 +120,7 @@ def test_the_unit_of_glmga_in_regressions_splices_and_joint_models():
         free = [not name.split(".")[-1].startswith(("b", "scale")) or name == "b:x" for name in small.names]
         assert large.converged
         assert_allclose([large.params[free], large.se[free]], [small.params[free], small.se[free]], rtol=1e-4)
-    with pytest.raises(ValueError, match="beyond the range of floating-point numbers. Divide"):
+    with pytest.raises(ValueError, match=r"beyond the range of floating-point numbers\. Divide"):
         mj.fit_margin("glmga", 1e30 * y[:, 0])
 
 

@@ -86,8 +86,8 @@ def test_a_fitted_model_matches_its_arguments_too(frame):
     assert_allclose(drawn, model.simulate(0, X_new=frame, given={"y2": frame["y2"].to_numpy()}))
     margin = mj.fit_margin("lognormal", frame["y1"], {"mu": "x"}, data=shuffled(frame))
     assert_allclose(margin.params, model.margin_fits[0].params)
-    restriction = pd.Series({"x": 1.0, "Intercept": 0.0})
-    tests = [mj.diagnostics.wald_test(model, own) for own in (restriction, "x")]
+    restriction = pd.Series({"rho:x": 1.0, "rho:Intercept": 0.0})
+    tests = [mj.diagnostics.wald_test(model, own) for own in (restriction, "rho:x")]
     assert tests[0].statistic == pytest.approx(tests[1].statistic)
 
 

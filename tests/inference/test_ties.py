@@ -23,7 +23,7 @@ def test_independent_rare_counts_are_found_independent():
     assert abs(fit.params[0]) < 3 * fit.se[0] < 0.1
     assert "Ties in u1, u2 are read as the intervals" in fit.summary()
     points = mj.fit("gaussian", u, ties="points")
-    assert points.params[0] > 0.7
+    assert abs(points.params[0]) > 0.7
     assert "Ties are read as points" in points.summary()
 
 

@@ -25,6 +25,7 @@ COPULAS = [
     mj.MGB2([0.3, 2.0], 0.7).rotate(90),
     mj.Gumbel(2.5, 3),
     mj.StudentT(0.6, 3.3, 3),
+    mj.Gaussian(corr=0.6 ** np.abs(np.subtract.outer(range(3), range(3)))),
 ]
 
 
