@@ -7,7 +7,7 @@ is small enough for its intermediate arrays to stay in the first-level cache.
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,10 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from ._interpreter import HostProgram
-from ._programs import Signature, compiled, interpreted
+from ._programs import ONE_CORE, Signature, compiled, interpreted
+from ._repeats import without_repeats
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._threads import on_cpu
 
+# The highest level takes an eighth longer to compile these loops, which run no faster for it.
+_OPTIONS = (*ONE_CORE, ("xla_backend_optimization_level", 2))
 _CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
@@ -54,10 +57,9 @@ def _over_blocks(
             lines = piece[line : line + math.prod(event), : block if length > 1 else 1]
             columns.append(lines.reshape(*event, lines.shape[1]))
             line += math.prod(event)
+        results = without_repeats(partial(_results, function, static), *columns)
         # Read as two halves, a result is not fused into the concatenation, whose loop would not be vectorised.
-        halves = zip(
-            *(jnp.split(fusion_boundary(part), 2, axis=1) for part in _results(function, static, *columns)), strict=True
-        )
+        halves = zip(*(jnp.split(fusion_boundary(part), 2, axis=1) for part in results), strict=True)
         return jnp.concatenate([jnp.concatenate(half) for half in halves], axis=1)
 
     traced_once = jax.jit(evaluate)
@@ -101,7 +103,8 @@ class RowKernel:
 
     def _compile(self) -> Callable[..., Any]:
         table = jax.ShapeDtypeStruct((self.lines, self.capacity), self.dtype)
-        return compiled(Signature.of(_over_blocks, (self.function, self.static, self.shapes, self.block), (table,)))
+        signature = Signature.of(_over_blocks, (self.function, self.static, self.shapes, self.block), (table,))
+        return compiled(signature, _OPTIONS)
 
     def make(self) -> None:
         """Trace and compile now what the first call would."""

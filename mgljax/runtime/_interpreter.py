@@ -18,7 +18,7 @@ from ._operations import BUILDERS, ROWS, NeedsRows, Unsupported, expand
 Step = tuple[Callable[..., Any], tuple[int, ...], int]
 # A function, and the arguments with which, and a dtype, it makes a compiled program that the code calls.
 Routine = tuple[Any, ...]
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _NEUTRAL = {np.multiply: 1, np.add: 0}
 
 # For a primitive's name: from a ``Translation``, the equation's parameters, its inputs and their types, to its outputs.
@@ -119,7 +119,7 @@ class Translation:
         name, parameters = equation.primitive.name, equation.params
         if equation.effects:
             raise Unsupported
-        if name in _CALLS:
+        if name in CALLS:
             return self.inline(parameters["call_jaxpr" if "call_jaxpr" in parameters else "jaxpr"], inputs)
         avals = [atom.aval for atom in equation.invars]
         if name in RULES:
