@@ -7,6 +7,7 @@ use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .base._version import __version__ as __version__
 from .runtime._precision import enable_double_precision
 
 if TYPE_CHECKING:
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
     from .studies import Study, StudyGrid, paper_study, study
     from .tables import ns, read_table
 
-__version__ = "0.1.0"
 __all__ = [
     "MGB2",
     "MGL",

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import __version__
+from ..base._version import __version__
 from . import _options as shared
 from ._options import LARGEST_COUNT
 from ._streams import tolerant_streams

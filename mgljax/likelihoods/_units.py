@@ -15,7 +15,7 @@ from ..solver._problem import Estimate, coefficient_slices
 from ._margin import MarginLikelihood
 
 
-def constant_direction(design: np.ndarray | None) -> np.ndarray | None:
+def constant_direction(design: np.ndarray | None, tolerance: float = 1e-5) -> np.ndarray | None:
     """The coefficients that give a predictor of 1 in every row, if there are any."""
     if design is None:
         return np.ones(1)
@@ -23,7 +23,7 @@ def constant_direction(design: np.ndarray | None) -> np.ndarray | None:
         return np.eye(design.shape[1])[ones[0]]
     lengths = np.linalg.norm(design, axis=0)
     direction = np.linalg.lstsq(design / lengths, np.ones(len(design)))[0] / lengths
-    return direction if np.allclose(design @ direction, 1.0, rtol=0, atol=1e-6) else None
+    return direction if np.allclose(design @ direction, 1.0, rtol=0, atol=tolerance) else None
 
 
 class _Shift(NamedTuple):
@@ -46,7 +46,7 @@ class UnitChange(NamedTuple):
         slices = coefficient_slices([0 if design is None else design.shape[1] for design in designs])
         shifts = []
         for (power, shape), log_unit in zip(pairs, log_units, strict=True):
-            direction = constant_direction(designs[power])
+            direction = constant_direction(designs[power], 1e-9)
             if direction is None or designs[shape] is not None:
                 return cls()
             shifts.append(_Shift(slices[power], direction, slices[shape].start, log_unit))

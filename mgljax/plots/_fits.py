@@ -23,7 +23,9 @@ from ..tables._labels import matching_rows, row_labels
 from ._axes import REFERENCE_LINE, dots, given_or_new, ndtri, normal_qq, plain
 from ._copulas import contour, scatter
 
-_LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 200_000, 80
+_LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 128_000, 80
+# Fixed, as a layout engine would draw the page twice.
+_PAGE_MARGINS = {"left": 0.08, "right": 0.97, "bottom": 0.06, "top": 0.86, "wspace": 0.27, "hspace": 0.27}
 
 
 def _covariate_frame(fit: Fit) -> pd.DataFrame:
@@ -192,7 +194,7 @@ def diagnostic_page(fit: Any, seed: int = 0) -> Figure:
     """Data and density, residuals, tails, and either the dependence curve or the residuals' QQ plot."""
     whole, fit = fit, as_copula_fit(fit)
     points, is_exact = completed_points(fit, seed), fitted(fit).training("This plot").lower is None
-    figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 8.5), layout="constrained")
+    figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 9), gridspec_kw=_PAGE_MARGINS)
     figure.suptitle(
         plain(f"{fill(title_of(whole), 90)}\nloglik {whole.loglik:.2f}, AIC {whole.aic:.2f}, {whole.status}")
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from ..base._version import __version__
 from ..runtime._atomic import write_atomically
 
 FORMAT, VERSION = "mgljax model", 2

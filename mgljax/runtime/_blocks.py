@@ -75,7 +75,7 @@ class RowKernel:
     """``function(*static, *columns)`` on NumPy arrays, with its results stacked to shape (results, rows).
 
     ``shapes`` has each argument's shape, ending in 1 if the rows always share it and in 2 otherwise.
-    If ``weighted``, the first argument is 0 in the rows that only fill up a block.
+    If ``weighted``, the first argument is 0 in the rows that only fill up a block, and their results are kept.
     """
 
     def __init__(
@@ -91,6 +91,7 @@ class RowKernel:
         self.function, self.static, self.shapes, self.dtype = function, static, tuple(shapes), dtype
         self.lines, self.chained = sum(math.prod(shape[:-1]) for shape in shapes) + 1, chained and on_cpu()
         self.block = block_rows(cost) if on_cpu() else power_at_most(min(working_elements() / cost, 1 << 14))
+        self.block *= 4 if weighted and on_cpu() else 1  # what all its rows share is computed once per block
         self.capacity = max(self.block, min(_CPU_CAPACITY, power_at_most(_TABLE_ELEMENTS / max(self.lines, cost))))
         self.weighted, self._own = weighted, threading.local()
 
@@ -129,7 +130,7 @@ class RowKernel:
         if self.weighted:
             table[0, rows : blocks * self.block] = 0.0
         table[-1, 0] = blocks
-        return np.asarray(program(table))[:, :rows]
+        return np.asarray(program(table))[:, : blocks * self.block if self.weighted else rows]
 
     def __call__(self, rows: int, *columns: np.ndarray) -> np.ndarray:
         """Each column has at most two axes, and a last axis of ``rows`` or 1."""

@@ -27,8 +27,8 @@ _CACHE_ELEMENTS, _HOST_ELEMENTS = 8192, 1 << 15
 _FEW_ROWS, _LIGHT_COST = 16, 2
 _DEFAULT_DEVICE_BYTES = 8 << 30
 _DEVICE_BYTES_PER_ELEMENT = 4096
-# NumPy gets through about this many elements in the time that compiling a kernel takes.
-_WORTH_COMPILING = 1 << 21
+# NumPy needs up to half a second for this many elements; compiling takes a few seconds, but only once.
+_WORTH_COMPILING = 1 << 20
 
 _is_one_off = ContextVar("is_one_off", default=False)
 _probe = Primitive("probe")

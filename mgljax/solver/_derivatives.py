@@ -89,7 +89,9 @@ def _along_one_direction(
 
     directions = shared_direction, jnp.broadcast_to(own_direction, own.shape)
     (gradient, values), (bend, slopes) = jax.jvp(jax.grad(total, (0, 1), has_aux=True), (shared, own), directions)
-    return [values, slopes, *gradient, *bend]
+    # A block's sums are folded into as few lines as hold them.
+    sums = jnp.concatenate([gradient[0], bend[0]])[:, 0]
+    return [values, slopes, gradient[1], bend[1], jnp.pad(sums, (0, -len(sums) % len(values))).reshape(-1, len(values))]
 
 
 class _ReverseKernel:
@@ -111,22 +113,23 @@ class _ReverseKernel:
         own = np.array([np.broadcast_to(predictors[index], rows) for index in self.order[shared:]]).reshape(-1, rows)
         width, total = rows if len(own) else 1, weights.sum()
 
-        def unweighted(sums: np.ndarray) -> np.ndarray:
-            """A shared predictor's sum over a block stands in each of its rows."""
-            result = np.empty((count, width))
-            result[self.order[:shared]] = sums[:shared, :: self.kernel.block].sum(axis=1, keepdims=True) / total
-            result[self.order[shared:]] = (sums[shared:] / weights)[:, :width]
+        def unweighted(found: np.ndarray, part: int) -> np.ndarray:
+            """The gradient (part 0), or its derivative (1)."""
+            result, folded = np.empty((count, width)), found[2 + 2 * len(own) :]
+            sums = folded.reshape(len(folded), -1, self.kernel.block).sum(axis=1).ravel()
+            result[self.order[:shared]] = sums[part * shared : (part + 1) * shared, None] / total
+            result[self.order[shared:]] = (found[2 + part * len(own) :][: len(own), :rows] / weights)[:, :width]
             return result
 
         slopes, curvatures = np.empty((count, rows)), np.zeros((count, count, width if order > 1 else 1))
         for index, direction in zip(self.order, np.eye(count)[:, :, None], strict=True):
             found = self.kernel(rows, weights, data, fixed, direction[:shared], own, direction[shared:])
             if order < 2:
-                return RowDerivatives(found[0], unweighted(found[2 : 2 + count]), curvatures)
-            slopes[index], curvatures[index] = found[1], unweighted(found[2 + count :])
+                return RowDerivatives(found[0, :rows], unweighted(found, 0), curvatures)
+            slopes[index], curvatures[index] = found[1, :rows], unweighted(found, 1)
         for index in self.order[shared:]:
             curvatures[index] = curvatures[:, index]
-        return RowDerivatives(found[0], slopes, curvatures)
+        return RowDerivatives(found[0, :rows], slopes, curvatures)
 
 
 DerivativeKernel = _ForwardKernel | _ReverseKernel

@@ -120,18 +120,19 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
         curvatures, axes = eigen(-best.hessian)
         slopes = (axes * best.gradient[:, None]).sum(axis=0)
         newton = slopes / xp.maximum(abs(curvatures), 1e-2 * tolerance)
+        size = abs(newton)
         decrement = (slopes * newton).sum()
 
         # Towards a boundary each step gains only a constant share of what is left, so long steps are stretched.
         creeping = accepted & (decrement < 1.0) & (decrement > 0.05**state.stretch * state.decrement)
         stretch = choose(creeping & (decrement < state.decrement), smaller(2.0 * state.stretch, 8.0), one)
-        length = xp.sqrt((state.move * state.move).sum())
+        length = (state.move * state.move).sum() ** 0.5
         radius = choose(accepted, larger(state.radius, smaller(2.0 * length, _LARGEST_RADIUS)), 0.3 * length)
-        size = abs(newton)
         along = xp.where(size > _LONG_STEP, stretch * newton, newton)
-        # The start often lies on the flat side of a log link, so a long first step is taken on the natural scale.
-        on_natural_scale = xp.copysign(xp.log1p(size / (1.0 + size)), newton)
-        along = xp.where(size > choose(state.steps == 0, 1.0, np.inf), on_natural_scale, along)
+        if xp is jnp or state.steps == 0:
+            # The start often lies on the flat side of a log link, so a long first step is taken on the natural scale.
+            on_natural_scale = xp.copysign(xp.log1p(size / (1.0 + size)), newton)
+            along = xp.where((size > 1.0) & (state.steps == 0), on_natural_scale, along)
         along = xp.minimum(xp.maximum(along, -radius), radius)
         move = (axes * along[None]).sum(axis=1)
         return _State(state.steps + 1, point, best, curvatures, axes, newton, move, radius, stretch, decrement)

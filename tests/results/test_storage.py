@@ -2,7 +2,6 @@ import json
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -12,34 +11,46 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 NEW = {"year": [1981, 1995], "region": ["north", "south"]}
 
 
-@pytest.fixture(scope="module")
-def frame(danish, danish_u):
-    return danish.assign(a=danish_u[:, 0], b=danish_u[:, 1], region=np.where(danish.index % 3, "north", "south"))
-
-
-def regress(frame, formula="ns(year, df=2) + region", **options):
-    return mj.fit("gaussian", ["a", "b"], formula=formula, data=frame, **options)
-
-
-@pytest.fixture(scope="module")
-def fit(frame):
-    return regress(frame)
-
-
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", ["copula", "joint", "margin", "mgl_distribution"])
-def test_version_one_files_open_whole(kind):
-    path = FIXTURES / f"{kind}-v1.json"
+def test_files_of_every_version_open_whole_and_save_again(kind, version, tmp_path):
+    path = FIXTURES / f"{kind}-v{version}.json"
     stored, model = json.loads(path.read_text())["model"], mj.load(path)
     assert (model.names, model.params.tolist(), model.loglik) == (stored["names"], stored["params"], stored["loglik"])
-    assert_allclose(model.se, np.sqrt(np.diagonal(stored["cov"])))
+    cov = stored["cov"] if version == 1 else np.inner(stored["cov_root"], stored["cov_root"])
+    assert_allclose(model.cov / np.outer(model.se, model.se), cov / np.outer(model.se, model.se), atol=1e-12)
     assert stored["names"][-1] in model.summary()
+    model.save(tmp_path / "again.json")
+    assert mj.load(tmp_path / "again.json").summary() == model.summary()
 
 
-def test_version_one_models_predict_and_simulate(fit):
-    assert_allclose(mj.load(FIXTURES / "copula-v1.json").predict(NEW), fit.predict(NEW), rtol=1e-6)
-    joint = mj.load(FIXTURES / "joint-v1.json")
-    draws = joint.simulate(0, 4000, pd.DataFrame({"year": [1985]}))
-    assert np.log(draws[:, 1]).mean() == pytest.approx(joint.to_frame().loc["Contents.mu", "estimate"], abs=0.08)
+def test_version_one_models_give_the_answers_of_their_release():
+    expected = json.loads((FIXTURES.parent / "reference" / "release_answers.json").read_text())
+    copula, joint, margin = (mj.load(FIXTURES / f"{kind}-v1.json") for kind in ("copula", "joint", "margin"))
+    found = {
+        "band": copula.predict(NEW, 0.9, "tau"),
+        "copula draws": copula.simulate(1, X_new=NEW),
+        "joint draws": joint.simulate(1, X_new=NEW),
+        "given": joint.simulate(1, X_new=NEW, given={"Building": 5.0}),
+        "logpdf": joint.logpdf([[1.0, 2.0], [9.0, 0.5]], NEW),
+        "margin draws": margin.simulate(1, X_new=NEW),
+    }
+    for name, values in expected.items():
+        assert_allclose(found[name], values, rtol=1e-11, err_msg=name)
+
+
+def test_a_version_two_model_gives_the_band_of_a_new_fit(danish):
+    data, new = danish.assign(zone=danish.index % 3 + 1), {"year": [1981, 1985], "zone": [3, 1]}
+    u = mj.pseudo_obs(danish[["Building", "Contents"]])
+    fit = mj.fit("gaussian", u, formula="poly(year, 3) + C(zone)", data=data, cov="rank")
+    assert_allclose(mj.load(FIXTURES / "copula-v2.json").predict(new, 0.9), fit.predict(new, 0.9), rtol=1e-5)
+
+
+def test_a_version_one_covariance_that_lost_its_digits_is_named():
+    model = mj.load(FIXTURES / "collinear-v1.json")
+    assert 0 < model.predict({"year": 1985})[0] < 0.5
+    with pytest.warns(UserWarning, match="Fit it and save it again"):
+        model.predict({"year": 1985}, 0.95)
 
 
 @pytest.mark.parametrize(
