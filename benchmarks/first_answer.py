@@ -1,6 +1,7 @@
 """Time whole processes, from the prompt to the answer, and write the table of docs/speed.md.
 
 Usage: python benchmarks/first_answer.py [PYTHON ...], with the interpreters of environments that have mgljax.
+The earthquake data is downloaded once, unless MGLJAX_DATA names its folder.
 """
 
 import os
@@ -14,7 +15,7 @@ from statistics import median
 from report import DOCS, publish
 
 UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
-ROUNDS = int(os.environ.get("ROUNDS", 5))
+ROUNDS = 3
 FAMILIES = ["mgl", "survival_mgl", "mgl_ev", "survival_mgl_ev", "mgb2", "gumbel", "gaussian", "student_t"]
 JOBS = {
     "The README's example, with its plot": re.findall(
