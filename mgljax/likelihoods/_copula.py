@@ -52,7 +52,7 @@ def _of_data(route: _Route, predictors: list[Array], lines: Array) -> Array:
         jax.eval_shape(copula.prepare, jax.ShapeDtypeStruct((dim, lines.shape[1]), lines.dtype))
     )
     parts = consecutive_slices([math.prod(leaf.shape[:-1]) for leaf in leaves])
-    prepared = (lines[part].reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    prepared = (lines[part].reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True))
     return copula.log_density(jax.tree.unflatten(structure, prepared))
 
 
