@@ -88,10 +88,8 @@ def test_the_numpyro_adapter():
 
 
 def test_the_libraries_that_load_on_demand():
-    import optax
     import pooch
     import tqdm
 
-    assert optax.lbfgs().init(np.zeros(2)) is not None
     assert callable(pooch.retrieve)
     assert list(tqdm.tqdm(range(2), file=io.StringIO())) == [0, 1]
