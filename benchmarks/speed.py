@@ -90,13 +90,17 @@ def peers() -> None:
         ["Case", "mgljax", "Peer", "Its time", "Ratio", "Compilation", "Cores busy", "Peak memory"],
         rows,
     )
+    draw(ratios)
+
+
+def draw(ratios: dict[str, float]) -> None:
     figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
     ax.bar_label(
         ax.barh(list(ratios)[::-1], np.array(list(ratios.values())[::-1]) - 1, left=1),
         [f"{ratio:.3g}x" for ratio in ratios.values()][::-1],
         padding=3,
     )
-    ax.set(xscale="log", xlabel="times faster than the peer", xlim=(1, 2 * max(ratios.values())))
+    ax.set(xscale="log", xlabel="times faster than the peer", xlim=(min(1, 0.5 * min(ratios.values())), 2 * max(ratios.values())))
     ax.tick_params(axis="y", labelsize=8)
     figure.savefig(DOCS / "figures" / "speed.png", dpi=110)
 
