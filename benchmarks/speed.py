@@ -100,7 +100,11 @@ def draw(ratios: dict[str, float]) -> None:
         [f"{ratio:.3g}x" for ratio in ratios.values()][::-1],
         padding=3,
     )
-    ax.set(xscale="log", xlabel="times faster than the peer", xlim=(min(1, 0.5 * min(ratios.values())), 2 * max(ratios.values())))
+    ax.set(
+        xscale="log",
+        xlabel="times faster than the peer",
+        xlim=(min(1, 0.5 * min(ratios.values())), 2 * max(ratios.values())),
+    )
     ax.tick_params(axis="y", labelsize=8)
     figure.savefig(DOCS / "figures" / "speed.png", dpi=110)
 
