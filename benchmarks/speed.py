@@ -103,7 +103,7 @@ def draw(ratios: dict[str, float]) -> None:
     ax.set(
         xscale="log",
         xlabel="times faster than the peer",
-        xlim=(min(1, 0.5 * min(ratios.values())), 2 * max(ratios.values())),
+        xlim=(min(1, 0.35 * min(ratios.values())), 2 * max(ratios.values())),
     )
     ax.tick_params(axis="y", labelsize=8)
     figure.savefig(DOCS / "figures" / "speed.png", dpi=110)
