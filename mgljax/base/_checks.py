@@ -4,6 +4,7 @@ import inspect
 import operator
 import warnings
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, NamedTuple
 
 import jax
@@ -114,12 +115,17 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return number
 
 
+def outside_caller() -> tuple[FrameType | None, int]:
+    """The frame that called into the package, and how many of the package's own lie below it."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mgljax":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Point at the line that called into the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mgljax":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:

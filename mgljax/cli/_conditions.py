@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base._syntax import ARITHMETIC, COMPARISONS
 from ._operators import calculate, compare, is_in, is_whole, kind_of, real, truth, unknown_where_missing
 
 
@@ -19,24 +20,7 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_ARITHMETIC = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
-}
-_COMPARISONS = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
-_NAMED_COMPARISONS = {function.__name__: function for function in _COMPARISONS.values()}
+_NAMED_COMPARISONS = {function.__name__: function for function in COMPARISONS.values()}
 _FUNCTIONS = _words(
     "abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh ceil cos cosh exp expm1 floor log log10 log1p log2 "
     "sin sinh sqrt tan tanh"
@@ -117,7 +101,7 @@ class Condition:
                 pass
             case ast.UnaryOp(operand=operand):
                 parts = [operand]
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
                 parts = [left, right]
             case ast.Compare(left=left, ops=ops, comparators=others) if not {ast.Is, ast.IsNot} & set(map(type, ops)):
                 parts = [left, *others]
@@ -169,7 +153,7 @@ class Condition:
                 # A plain number is compared in its column's own precision.
                 return factor * number if type(number) in (int, float) else calculate(operator.mul, factor, number)
             case ast.BinOp(left=left, op=operation, right=right):
-                return calculate(_ARITHMETIC[type(operation)], value(left), value(right))
+                return calculate(ARITHMETIC[type(operation)], value(left), value(right))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 pairs = pairwise(map(value, [left, *others]))
                 return reduce(operator.and_, (_related(op, *pair) for op, pair in zip(ops, pairs, strict=True)))
@@ -202,7 +186,7 @@ def _methods_of(owner: ast.expr) -> frozenset[str]:
 def _related(op: ast.cmpop, left: Any, right: Any) -> Any:
     if isinstance(op, ast.In | ast.NotIn):
         return is_in(left, right) if isinstance(op, ast.In) else ~is_in(left, right)
-    return compare(_COMPARISONS[type(op)], left, right)
+    return compare(COMPARISONS[type(op)], left, right)
 
 
 def _text(column: Any) -> Any:

@@ -10,30 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base._syntax import ARITHMETIC, COMPARISONS
 from ._arithmetic import as_floats, call_exactly, combine, kind_of, widened
 from ._factors import dotted, is_module, name_of, names_in
 from ._transforms import FLOAT_MATHS, built_in, is_built_in, keeps_state, with_state
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
+    **ARITHMETIC,
+    **COMPARISONS,
     ast.MatMult: operator.matmul,
     ast.BitAnd: operator.and_,
     ast.BitOr: operator.or_,
     ast.BitXor: operator.xor,
     ast.LShift: operator.lshift,
     ast.RShift: operator.rshift,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
     ast.Is: operator.is_,
     ast.IsNot: operator.is_not,
     ast.In: lambda item, collection: item in collection,

@@ -3,7 +3,6 @@
 import ast
 import builtins
 import copy
-import inspect
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sized
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..base._checks import outside_caller
 from ..tables._frames import require_columns
 from . import _stored
 from ._allowed import LONGEST_TEXT, WIDEST_BASIS, NotAllowedError, is_closed, require_closed
@@ -30,9 +30,7 @@ __all__ = ["Formula", "is_built_in", "variables_of"]
 
 def _callers_names() -> dict[str, Any]:
     """The variables of the code that called this package, which a formula may use."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mgljax":
-        frame = frame.f_back
+    frame = outside_caller()[0]
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
 
 

@@ -114,7 +114,7 @@ def _logit(p: Array) -> Array:
     return jnp.where(p < 0.5, -magnitude, magnitude)
 
 
-def sigmoid_on_host(z: Any) -> Any:
+def _sigmoid_on_host(z: Any) -> Any:
     return 1.0 / (1.0 + np.exp(-z))
 
 
@@ -136,7 +136,7 @@ log: Elementwise = unary_primitive("log", _log, np.log, lambda change, _, x: cha
 log1p: Elementwise = unary_primitive("log1p", _log1p, np.log1p, lambda change, _, x: change * reciprocal(1.0 + x)).bind
 expm1: Elementwise = unary_primitive("expm1", _expm1, np.expm1, lambda change, _, x: change * jnp.exp(x)).bind
 sigmoid: Elementwise = unary_primitive(
-    "sigmoid", lambda z: 1.0 / (1.0 + jnp.exp(-z)), sigmoid_on_host, lambda change, p, z: change * (p * sigmoid(-z))
+    "sigmoid", lambda z: 1.0 / (1.0 + jnp.exp(-z)), _sigmoid_on_host, lambda change, p, z: change * (p * sigmoid(-z))
 ).bind
 # log(1 + exp(z)), which is -log(1 - p) at the logit z of p.
 softplus: Elementwise = unary_primitive(
