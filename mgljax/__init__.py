@@ -11,23 +11,33 @@ from .base._version import __version__ as __version__
 from .runtime._precision import enable_double_precision
 
 if TYPE_CHECKING:
-    from . import copulas, datasets, diagnostics, interop, margins, plots, special
+    from . import copulas, datasets, diagnostics, interop, margins, plots, risk, special
     from .copulas import (
+        BB1,
+        BB6,
+        BB7,
+        BB8,
         MGB2,
         MGL,
         MGLEV,
+        AsymmetricMGLEV,
+        Clayton,
         Copula,
         ExtremeValue,
+        Frank,
         Gaussian,
         Gumbel,
+        Independence,
+        Joe,
         Link,
         StudentT,
         SurvivalMGL,
         SurvivalMGLEV,
+        Tawn,
         families,
         register_family,
     )
-    from .diagnostics import compare
+    from .diagnostics import compare, compare_margins, cross_validate
     from .inference import (
         Band,
         BatchFit,
@@ -37,30 +47,42 @@ if TYPE_CHECKING:
         JointFit,
         MarginFit,
         Status,
+        VineFit,
         fit,
         fit_batch,
         fit_joint,
         fit_margin,
         fit_mgl_distribution,
+        fit_vine,
         load,
     )
     from .margins import MGLDistribution, pseudo_obs, register_margin
     from .studies import Study, StudyGrid, paper_study, study
     from .tables import ns, read_table
+    from .vines import Vine, VineStructure
 
 __all__ = [
+    "BB1",
+    "BB6",
+    "BB7",
+    "BB8",
     "MGB2",
     "MGL",
     "MGLEV",
+    "AsymmetricMGLEV",
     "Band",
     "BatchFit",
+    "Clayton",
     "Copula",
     "DistributionFit",
     "ExtremeValue",
     "Fit",
     "FitWarning",
+    "Frank",
     "Gaussian",
     "Gumbel",
+    "Independence",
+    "Joe",
     "JointFit",
     "Link",
     "MGLDistribution",
@@ -71,8 +93,14 @@ __all__ = [
     "StudyGrid",
     "SurvivalMGL",
     "SurvivalMGLEV",
+    "Tawn",
+    "Vine",
+    "VineFit",
+    "VineStructure",
     "compare",
+    "compare_margins",
     "copulas",
+    "cross_validate",
     "datasets",
     "diagnostics",
     "families",
@@ -81,6 +109,7 @@ __all__ = [
     "fit_joint",
     "fit_margin",
     "fit_mgl_distribution",
+    "fit_vine",
     "interop",
     "load",
     "margins",
@@ -91,12 +120,13 @@ __all__ = [
     "read_table",
     "register_family",
     "register_margin",
+    "risk",
     "special",
     "study",
 ]
 
-_SUBPACKAGES = ("copulas", "datasets", "diagnostics", "interop", "margins", "plots", "special")
-_HOMES = ("copulas", "margins", "tables", "inference", "diagnostics", "studies")
+_SUBPACKAGES = ("copulas", "datasets", "diagnostics", "interop", "margins", "plots", "risk", "special")
+_HOMES = ("copulas", "margins", "tables", "inference", "diagnostics", "studies", "vines")
 
 enable_double_precision()
 

@@ -83,7 +83,7 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
                 "Add an intercept."
             )
         sample = fitted(fit).training("This test")
-        other = fit_sample(copula_problem(fit)[0].family, sample._replace(designs={}, covariates={}))
+        other = fit_sample(copula_problem(fit)[0].family, sample.without_covariates())
         # A joint model's loglik includes its margins, which the refitted copula's does not.
         gain = float((fit.row_logliks() - other.row_logliks()) @ sample.weights)
     else:

@@ -53,6 +53,10 @@ class Design:
         self.require_finite(values)
         return values
 
+    def offset(self, new: Any) -> np.ndarray | None:
+        """What is added to the predictor in each new row, if anything is."""
+        return None
+
     def require_finite(self, values: np.ndarray) -> None:
         if not np.isfinite(values).all():
             for name, column in zip(self.names, values.T, strict=True):

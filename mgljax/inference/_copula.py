@@ -13,7 +13,7 @@ from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root
 from ..solver._single import solve
 from ._inputs import check_probabilities, copula_covariates, gather, require_variation
-from ._maximum import check_request
+from ._maximum import check_request, with_clusters
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
 from ._ties import Ties
 
@@ -32,6 +32,7 @@ def fit(
     data: Any = None,
     missing: str = "raise",
     ties: str = "auto",
+    cluster: Any = None,
     replicates: int = 500,
     seed: int = 0,
     progress: bool | None = None,
@@ -50,12 +51,14 @@ def fit(
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
             takes intervals in each column that one value fills more than a tenth of.
+        cluster: A label for each row, or a column's name, such as the policyholder. The covariance then allows for
+            dependence within clusters, and "hessian" becomes "sandwich".
         replicates, seed, progress: For the bootstrap.
 
     A fit that ends on a boundary or fails gives a ``FitWarning``, and says so in its ``status``.
     """
     chosen = resolve_family(family)
-    sample = copula_sample(u, X, u_lower, weights, formula, data, missing)
+    sample = copula_sample(u, X, u_lower, weights, formula, data, missing, cluster)
     found = Ties.find(sample, ties, column_names(sample))
     if ties == "auto" and found.columns and not chosen.takes_intervals(sample.values.shape[1]):
         found.warn_of([chosen.name], "they are read as points")
@@ -71,10 +74,12 @@ def column_names(sample: Sample) -> tuple[str, ...]:
     return sample.columns or tuple(f"u{j + 1}" for j in range(sample.values.shape[1]))
 
 
-def copula_sample(u: Any, X: Any, u_lower: Any, weights: Any, formula: str | None, data: Any, missing: str) -> Sample:
+def copula_sample(
+    u: Any, X: Any, u_lower: Any, weights: Any, formula: str | None, data: Any, missing: str, cluster: Any = None
+) -> Sample:
     if u is None:
         raise TypeError("u must be an array or a data frame of probabilities, but it is None.")
-    sample = gather({"u": u, "u_lower": u_lower}, {"X": copula_covariates(X, formula)}, weights, data, missing)
+    sample = gather({"u": u, "u_lower": u_lower}, {"X": copula_covariates(X, formula)}, weights, data, missing, cluster)
     check_probabilities(sample.values, sample.lower)
     if sample.lower is None or np.array_equal(sample.lower, sample.values):
         require_variation(sample)
@@ -90,6 +95,7 @@ def fit_sample(
     notes: tuple[str, ...] = (),
 ) -> Fit:
     one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
+    cov = with_clusters(cov, sample)
     if sample.designs:
         dim = sample.values.shape[1]
         sample = sample.renamed({"X": list(family.links(dim))[family.regressed(dim)]})
@@ -100,7 +106,9 @@ def fit_sample(
     if cov in ("sandwich", "rank") and np.isfinite(estimate.loglik):
         at = likelihood, estimate.coefficients, rows
         scores = rank_scores(*at, sample) if cov == "rank" else row_scores(*at)
-        estimate = estimate._replace(cov_root=spread_root(influences(estimate.cov_root, scores), rows.weights))
+        estimate = estimate._replace(
+            cov_root=spread_root(influences(estimate.cov_root, scores), rows.weights, sample.clusters)
+        )
     if cov == "bootstrap" and np.isfinite(estimate.loglik):
         replicates = resampled_ranks(likelihood, rows, sample, resampling, warm_start(estimate))
     return copula_result(Outcome(terms, estimate, sample, cov, replicates, notes), family, column_names(sample))

@@ -13,6 +13,7 @@ from ..solver._problem import collinearity_limit
 from ..solver._single import weighted_triangle
 from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
 from ..tables._labels import row_labels
+from ._marks import bounds_matrix, checked_clusters, cluster_codes, cluster_labels
 
 
 def copula_covariates(X: Any, formula: str | None) -> Any:
@@ -75,19 +76,25 @@ def require_independent_columns(design: Design, values: np.ndarray, weights: np.
 
 
 def gather(
-    responses: Mapping[str, Any], covariates: Mapping[str, Any], weights: Any, data: Any, missing: str
+    responses: Mapping[str, Any],
+    covariates: Mapping[str, Any],
+    weights: Any,
+    data: Any,
+    missing: str,
+    cluster: Any = None,
 ) -> Sample:
-    """The door of every single fit. The first response is the values, and any other ``u_lower`` or ``censored``.
+    """The door of every single fit. The first response is the values.
 
-    Each covariate entry is a matrix or a formula. None stands for an absent argument.
+    Any other is ``u_lower``, ``censored`` or ``truncated``. Each covariate entry is a matrix or a formula.
+    None stands for an absent argument.
     """
     one_of("missing", missing, ("raise", "drop"))
-    given = {**responses, **covariates, "weights": weights, "data": data}
+    given = {**responses, **covariates, "weights": weights, "cluster": cluster_labels(cluster), "data": data}
     # The rows keep the order of the values, which may be columns of the data.
     leader = "data" if names_columns(next(iter(responses.values()))) else next(iter(responses))
     given = in_matching_order({leader: None} | given)
     index = next((own for own in map(row_labels, given.values()) if own is not None and len(own) > 1), None)
-    data = given.pop("data")
+    data, cluster, truncated = given.pop("data"), given.pop("cluster"), given.pop("truncated", None)
     data_index = row_labels(data)
     frame = None if data is None else as_frame("data", data)
     formulas = {name: value for name, value in covariates.items() if isinstance(value, str)}
@@ -96,6 +103,10 @@ def gather(
         for name, value in given.items()
         if value is not None and name not in formulas
     }
+    if cluster is not None:
+        matrices["cluster"] = cluster_codes(cluster, frame)
+    if truncated is not None:
+        matrices["truncated"] = bounds_matrix(truncated, frame, matrices[next(iter(responses))])
     lengths = {name: len(matrix.values) for name, matrix in matrices.items()}
     used = None
     if formulas:
@@ -144,7 +155,12 @@ def gather(
             design, values[name], counts[:, 0], matrices[name].values.dtype if name in matrices else np.float64
         )
     dropped = 0 if incomplete is None else int(incomplete.sum())
-    sample = Sample(first, response.names, counts[:, 0], designs, values, used, dropped, dtype, index)
+    offsets = {name: found for name in formulas if (found := designs[name].offset(frame)) is not None}
+    sample = Sample(first, response.names, counts[:, 0], designs, values, offsets, used, dropped, dtype, index)
+    if cluster is not None:
+        sample = sample._replace(clusters=checked_clusters(matrices["cluster"].values[:, 0], sample.weights))
+    if truncated is not None:
+        sample = sample._replace(truncated=matrices["truncated"].values)
     if "censored" in matrices:
         return sample._replace(censored=censoring_flags(matrices["censored"], response))
     if "u_lower" in matrices:

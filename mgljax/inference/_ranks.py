@@ -62,4 +62,4 @@ def resampled_ranks(
         data = copula_columns(upper, lower, working_dtype())
         return solve(likelihood, rows.take(drawn)._replace(data=data, weights=counts[drawn]), start)
 
-    return resampling.run(refit, rows.weights)
+    return resampling.run(refit, rows.weights, sample.clusters)

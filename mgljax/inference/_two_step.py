@@ -8,7 +8,7 @@ import numpy as np
 from ..likelihoods._joint import JointLikelihood
 from ..solver._bootstrap import warm_start
 from ..solver._covariance import by_coefficient, influences, row_scores, spread_root
-from ..solver._problem import Estimate, Rows, consecutive_slices
+from ..solver._problem import Estimate, Rows, joined
 from ..solver._single import solve
 
 
@@ -40,19 +40,7 @@ class TwoSteps(NamedTuple):
 
     def estimate(self) -> Estimate:
         """With each step's own covariance, as if the others were known."""
-        parts = [self.copula, *self.margins]
-        slices = consecutive_slices([len(part.coefficients) for part in parts])
-        root = np.zeros((slices[-1].stop,) * 2)
-        for own, part in zip(slices, parts, strict=True):
-            root[own, own] = part.cov_root
-        return Estimate(
-            np.concatenate([part.coefficients for part in parts]),
-            root,
-            np.concatenate([part.undetermined for part in parts]),
-            self.copula.loglik + self.log_density,
-            max(part.status for part in parts),
-            sum(part.steps for part in parts),
-        )
+        return joined([self.copula, *self.margins])._replace(loglik=self.copula.loglik + self.log_density)
 
     def godambe_root(self) -> np.ndarray:
         """A row moves each margin's estimates, and through them every row's copula score."""

@@ -45,14 +45,11 @@ class JointLikelihood:
 
     def margin_rows(self, rows: Rows) -> list[Rows]:
         tables = np.split(rows.data, len(self.margins), axis=1)
-        return [
-            Rows(table, rows.designs[part], rows.weights)
-            for table, part in zip(tables, self.predictor_slices[1:], strict=True)
-        ]
+        return [rows.part(part, table) for table, part in zip(tables, self.predictor_slices[1:], strict=True)]
 
     def copula_rows(self, rows: Rows, limits: Sequence[np.ndarray]) -> Rows:
         """From each margin's ``limits``. The margins' own terms are not among these columns."""
-        return Rows(self._copula_data(limits).T, rows.designs[self.predictor_slices[0]], rows.weights)
+        return rows.part(self.predictor_slices[0], self._copula_data(limits).T)
 
     def _copula_data(self, limits: Sequence[np.ndarray]) -> np.ndarray:
         lower, upper, _ = np.stack(limits, axis=1)

@@ -1,6 +1,6 @@
 """A fitted copula or copula regression."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
@@ -12,14 +12,14 @@ from jax import Array
 from ..base._checks import one_of, working_dtype
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
-from ..copulas._registry import Family
+from ..copulas._registry import Family, resolve_family
 from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._newton import Status
 from ..solver._problem import Rows
 from ..tables._frames import as_frame, is_tabular
-from ._estimates import Band, Estimates, Outcome, draw_count, normal_score, parameter_values, result_fields
+from ._estimates import Band, Estimates, Identity, Outcome, draw_count, normal_score, parameter_values, result_fields
 from ._sample import Sample, Term
 
 _FEW_QUADRATURES = 512
@@ -82,8 +82,9 @@ class Fit(Estimates):
         index = 0 if self._fitted.terms[0].design else self._family.regressed(self.dim)
         term = self._fitted.terms[index]
         if term.design is not None:
-            matrix = self._fitted.design_matrices(X_new)[term.name]
-            eta = matrix @ self._fitted.coefficients[: term.width]
+            matrices, offsets = self._fitted.covariates(X_new)
+            matrix = matrices[term.name]
+            eta = matrix @ self._fitted.coefficients[: term.width] + offsets.get(term.name, 0.0)
             error = 0.0 if level is None else self._fitted.errors_of(matrix)
         else:
             rows = () if X_new is None else len(as_frame("X_new", X_new) if is_tabular(X_new) else X_new)
@@ -115,6 +116,14 @@ class Fit(Estimates):
     def plot(self, seed: int = 0) -> Any:
         """A one-page diagnostic, as a matplotlib figure."""
         return plot_of(self, seed)
+
+    @classmethod
+    def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
+        columns, family = tuple(map(str, model["columns"])), resolve_family(model["family"])
+        likelihood = CopulaLikelihood(
+            family, len(columns), any(name in regressed for name in family.links(len(columns)))
+        )
+        return Identity({"columns": columns, "_family": family}, likelihood.links())
 
     def _identity(self) -> dict[str, Any]:
         return {"kind": "copula", "family": self.family, "columns": list(self.columns)}

@@ -1,12 +1,14 @@
 """A fitted multivariate MGL distribution."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..likelihoods._distribution import DistributionLikelihood
 from ..margins._multivariate import MGLDistribution
-from ._estimates import Estimates, Outcome, result_fields
+from ._estimates import Estimates, Identity, Outcome, result_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -22,6 +24,11 @@ class DistributionFit(Estimates):
         """The fitted law."""
         sigma, a, b = np.split(self.params, [len(self.columns), len(self.columns) + 1])
         return MGLDistribution(sigma, a[0], b)
+
+    @classmethod
+    def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
+        columns = tuple(map(str, model["columns"]))
+        return Identity({"columns": columns}, DistributionLikelihood(len(columns)).links())
 
     def _identity(self) -> dict[str, Any]:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

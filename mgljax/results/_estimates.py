@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base._checks import OPEN_UNIT, checked, warn
 from ..base._display import Summarised, Summary, show_number
+from ..base._links import Link
 from ..copulas._registry import Family
 from ..solver._bootstrap import Replicates, replicates_root
 from ..solver._newton import MAX_STEPS, Status
@@ -23,6 +24,7 @@ from ._sample import Fitted, Sample, Term, term_slices
 if TYPE_CHECKING:
     import pandas as pd
 
+_FEW_CLUSTERS = 30
 COVARIANCES = {
     "hessian": "hessian (observed information, which takes the model and any margins as known)",
     "sandwich": "sandwich (robust to a wrong model, with any margins taken as known)",
@@ -53,6 +55,13 @@ class Outcome(NamedTuple):
     cov_type: str
     replicates: Replicates | None = None
     notes: tuple[str, ...] = ()
+
+
+class Identity(NamedTuple):
+    """What a file says of its kind of model: that class's own fields, and each parameter's link."""
+
+    fields: dict[str, Any]
+    links: dict[str, Link]
 
 
 def draw_count(n: int | None, batch: tuple[int, ...], fitted_rows: float) -> int:
@@ -186,6 +195,11 @@ class Estimates(Summarised):
         """What names this kind of model in a file."""
         raise NotImplementedError
 
+    @classmethod
+    def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
+        """The inverse of ``_identity``, given the parameters that have covariates."""
+        raise NotImplementedError
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as versioned JSON, without its training data. ``mgljax.load`` reads it."""
         terms, coefficients, root = self._fitted.terms, self._fitted.coefficients, self._fitted.cov_root
@@ -257,9 +271,15 @@ def _beyond_reach(outcome: Outcome) -> np.ndarray:
     for term, part in zip(terms, term_slices(terms), strict=True):
         if term.design is not None:
             eta = outcome.sample.covariates[term.name] @ outcome.estimate.coefficients[part]
+            eta = eta + outcome.sample.offsets.get(term.name, 0.0)
             low, high = term.link.reach
             beyond[part] = eta.max() > high or (eta.min() < low and not term.link.flat_below)
     return beyond
+
+
+def _cluster_note(count: int) -> str:
+    caution = " With so few, they tend to be too small." if count < _FEW_CLUSTERS else ""
+    return f"The standard errors allow for dependence within {count:,} clusters.{caution}"
 
 
 def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) -> dict[str, Any]:
@@ -270,6 +290,8 @@ def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) ->
         status = Status.BOUNDARY
     (params,), (jacobian,) = reported(terms, estimate.coefficients[None], copula)
     root = jacobian @ estimate.cov_root
+    if sample.clusters is not None:
+        notes = (*notes, _cluster_note(int(sample.clusters.max()) + 1))
     if replicates is not None:
         notes = (*notes, replicates.account())
         root = replicates_root(

@@ -11,7 +11,7 @@ import numpy as np
 from ..base._version import __version__
 from ..runtime._atomic import write_atomically
 
-FORMAT, VERSION = "mgljax model", 2
+FORMAT, VERSION = "mgljax model", 3
 _LARGEST_FILE = 256 << 20
 
 

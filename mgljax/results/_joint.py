@@ -1,7 +1,7 @@
 """A fitted joint model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -15,12 +15,12 @@ from ..copulas._registry import Family
 from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
 from ..margins._joint import JointLaw
-from ..margins._registry import Law
+from ..margins._registry import Law, resolve_law
 from ..risk._measures import Risk, checked_levels, risk_of
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..solver._newton import Status
-from ..solver._problem import Rows, consecutive_slices
+from ..solver._problem import consecutive_slices
 from ..tables._frames import (
     Matrix,
     as_frame,
@@ -31,7 +31,7 @@ from ..tables._frames import (
     require_columns,
 )
 from ._copula import Fit, copula_of, plot_of
-from ._estimates import Estimates, Outcome, draw_count, result_fields
+from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
 from ._margin import MarginFit, margin_limits
 from ._sample import is_by_parameter
 
@@ -151,16 +151,13 @@ class JointFit(Estimates):
         if censored is not None:
             given = as_matrix("censored", censored if is_tabular(censored) else np.atleast_2d(censored))
             flags = censoring_flags(given, Matrix(values, self.columns))
-        matrices = self._fitted.design_matrices(X_new)
-        if any(len(matrix) not in (1, len(values)) for matrix in matrices.values()):
+        covariates = self._fitted.covariates(X_new)
+        if any(len(matrix) not in (1, len(values)) for matrix in covariates.matrices.values()):
             raise ValueError(f"X_new must have one row, or one for each of the {len(values)} rows of y.")
         margins = [MarginLikelihood(law, bool(own.any())) for law, own in zip(self._laws, flags.T, strict=True)]
         terms, table = self._fitted.terms, joint_table(margins, values, flags)
-        designs = (
-            np.broadcast_to(matrices[term.name], (len(values), term.width)) if term.design else None for term in terms
-        )
         likelihood = JointLikelihood.for_data(self._family, terms[0].design is not None, margins, table)
-        return likelihood.row_values(self._fitted.coefficients, Rows(table, tuple(designs), np.ones(len(values))))
+        return likelihood.row_values(self._fitted.coefficients, self._fitted.rows(table, covariates))
 
     def _in_one_order(self, inputs: dict[str, Any], X_new: Any) -> list[Any]:
         """The inputs and then the covariates, with their rows matched by label."""
@@ -224,6 +221,12 @@ class JointFit(Estimates):
     def plot(self, seed: int = 0) -> Any:
         """A one-page diagnostic of the copula, as a matplotlib figure."""
         return plot_of(self, seed)
+
+    @classmethod
+    def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
+        own, links = Fit._from_identity(model, regressed)
+        own |= {"_laws": tuple(map(resolve_law, model["laws"])), "method": str(model["method"])}
+        return Identity(own, links | margin_links(own["columns"], own["_laws"]))
 
     def _identity(self) -> dict[str, Any]:
         return {

@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..base._checks import UnknownName, one_of
-from ..copulas._registry import resolve_family
 from ..formulas._design import Design
-from ..likelihoods._copula import CopulaLikelihood
-from ..likelihoods._distribution import DistributionLikelihood
-from ..margins._registry import resolve_law
 from ..solver._newton import Status
 from ._copula import Fit
 from ._distribution import DistributionFit
 from ._estimates import COVARIANCES
 from ._file import damaged, read_model
-from ._joint import JointFit, margin_links
+from ._joint import JointFit
 from ._margin import MarginFit
 from ._sample import Fitted, Term, term_slices
 
@@ -40,22 +36,7 @@ def _rebuild(model: dict[str, Any], version: int) -> Any:
     one_of("its kind", kind, tuple(_KINDS))
     one_of("its cov_type", model["cov_type"], tuple(COVARIANCES))
     one_of("its dtype", model["dtype"], ("float32", "float64"))
-    own: dict[str, Any]
-    if kind == "margin":
-        own = {"column": str(model["column"]), "_law": resolve_law(model["law"])}
-        links = own["_law"].links()
-    elif kind == "mgl_distribution":
-        own = {"columns": tuple(map(str, model["columns"]))}
-        links = DistributionLikelihood(len(own["columns"])).links()
-    else:
-        own = {"columns": tuple(map(str, model["columns"])), "_family": resolve_family(model["family"])}
-        dim = len(own["columns"])
-        links = CopulaLikelihood(
-            own["_family"], dim, any(name in designs for name in own["_family"].links(dim))
-        ).links()
-    if kind == "joint":
-        own |= {"_laws": tuple(map(resolve_law, model["laws"])), "method": str(model["method"])}
-        links = links | margin_links(own["columns"], own["_laws"])
+    own, links = _KINDS[kind]._from_identity(model, designs.keys())
     terms = tuple(Term(name, link, designs.get(name)) for name, link in links.items())
     size = term_slices(terms)[-1].stop
     if len(model["names"]) != size:

@@ -1,5 +1,6 @@
 """A fitted univariate law."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,11 @@ from jax import Array
 from ..base._parametric import batch_shape
 from ..likelihoods._margin import MarginLikelihood
 from ..margins._margin import Margin
-from ..margins._registry import Law
+from ..margins._registry import Law, resolve_law
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
-from ._estimates import Estimates, Outcome, draw_count, result_fields
+from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,6 +46,11 @@ class MarginFit(Estimates):
         """The log-likelihood of each fitted row, before its weight."""
         likelihood, rows = margin_problem(self)
         return row_log_likelihoods(likelihood, self._fitted.coefficients, rows)
+
+    @classmethod
+    def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
+        law = resolve_law(model["law"])
+        return Identity({"column": str(model["column"]), "_law": law}, law.links())
 
     def _identity(self) -> dict[str, Any]:
         return {"kind": "margin", "law": self.law, "column": self.column}

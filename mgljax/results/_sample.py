@@ -29,6 +29,24 @@ def term_slices(terms: Sequence[Term]) -> list[slice]:
     return coefficient_slices([term.width for term in terms])
 
 
+def _rows(
+    data: np.ndarray,
+    terms: Sequence[Term],
+    matrices: Mapping[str, Any],
+    offsets: Mapping[str, Any],
+    weights: np.ndarray,
+) -> Rows:
+    designs = tuple(matrices[term.name] if term.design else None for term in terms)
+    return Rows(data, designs, weights, tuple(offsets.get(term.name) for term in terms) if offsets else ())
+
+
+class Covariates(NamedTuple):
+    """At some rows, by parameter."""
+
+    matrices: dict[str, np.ndarray]
+    offsets: dict[str, np.ndarray]
+
+
 class Sample(NamedTuple):
     """Checked arrays with the same rows."""
 
@@ -37,12 +55,15 @@ class Sample(NamedTuple):
     weights: np.ndarray
     designs: dict[str, Design]  # by parameter
     covariates: dict[str, np.ndarray]
+    offsets: dict[str, np.ndarray]  # for the parameters that have one
     frame: Any  # the columns of ``data`` that formulas read
     dropped: int
     dtype: np.dtype[Any]  # of the results
     labels: Any  # the rows' index, if they had one
     lower: np.ndarray | None = None  # where it is below a probability, that is only known to lie between the two
     censored: np.ndarray | None = None  # where it is true, a raw value is only a lower bound
+    truncated: np.ndarray | None = None  # a row is seen only if its raw values exceed these; -inf for no bound
+    clusters: np.ndarray | None = None  # numbered from 0; rows are independent only between clusters
 
     @property
     def flags(self) -> np.ndarray:
@@ -56,11 +77,15 @@ class Sample(NamedTuple):
         return self._replace(
             designs={names.get(name, name): own for name, own in self.designs.items()},
             covariates={names.get(name, name): own for name, own in self.covariates.items()},
+            offsets={names.get(name, name): own for name, own in self.offsets.items()},
         )
+
+    def without_covariates(self) -> "Sample":
+        return self._replace(designs={}, covariates={}, offsets={})
 
     def rows(self, data: np.ndarray, terms: Sequence[Term]) -> Rows:
         """For the solver, with a likelihood's columns."""
-        return Rows(data, tuple(self.covariates[term.name] if term.design else None for term in terms), self.weights)
+        return _rows(data, terms, self.covariates, self.offsets, self.weights)
 
     def require_rows(self, parameters: int) -> None:
         rows = np.count_nonzero(self.weights)
@@ -93,21 +118,35 @@ class Fitted:
         arrays = {name: getattr(self, name)[own] for name in ("coefficients", "cov_root", "undetermined")}
         return replace(self, terms=self.terms[chosen], **arrays), own
 
-    def design_matrices(self, new: Any) -> dict[str, np.ndarray]:
-        """Each regressed parameter's covariates. A dict with an entry for each of them gives each its own."""
+    def covariates(self, new: Any) -> Covariates:
+        """Those of each regressed parameter. A dict with an entry for each of them gives each its own."""
         designs = {term.name: term.design for term in self.terms if term.design is not None}
         if new is None and designs:
-            return {name: self.training("Without new covariates, this").covariates[name] for name in designs}
-        if not is_by_parameter(new, designs):
-            return {name: design.matrix(new) for name, design in designs.items()}
-        own = in_matching_order({name: new[name] for name in designs})
-        return {name: design.matrix(own[name]) for name, design in designs.items()}
+            sample = self.training("Without new covariates, this")
+            offsets = {name: own for name, own in sample.offsets.items() if name in designs}
+            return Covariates({name: sample.covariates[name] for name in designs}, offsets)
+        is_split = is_by_parameter(new, designs)
+        own = in_matching_order({name: new[name] for name in designs}) if is_split else dict.fromkeys(designs, new)
+        return Covariates(
+            {name: design.matrix(own[name]) for name, design in designs.items()},
+            {name: found for name, design in designs.items() if (found := design.offset(own[name])) is not None},
+        )
+
+    def rows(self, data: np.ndarray, covariates: Covariates) -> Rows:
+        """New rows with a likelihood's columns. The covariates have as many rows, or one."""
+        matrices, offsets = (
+            {name: np.broadcast_to(own, (len(data), *own.shape[1:])) for name, own in part.items()}
+            for part in covariates
+        )
+        return _rows(data, self.terms, matrices, offsets, np.ones(len(data)))
 
     def values(self, params: np.ndarray, new: Any) -> list[Any]:
         """Each parameter on its natural scale: a number, or one per row."""
-        matrices = self.design_matrices(new)
+        matrices, offsets = self.covariates(new)
         return [
-            term.link.value(matrices[term.name] @ self.coefficients[part]).astype(params.dtype)
+            term.link.value(matrices[term.name] @ self.coefficients[part] + offsets.get(term.name, 0.0)).astype(
+                params.dtype
+            )
             if term.design
             else params[part][0]
             for term, part in zip(self.terms, term_slices(self.terms), strict=True)

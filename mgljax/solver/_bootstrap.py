@@ -50,15 +50,22 @@ class Resampling(NamedTuple):
             "For a bootstrap, weights", weights, Domain(lambda w: w == np.floor(w), "be whole numbers of rows", 1.0)
         )
 
-    def counts(self, weights: np.ndarray, replicate: int) -> np.ndarray:
+    def counts(self, weights: np.ndarray, replicate: int, clusters: np.ndarray | None = None) -> np.ndarray:
         """How often each row is drawn. A replicate depends on the seed and its own number alone."""
         total, generator = weights.sum(dtype=np.float64), np.random.default_rng([self.seed, replicate])
+        if clusters is not None:
+            count = int(clusters.max()) + 1
+            return weights * np.bincount(generator.integers(count, size=count), minlength=count)[clusters]
         return generator.multinomial(round(total), weights / total).astype(np.float64)
 
-    def run(self, refit: Callable[[np.ndarray], Estimate], weights: np.ndarray) -> Replicates:
-        """``refit`` takes a resample's counts as the rows' weights."""
+    def run(
+        self, refit: Callable[[np.ndarray], Estimate], weights: np.ndarray, clusters: np.ndarray | None = None
+    ) -> Replicates:
+        """``refit`` takes a resample's counts as the rows' weights. Clusters are drawn whole."""
         self.check(weights)
-        return refit_each(lambda replicate: refit(self.counts(weights, replicate)), self.replicates, self.progress)
+        return refit_each(
+            lambda replicate: refit(self.counts(weights, replicate, clusters)), self.replicates, self.progress
+        )
 
 
 def warm_start(estimate: Estimate) -> np.ndarray | None:

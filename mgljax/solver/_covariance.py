@@ -69,8 +69,15 @@ def influences(cov_root: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return cov_root @ (cov_root.T @ scores)
 
 
-def spread_root(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A root of the weighted sum of squares about the mean, of columns such as independent rows' influences."""
-    if not np.isfinite(values).all():
+def spread_root(values: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None = None) -> np.ndarray:
+    """A root of the weighted sum of squares about the mean, of columns such as independent rows' influences.
+
+    With ``clusters``, it is that of their sums.
+    """
+    if not (values.size and np.isfinite(values).all()):
         return np.full((len(values), len(values)), np.nan)
-    return weighted_triangle(values.T - values @ weights / weights.sum(), weights).T
+    centred = values.T - values @ weights / weights.sum()
+    if clusters is None:
+        return weighted_triangle(centred, weights).T
+    sums = np.column_stack([np.bincount(clusters, own * weights) for own in centred.T])
+    return weighted_triangle(sums, np.ones(len(sums))).T

@@ -21,24 +21,38 @@ class Rows(NamedTuple):
     data: Any  # (rows, the likelihood's columns)
     designs: tuple[Any, ...]  # for each predictor (rows, covariates), or None for a constant
     weights: Any  # (rows,)
+    offsets: tuple[Any, ...] = ()  # empty, or for each predictor (rows,) or None; only a design has one
 
     @property
     def widths(self) -> tuple[int, ...]:
         return tuple(0 if design is None else design.shape[-1] for design in self.designs)
 
     def map(self, change: Callable[[Any], Any]) -> "Rows":
-        designs = tuple(None if design is None else change(design) for design in self.designs)
-        return Rows(change(self.data), designs, change(self.weights))
+        designs, offsets = (
+            tuple(None if own is None else change(own) for own in arrays) for arrays in (self.designs, self.offsets)
+        )
+        return self._replace(data=change(self.data), designs=designs, weights=change(self.weights), offsets=offsets)
+
+    def part(self, predictors: slice, data: Any) -> "Rows":
+        """The same rows, for the likelihood of some of the predictors."""
+        return self._replace(data=data, designs=self.designs[predictors], offsets=self.offsets[predictors])
 
     def take(self, chosen: Any) -> "Rows":
         return self.map(lambda array: array[chosen])
 
     def predictors(self, coefficients: np.ndarray) -> list[np.ndarray]:
         """Each of shape (rows,), or (1,) for a constant."""
-        return [
+        linear = [
             coefficients[part] if design is None else design @ coefficients[part]
             for part, design in zip(coefficient_slices(self.widths), self.designs, strict=True)
         ]
+        return with_offsets(linear, self.offsets)
+
+
+def with_offsets(predictors: list[np.ndarray], offsets: Sequence[np.ndarray | None]) -> list[np.ndarray]:
+    if not offsets:
+        return predictors
+    return [eta if offset is None else eta + offset for eta, offset in zip(predictors, offsets, strict=True)]
 
 
 class RowDerivatives(NamedTuple):
@@ -93,6 +107,22 @@ class Estimate(NamedTuple):
     loglik: float
     status: int
     steps: int
+
+
+def joined(parts: Sequence[Estimate]) -> Estimate:
+    """Separate fits as one, each with its own covariance, as if the others were known."""
+    slices = consecutive_slices([len(part.coefficients) for part in parts])
+    root = np.zeros((slices[-1].stop,) * 2)
+    for own, part in zip(slices, parts, strict=True):
+        root[own, own] = part.cov_root
+    return Estimate(
+        np.concatenate([part.coefficients for part in parts]),
+        root,
+        np.concatenate([part.undetermined for part in parts]),
+        sum(part.loglik for part in parts),
+        max(part.status for part in parts),
+        sum(part.steps for part in parts),
+    )
 
 
 class Solution(NamedTuple):

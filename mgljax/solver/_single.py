@@ -11,7 +11,7 @@ from ..runtime._programs import side_by_side
 from ..runtime._threads import free_cores, in_threads
 from ._derivatives import MOST_FORWARD_PREDICTORS
 from ._newton import Evaluation, Optimum, Status, maximise_on_host, undetermined_coefficients
-from ._problem import Estimate, RowLikelihood, Rows, coefficient_slices, collinearity_limit, distinct_rows
+from ._problem import Estimate, RowLikelihood, Rows, coefficient_slices, collinearity_limit, distinct_rows, with_offsets
 from ._start import tilted_start
 
 Result = TypeVar("Result")
@@ -56,6 +56,7 @@ class _Piece(NamedTuple):
     prepared: np.ndarray
     designs: list[np.ndarray | None]
     weights: np.ndarray
+    offsets: list[np.ndarray | None]
 
 
 class _Objective:
@@ -79,9 +80,8 @@ class _Objective:
                 None if design is None else self.inverse[own, own].T @ design[part].T
                 for own, design in zip(self.slices, rows.designs, strict=True)
             ]
-            return _Piece(
-                rows.data[part].T, likelihood.prepared(rows.data[part].T), designs, rows.weights[part] / mean_weight
-            )
+            data, offsets = rows.data[part].T, [None if own is None else own[part] for own in rows.offsets]
+            return _Piece(data, likelihood.prepared(data), designs, rows.weights[part] / mean_weight, offsets)
 
         self.pieces = over_pieces(prepare, pieces_of(len(rows.weights), likelihood.least_piece))
 
@@ -104,15 +104,22 @@ class _Objective:
             return self.likelihood.start(means[1:, None])[:, 0].astype(np.float64)
         steps = np.finfo(working_dtype()).eps ** 0.5 * (np.abs(means[1:]) + 1e-3)
         starts = self.likelihood.start(means[1:, None] + np.diag(np.append(0.0, steps))[1:])
-        return tilted_start(starts[:, 0], (starts[:, 1:] - starts[:, :1]) / steps, means, projections)
+        point = tilted_start(starts[:, 0], (starts[:, 1:] - starts[:, :1]) / steps, means, projections)
+        for piece in self.pieces:  # the coefficients take back what they can of an offset
+            for part, design, offset in zip(self.slices, piece.designs, piece.offsets, strict=False):
+                if design is not None and offset is not None:
+                    point[part] -= design @ (offset * piece.weights) / self.total_weight
+        return point
 
     def _on_piece(self, point: np.ndarray, order: int, piece: _Piece) -> Evaluation:
-        _, data, designs, weights = piece
+        _, data, designs, weights, offsets = piece
         predictors = [
             point[part] if design is None else point[part] @ design
             for part, design in zip(self.slices, designs, strict=True)
         ]
-        values, slopes, curvatures = self.likelihood.derivatives(predictors, data, weights, order)
+        values, slopes, curvatures = self.likelihood.derivatives(
+            with_offsets(predictors, offsets), data, weights, order
+        )
         sums = [own @ weights if own.shape[-1] > 1 else own[..., 0] * weights.sum() for own in (slopes, curvatures)]
         if not self.varying:
             return Evaluation(values @ weights, *sums)
@@ -152,7 +159,9 @@ def _after_lbfgs(objective: _Objective, start: np.ndarray) -> np.ndarray:
 
 def _merged(rows: Rows) -> Rows:
     """Counts often repeat, and a distinct row with a weight is evaluated only once."""
-    first, kinds = distinct_rows(np.vstack([own.T for own in (rows.data, *rows.designs) if own is not None]))
+    first, kinds = distinct_rows(
+        np.vstack([own.T for own in (rows.data, *rows.designs, *rows.offsets) if own is not None])
+    )
     return rows.take(first)._replace(weights=np.bincount(kinds, rows.weights))
 
 
@@ -172,12 +181,19 @@ def _unusable(size: int, status: int, steps: int) -> Estimate:
     return Estimate(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size, bool), np.nan, status, steps)
 
 
+def _without_parameters(likelihood: RowLikelihood, rows: Rows) -> Estimate:
+    values = likelihood.derivatives([], likelihood.prepared(rows.data.T), rows.weights, 0).values
+    return Estimate(np.empty(0), np.empty((0, 0)), np.empty(0, bool), float(values @ rows.weights), 0, 0)
+
+
 def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None) -> Estimate:
     """The maximum, with the inverse of the observed information as its covariance."""
     rows = rows if rows.weights.all() else rows.take(rows.weights > 0)
-    size = coefficient_slices(rows.widths)[-1].stop
+    size = sum(max(width, 1) for width in rows.widths)
     if not len(rows.weights):
         return _unusable(size, Status.INVALID.code, 0)
+    if not size:
+        return _without_parameters(likelihood, rows)
     mean_weight = float(rows.weights.mean(dtype=np.float64))
     rows = _merged(rows) if likelihood.is_costly else rows
     side_by_side(likelihood.programs(rows.data.T))

@@ -57,7 +57,7 @@ def test_a_version_one_covariance_that_lost_its_digits_is_named():
     ("edit", "message"),
     [
         (lambda text: text[:200], "not valid JSON"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
         (lambda text: text.replace('"n": 1502', '"n": 1500'), "checksum"),
         (lambda text: "[1]", "not a saved mgljax model"),
     ],
