@@ -1,5 +1,6 @@
 """Fit a copula, or a copula regression, to one data set."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root
 from ..solver._single import solve
-from ._inputs import check_probabilities, copula_covariates, gather, require_variation
+from ._inputs import check_probabilities, gather, require_variation
 from ._maximum import check_request, with_clusters
+from ._predictors import by_parameter, copula_predictors
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
 from ._ties import Ties
 
@@ -28,7 +30,7 @@ def fit(
     weights: Any = None,
     cov: str = "hessian",
     *,
-    formula: str | None = None,
+    formula: str | Mapping[str, str] | None = None,
     data: Any = None,
     missing: str = "raise",
     ties: str = "auto",
@@ -46,7 +48,8 @@ def fit(
         u_lower: Where it is below ``u``, the coordinate is only known to lie in (u_lower, u].
         weights: How many times each row counts.
         cov: "hessian", "sandwich", "rank" (for rank pseudo-observations) or "bootstrap".
-        formula: The covariates as a formula over the columns of ``data``, in place of ``X``.
+        formula: The covariates as a formula over the columns of ``data``, in place of ``X``; or a dict with a
+            formula for each of several parameters, such as ``{"rho": "s(x)", "df": "sector"}``.
         data: A pandas or Polars frame. ``u``, ``X``, ``u_lower`` and ``weights`` may name its columns.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
@@ -75,11 +78,11 @@ def column_names(sample: Sample) -> tuple[str, ...]:
 
 
 def copula_sample(
-    u: Any, X: Any, u_lower: Any, weights: Any, formula: str | None, data: Any, missing: str, cluster: Any = None
+    u: Any, X: Any, u_lower: Any, weights: Any, formula: Any, data: Any, missing: str, cluster: Any = None
 ) -> Sample:
     if u is None:
         raise TypeError("u must be an array or a data frame of probabilities, but it is None.")
-    sample = gather({"u": u, "u_lower": u_lower}, {"X": copula_covariates(X, formula)}, weights, data, missing, cluster)
+    sample = gather({"u": u, "u_lower": u_lower}, copula_predictors(X, formula), weights, data, missing, cluster)
     check_probabilities(sample.values, sample.lower)
     if sample.lower is None or np.array_equal(sample.lower, sample.values):
         require_variation(sample)
@@ -96,10 +99,8 @@ def fit_sample(
 ) -> Fit:
     one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
     cov = with_clusters(cov, sample)
-    if sample.designs:
-        dim = sample.values.shape[1]
-        sample = sample.renamed({"X": list(family.links(dim))[family.regressed(dim)]})
-    likelihood, rows = copula_rows(family, sample, bool(sample.designs))
+    sample, regressed = by_parameter(sample, family, sample.designs)
+    likelihood, rows = copula_rows(family, sample, regressed)
     terms = sample.terms(likelihood.links())
     check_request(sample, terms, cov, resampling)
     estimate, replicates = solve(likelihood, rows), None

@@ -62,6 +62,13 @@ def _of_moving_data(route: _Route, predictors: list[Array], _: Array) -> Array:
     return _of_data(route, predictors[:count], limits if route.intervals else _prepared(route, limits))
 
 
+def _of_fixed_copula(route: _Route, lines: Array) -> Array:
+    if not route.intervals:
+        return _of_data(route, [], lines)
+    copula, counts = route.family.build([], route.dim), tuple(range(route.intervals + 1))
+    return cell_log_likelihood(copula, lines[: route.dim], lines[route.dim :], counts)
+
+
 def _start_at_tau(family: Family, dim: int, tau: Array) -> Array:
     return family.start(tau, dim)
 
@@ -76,7 +83,8 @@ class CopulaLikelihood:
 
     family: Family
     dim: int
-    has_covariates: bool = False
+    # The parameters that have covariates. True stands for the one that the family's ``regressed`` marks.
+    regressed: bool | tuple[str, ...] = False
     intervals: int = 0  # the most in any row: 0, 1, or 2 for several
 
     def __post_init__(self) -> None:
@@ -95,6 +103,10 @@ class CopulaLikelihood:
     @property
     def title(self) -> str:
         return f"the {self.family.name} copula"
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.regressed)
 
     @property
     def columns(self) -> int:
@@ -118,9 +130,18 @@ class CopulaLikelihood:
 
     @cached_property
     def _order(self) -> list[int]:
-        """The family's parameters in the order of the predictors, where one with covariates comes first."""
-        first = self.family.regressed(self.dim) if self.has_covariates else 0
-        return sorted(range(len(self.family.links(self.dim))), key=lambda index: index != first)
+        """The family's parameters in the order of the predictors, where those with covariates come first."""
+        return sorted(range(len(self.family.links(self.dim))), key=lambda index: index not in self._varying)
+
+    @cached_property
+    def _varying(self) -> set[int]:
+        if isinstance(self.regressed, tuple):
+            return set(map(list(self.family.links(self.dim)).index, self.regressed))
+        return {self.family.regressed(self.dim)} if self.regressed else set()
+
+    @cached_property
+    def _is_reordered(self) -> bool:
+        return self._order != sorted(self._order)
 
     @cached_property
     def _signs(self) -> np.ndarray:
@@ -183,8 +204,10 @@ class CopulaLikelihood:
 
     def _find_kernel(self, intervals: int, moving: bool) -> DerivativeKernel:
         """With ``moving``, the data's limits are predictors too."""
-        regressed = -1 if self.family.full else self.family.regressed(self.dim)
-        varying, columns = tuple(k == regressed for k in range(len(self._order))), self.dim * (1 + (intervals > 0))
+        count, columns = len(self._order), self.dim * (1 + (intervals > 0))
+        usual = set() if self.family.full or not count else {self.family.regressed(self.dim)}
+        # A parameter that the rows share is cheaper, so other formulas than the usual one have a second kernel.
+        varying = tuple(k in usual or not self._varying <= usual for k in range(count))
         return derivative_kernel(
             _of_moving_data if moving else _of_data,
             _Route(self._upright, self.dim, intervals),
@@ -209,6 +232,8 @@ class CopulaLikelihood:
         return np.minimum(np.sum(limits[: self.dim] != limits[self.dim : 2 * self.dim], axis=0), 2)
 
     def programs_for(self, kinds: Sequence[int], moving: bool = False) -> list[Task]:
+        if not (self._order or moving):
+            return []
         return [(own, own.kernel.make) for own in (self._kernel(int(kind), moving) for kind in kinds)]
 
     def programs(self, data: np.ndarray) -> list[Task]:
@@ -225,15 +250,23 @@ class CopulaLikelihood:
         return RowDerivatives(*(part[..., copies] if part.shape[-1] > 1 or len(first) == 1 else part for part in found))
 
     def _in_own_order(self, found: RowDerivatives) -> RowDerivatives:
-        if not self._order[0]:
+        if not self._is_reordered:
             return found
         order = [*self._order, *range(len(self._order), len(found.slopes))]
         return RowDerivatives(found.values, found.slopes[order], found.curvatures[np.ix_(order, order)])
 
+    def _without_parameters(self, data: np.ndarray) -> RowDerivatives:
+        rows, route = data.shape[1], _Route(self._upright, self.dim, self.intervals)
+        values = run_on_host(_of_fixed_copula, (route,), self._limits(data) if self.intervals else data)
+        values = np.broadcast_to(values, rows) + (data[-1] if self.intervals else 0.0)
+        return RowDerivatives(values, np.empty((0, rows)), np.empty((0, 0, rows)))
+
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
     ) -> RowDerivatives:
-        own = self.in_family_order(predictors) if self._order[0] else predictors
+        if not predictors:
+            return self._without_parameters(data)
+        own = self.in_family_order(predictors) if self._is_reordered else predictors
         if not self.intervals:
             return self._in_own_order(self._kernel(0)(own, data, weights, order))
         found = by_kind(self._kinds(data), partial(self._of_kind, order), own, self._limits(data), weights)

@@ -13,13 +13,14 @@ from ..base._checks import one_of, working_dtype
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..copulas._registry import Family, resolve_family
+from ..copulas.families._elliptical import Elliptical
 from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._newton import Status
-from ..solver._problem import Rows
-from ..tables._frames import as_frame, is_tabular
-from ._estimates import Band, Estimates, Identity, Outcome, draw_count, normal_score, parameter_values, result_fields
+from ..solver._problem import Rows, distinct_rows
+from ._estimates import Estimates, Identity, Outcome, draw_count, parameter_values, result_fields
+from ._prediction import predict_correlation, predict_parameter
 from ._sample import Sample, Term
 
 _FEW_QUADRATURES = 512
@@ -47,11 +48,17 @@ class Fit(Estimates):
         return len(self.columns)
 
     def _names_of(self, term: Term) -> Sequence[str]:
-        return [term.name] if term.design is None else term.design.names
+        # The coefficients of the usual regression carry no prefix.
+        is_usual = term.design is not None and regressed_names(self._fitted.terms) == (self._dependence,)
+        return term.design.names if term.design and is_usual else super()._names_of(term)
+
+    @property
+    def _dependence(self) -> str:
+        return dependence_parameter(self._family, self.dim)
 
     def _title(self) -> str:
         shown = ", ".join(self.columns) if self.dim <= 4 else f"{self.dim} columns"
-        return f"{self.family} copula{' regression' if self._fitted.terms[0].design else ''} of {shown}"
+        return f"{self.family} copula{' regression' if regressed_names(self._fitted.terms) else ''} of {shown}"
 
     def _limits(self) -> list[str]:
         independent = (
@@ -70,37 +77,37 @@ class Fit(Estimates):
         """The fitted copula. A regression's has one parameter per row of ``X_new``, by default the fitted rows."""
         return copula_of(self, parameter_values(self, X_new))
 
-    def predict(self, X_new: Any = None, level: float | None = None, scale: str = "parameter") -> Any:
+    def predict(
+        self, X_new: Any = None, level: float | None = None, scale: str = "parameter", *, parameter: str | None = None
+    ) -> Any:
         """The dependence parameter at each row of ``X_new``, a matrix or a data frame; by default at the fitted rows.
 
-        ``scale`` is "parameter", "link" or "tau" (Kendall's). With a ``level`` such as 0.95 the result is a
-        ``Band``, made on the link scale with any other parameters held at their estimates.
+        ``scale`` is "parameter", "link" or "tau" (Kendall's), and ``parameter`` names another than the one that a
+        single formula moves. With a ``level`` such as 0.95 the result is a ``Band``, made on the link scale. Where tau
+        depends on several parameters, its band allows for all of them.
         """
         one_of("scale", scale, ("parameter", "link", "tau"))
-        if self._family.full:
+        if self._family.full and (parameter != "df" or scale == "tau"):
             raise ValueError(f"{self.family} has no single dependence parameter to predict. Use params or copula().")
-        index = 0 if self._fitted.terms[0].design else self._family.regressed(self.dim)
-        term = self._fitted.terms[index]
-        if term.design is not None:
-            matrices, offsets = self._fitted.covariates(X_new)
-            matrix = matrices[term.name]
-            eta = matrix @ self._fitted.coefficients[: term.width] + offsets.get(term.name, 0.0)
-            error = 0.0 if level is None else self._fitted.errors_of(matrix)
-        else:
-            rows = () if X_new is None else len(as_frame("X_new", X_new) if is_tabular(X_new) else X_new)
-            eta = np.full(rows, self._fitted.coefficients[index])
-            error = self.se[index] / term.link.slope(term.link.saturate(eta))
-        reach = 0.0 if level is None else normal_score(level) * error
-        values = np.stack([eta] if level is None else [eta, eta - reach, eta + reach])
-        if scale == "parameter":
-            values = term.link.natural(values)
-        elif scale == "tau":
-            others = list(self.params[max(self._fitted.terms[0].width, 1) - 1 :])
-            distinct, positions = np.unique(term.link.value(values), return_inverse=True)
-            copula = copula_of(self, [*others[:index], distinct, *others[index + 1 :]])
-            with one_off() if len(distinct) <= _FEW_QUADRATURES else nullcontext():
-                values = mean_over_pairs(copula, copula.kendall_tau())[positions].reshape(values.shape)
-        return values[0] if level is None else Band(values[0], values[1:].min(axis=0), values[1:].max(axis=0))
+        if scale != "tau":
+            name = parameter or self._dependence
+            return predict_parameter(self, name, X_new, level, np.asarray if scale == "link" else None)
+        if parameter is not None:
+            raise ValueError("Kendall's tau belongs to the whole copula, so scale='tau' takes no parameter.")
+        if len(self._fitted.terms) > 1 and not issubclass(self._family.kind, Elliptical):
+            return predict_correlation(self, [term.name for term in self._fitted.terms], X_new, level, self._tau_at)
+        return predict_parameter(self, self._dependence, X_new, level, self._tau_along_dependence)
+
+    def _tau_at(self, predictors: np.ndarray) -> np.ndarray:
+        terms, flat = self._fitted.terms, predictors.reshape(len(predictors), -1)
+        first, positions = distinct_rows(flat)
+        copula = copula_of(self, [term.link.value(eta) for term, eta in zip(terms, flat[:, first], strict=True)])
+        with one_off() if len(first) <= _FEW_QUADRATURES else nullcontext():
+            return mean_over_pairs(copula, copula.kendall_tau())[positions].reshape(predictors.shape[1:])
+
+    def _tau_along_dependence(self, eta: np.ndarray) -> np.ndarray:
+        """For a family whose tau depends on no other parameter."""
+        return self._tau_at(np.stack([eta * (term.name == self._dependence) for term in self._fitted.terms]))
 
     def simulate(self, key: Array | int, n: int | None = None, X_new: Any = None) -> Array:
         """Draw from the fitted copula: one point per row of covariates, or n points for a single row or none."""
@@ -120,13 +127,23 @@ class Fit(Estimates):
     @classmethod
     def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
         columns, family = tuple(map(str, model["columns"])), resolve_family(model["family"])
-        likelihood = CopulaLikelihood(
-            family, len(columns), any(name in regressed for name in family.links(len(columns)))
-        )
+        names = tuple(name for name in family.links(len(columns)) if name in regressed)
+        likelihood = CopulaLikelihood(family, len(columns), names)
         return Identity({"columns": columns, "_family": family}, likelihood.links())
 
     def _identity(self) -> dict[str, Any]:
         return {"kind": "copula", "family": self.family, "columns": list(self.columns)}
+
+
+def regressed_names(terms: Sequence[Term]) -> tuple[str, ...]:
+    return tuple(term.name for term in terms if term.design is not None)
+
+
+def dependence_parameter(family: Family, dim: int) -> str:
+    """The parameter that takes a single formula."""
+    if not family.links(dim):
+        raise ValueError(f"The {family.name} copula has no parameter, so it takes no covariates and predicts nothing.")
+    return list(family.links(dim))[family.regressed(dim)]
 
 
 def mean_over_pairs(copula: Copula, measure: Array) -> np.ndarray:
@@ -146,18 +163,18 @@ def copula_result(outcome: Outcome, family: Family, columns: tuple[str, ...]) ->
 
 def copula_of(fit: Fit, values: Sequence[Any]) -> Copula:
     """The fit's family, with a natural value or one per row for each of its terms."""
-    likelihood = CopulaLikelihood(fit._family, fit.dim, fit._fitted.terms[0].design is not None)
+    likelihood = _shared_likelihood(fit._family, fit.dim, regressed_names(fit._fitted.terms))
     return fit._family.copula(likelihood.in_family_order(values), fit.dim)
 
 
 def copula_problem(fit: Fit) -> tuple[CopulaLikelihood, Rows]:
     """What the fit's coefficients maximise."""
-    return copula_rows(fit._family, fit._fitted.training("This"), fit._fitted.terms[0].design is not None)
+    return copula_rows(fit._family, fit._fitted.training("This"), regressed_names(fit._fitted.terms))
 
 
-def copula_rows(family: Family, sample: Sample, has_covariates: bool) -> tuple[CopulaLikelihood, Rows]:
+def copula_rows(family: Family, sample: Sample, regressed: bool | tuple[str, ...]) -> tuple[CopulaLikelihood, Rows]:
     intervals = 0 if sample.lower is None else count_intervals(sample.lower < sample.values)
-    likelihood = _shared_likelihood(family, sample.values.shape[1], has_covariates, intervals)
+    likelihood = _shared_likelihood(family, sample.values.shape[1], regressed, intervals)
     data = copula_columns(sample.values, sample.lower if intervals else None, working_dtype())
     return likelihood, sample.rows(data, sample.terms(likelihood.links()))
 

@@ -2,7 +2,7 @@
 
 Coordinates are scaled so that a unit step moves a linear predictor by about 1. Each step works in the
 Hessian's eigenbasis, with absolute curvatures and a box-shaped trust region. The step is written once, for
-NumPy on the host and for JAX inside a fused program.
+NumPy on the host and for JAX inside a fused program. On the host, many fits may lie on a last axis.
 """
 
 from collections.abc import Callable
@@ -52,6 +52,14 @@ class Optimum(NamedTuple):
     flat: Any
     status: Any
     steps: Any
+
+
+class Outlook(NamedTuple):
+    """Where each of several fits stands after a step."""
+
+    steps: np.ndarray
+    value: np.ndarray
+    gain: np.ndarray  # what a parabola leaves to be won; infinite where the likelihood is not concave
 
 
 class _State(NamedTuple):
@@ -113,7 +121,7 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
     def advance(state: _State) -> _State:
         trial = state.point + state.move
         found = objective(trial)
-        finite = abs(found.value + (found.hessian + found.gradient[None]).sum()) < np.inf
+        finite = abs(found.value + (found.hessian + found.gradient[None]).sum(axis=(0, 1))) < np.inf
         accepted = finite & (found.value >= state.best.value - 16.0 * epsilon * (abs(found.value) + rows))
         point, best = choose(accepted, (trial, found), (state.point, state.best))
 
@@ -121,15 +129,15 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
         slopes = (axes * best.gradient[:, None]).sum(axis=0)
         newton = slopes / xp.maximum(abs(curvatures), 1e-2 * tolerance)
         size = abs(newton)
-        decrement = (slopes * newton).sum()
+        decrement = (slopes * newton).sum(axis=0)
 
         # Towards a boundary each step gains only a constant share of what is left, so long steps are stretched.
         creeping = accepted & (decrement < 1.0) & (decrement > 0.05**state.stretch * state.decrement)
         stretch = choose(creeping & (decrement < state.decrement), smaller(2.0 * state.stretch, 8.0), one)
-        length = (state.move * state.move).sum() ** 0.5
+        length = (state.move * state.move).sum(axis=0) ** 0.5
         radius = choose(accepted, larger(state.radius, smaller(2.0 * length, _LARGEST_RADIUS)), 0.3 * length)
         along = xp.where(size > _LONG_STEP, stretch * newton, newton)
-        if xp is jnp or state.steps == 0:
+        if backend is not _HOST or state.steps == 0:
             # The start often lies on the flat side of a log link, so a long first step is taken on the natural scale.
             on_natural_scale = xp.copysign(xp.log1p(size / (1.0 + size)), newton)
             along = xp.where((size > 1.0) & (state.steps == 0), on_natural_scale, along)
@@ -142,8 +150,8 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
         settled = state.decrement < choose(state.curvatures[0] < -1e-2 * tolerance, 1e-3 * tolerance, tolerance)
         return ~settled & (state.steps < MAX_STEPS) & (state.radius > 100.0 * epsilon)
 
-    zeros, one = xp.zeros_like(start), start.dtype.type(1)
-    blank = Evaluation(-np.inf * one, zeros, xp.zeros((len(start),) * 2, start.dtype))
+    zeros, one = xp.zeros_like(start), xp.ones(start.shape[1:], start.dtype)[()]
+    blank = Evaluation(-np.inf * one, zeros, xp.zeros((len(start), *start.shape), start.dtype))
     first = _State(
         np.int32(0), start, blank, zeros, blank.hessian, zeros, zeros, _FIRST_RADIUS * one, one, np.inf * one
     )
@@ -156,12 +164,12 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
     finish = xp.where(reached & ~flat, last.newton, 0.0)
     status = choose(
         reached,
-        choose(flat.any(), Status.BOUNDARY.code, Status.CONVERGED.code),
+        choose(flat.any(axis=0), Status.BOUNDARY.code, Status.CONVERGED.code),
         choose(last.steps < MAX_STEPS, Status.FAILED.code, Status.MAX_ITERATIONS.code),
     )
     return Optimum(
         last.point + (last.axes * finish[None]).sum(axis=1),
-        last.best.value + 0.5 * (last.curvatures * finish * finish).sum(),
+        last.best.value + 0.5 * (last.curvatures * finish * finish).sum(axis=0),
         last.axes,
         xp.where(flat, 0.0, 1.0 / last.curvatures),
         flat,
@@ -178,6 +186,40 @@ def maximise(objective: Objective, start: Array, rows: Array, lever: Array) -> O
 def maximise_on_host(objective: Objective, start: np.ndarray, rows: float, lever: float, precision: Any) -> Optimum:
     """The same, for an objective that is computed in this precision."""
     return _maximise(_HOST, objective, start, rows, lever, precision)
+
+
+def _each_eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(matrices.transpose(2, 0, 1))
+    return values.T, vectors.transpose(1, 2, 0)
+
+
+def _each_chosen(condition: np.ndarray, first: Any, second: Any) -> Any:
+    if not isinstance(first, tuple):
+        return np.where(condition, first, second)
+    return tuple.__new__(type(first), map(partial(_each_chosen, condition), first, second))
+
+
+def maximise_together(
+    objective: Callable[[np.ndarray, np.ndarray], Evaluation],
+    starts: np.ndarray,
+    rows: np.ndarray,
+    precision: Any,
+    is_hopeless: Callable[[Outlook], np.ndarray],
+) -> tuple[Optimum, np.ndarray]:
+    """For fits on a last axis: their optima, and which were given up. The objective is told which still run."""
+    running, given_up = np.ones(len(rows), bool), np.zeros(len(rows), bool)
+
+    def loop(unfinished: Callable[[_State], Any], advance: Callable[[_State], _State], state: _State) -> _State:
+        while running.any():
+            state = _each_chosen(running, advance(state), state)
+            running[:] &= unfinished(state)
+            gain = np.where(state.curvatures[0] > -_LEAST_CURVATURE, 0.5 * state.decrement, np.inf)
+            given_up[:] |= running & is_hopeless(Outlook(state.steps, state.best.value, gain))
+            running[:] &= ~given_up
+        return state
+
+    backend = _Backend(np, _each_chosen, np.maximum, np.minimum, _each_eigen, loop)
+    return _maximise(backend, lambda points: objective(points, running), starts, rows, 1.0, precision), given_up
 
 
 def undetermined_coefficients(axes: Any, flat: Any) -> Any:
