@@ -1,68 +1,62 @@
 """Every family on one data set, ranked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..copulas._registry import REGISTRY, Family, resolve_family
-from ..inference._copula import column_names, copula_sample, fit_sample
-from ..inference._ties import Ties
-from ..results._copula import mean_over_pairs
-from ..results._sample import Sample
+from ..copulas._copula import QUADRATURE_COST
+from ..copulas._operations import association
+from ..copulas._registry import Family
+from ..inference._copula import arena_of, copula_sample, finished_fit, with_ties_alike
+from ..inference._rivals import fit_rivals, line_up
+from ..inference._selection import check_criterion, named_families
+from ..results._copula import Fit, mean_over_pairs, regressed_names
+from ..results._estimates import fitted
 from ..runtime._progress import progress_bar
-from ..runtime._rows import one_off
-from ..runtime._threads import in_threads
-from ..solver._newton import Status
+from ..runtime._rows import one_off, run_on_host
 from ._arguments import typical_copula
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from ._ranking import Ranking
 
-_COLUMNS = ["loglik", "aic", "bic", "estimates", "tau", "lower_tail", "upper_tail", "status", "message"]
-
-
-class _Short(float):
-    """A float that a table shows with four digits."""
-
-    def __repr__(self) -> str:
-        return f"{self:.4g}"
+_MEASURES = ("tau", "lower_tail", "upper_tail")
+_COLUMNS = ["loglik", "aic", "bic", "estimates", *_MEASURES, "status", "message"]
 
 
-def _row(family: Family, sample: Sample) -> dict[str, Any]:
-    try:
-        fit = fit_sample(family, sample)
-    except (ValueError, NotImplementedError) as error:
-        return {"estimates": {}, "status": Status.FAILED.value, "message": str(error)}
-    estimates = dict(zip(fit.names, map(_Short, fit.params), strict=True))
-    row = {
-        "loglik": fit.loglik,
-        "aic": fit.aic,
-        "bic": fit.bic,
-        "estimates": estimates,
-        "status": fit.status.value,
-        "message": "" if fit.converged else fit.message,
-    }
-    if np.isfinite(fit.loglik):
-        copula = typical_copula(fit)
-        with one_off():
-            measures = [
-                float(mean_over_pairs(copula, own)) for own in (copula.kendall_tau(), *copula.tail_dependence())
-            ]
-        row |= dict(zip(("tau", "lower_tail", "upper_tail"), measures, strict=True))
-    return row
+def _upright_measures(family: Family, dim: int, predictors: Array) -> Array:
+    pair, like = family.build(list(predictors), dim).select_coordinates((0, 1)), predictors[0]
+    return jnp.stack([association("kendall_tau", pair, like), *association("tail_dependence", pair, like)])
 
 
-def _with_ties(sample: Sample, ties: str, chosen: Sequence[Family]) -> tuple[Sample, tuple[str, ...]]:
-    """Likelihoods of points and of intervals cannot be compared, so every family reads the ties alike."""
-    found = Ties.find(sample, ties, column_names(sample))
-    unable = [family.name for family in chosen if not family.takes_intervals(sample.values.shape[1])]
-    if ties == "auto" and found.columns and unable:
-        if len(unable) == len(chosen):
-            found.warn_of(unable, "they are read as points")
-            return sample, found.as_points()
-        found.warn_of(unable, "those families are not ranked")
-    return found.as_intervals(sample)
+def _of_any_fit(fit: Fit) -> list[float]:
+    copula = typical_copula(fit)
+    with one_off():
+        return [float(mean_over_pairs(copula, own)) for own in (copula.kendall_tau(), *copula.tail_dependence())]
+
+
+def _measures(fits: Mapping[Family, Fit], dim: int) -> dict[Family, Sequence[float]]:
+    """Kendall's tau and the tail indices. A family's rotations are worked out in one call."""
+    found: dict[Family, Sequence[float]] = {}
+    kin: dict[Family, list[Family]] = {}
+    for family, fit in fits.items():
+        if not fit.params.size:
+            found[family] = (0.0, 0.0, 0.0) if family.base == "independence" else _of_any_fit(fit)
+        elif regressed_names(fitted(fit).terms) or not family.kind.exchangeable and dim > 2 or family.full:
+            found[family] = _of_any_fit(fit)
+        else:
+            kin.setdefault(family.upright(), []).append(family)
+    for upright, members in kin.items():
+        predictors = np.column_stack([fitted(fits[family]).coefficients for family in members])
+        values = run_on_host(_upright_measures, (upright, dim), predictors, cost=QUADRATURE_COST)
+        for family, (tau, lower, upper) in zip(members, values.T.tolist(), strict=True):
+            first, second = family.signs(dim)[:2]
+            found[family] = (
+                (-tau, 0.0, 0.0) if first != second else (tau, lower, upper) if first > 0 else (tau, upper, lower)
+            )
+    return found
 
 
 def compare(
@@ -72,38 +66,51 @@ def compare(
     weights: Any = None,
     *,
     families: Sequence[str] | None = None,
-    formula: str | None = None,
+    formula: str | Mapping[str, str] | None = None,
     data: Any = None,
     missing: str = "raise",
     ties: str = "auto",
+    rotations: bool = False,
+    criterion: str = "aic",
     progress: bool | None = None,
-) -> "pd.DataFrame":
-    """Fit every family, or the named ones, and rank them by AIC. The other arguments are those of ``fit``.
+) -> "Ranking":
+    """Fit every family that suits the data, or the named ones, and rank them.
 
-    Kendall's tau and the tail indices are means over pairs, and for a regression those of the row with the
-    median dependence. A family that fails has its ``status`` and ``message``, and comes last. ``attrs["notes"]`` says
-    how ties were read.
+    Args:
+        families: By default all that suit the dimension, in each rotation that the sign of the dependence allows,
+            and above two dimensions with the full matrices.
+        rotations: Whether named families are tried in those rotations too.
+        criterion: "aic" or "bic".
+
+    The other arguments are those of ``fit``. The result is a data frame, best first, whose ``best`` and ``fits`` are
+    the fitted models, and whose ``skipped`` says what was left out and why. Kendall's tau and the tail indices are
+    means over pairs, and for a regression those of the row with the median dependence. A family that fails has its
+    ``status`` and ``message``, and comes last.
     """
-    import pandas as pd
+    from ._ranking import failure_columns, fit_columns, ranking
 
-    names = REGISTRY if families is None else [families] if isinstance(families, str) else families
-    chosen = list(dict.fromkeys(map(resolve_family, names)))
-    if not chosen:
-        raise ValueError("families must name at least one family.")
+    check_criterion(criterion)
     sample = copula_sample(u, X, u_lower, weights, formula, data, missing)
     sample.require_rows(1)
-    sample, notes = _with_ties(sample, ties, chosen)
-    dim, found = sample.values.shape[1], {}
-    # The longest compilations start first, and a family's rotations, which only wait for its own, last.
-    firsts = {family.upright(): family for family in reversed(chosen)}.values()
-    order = sorted(chosen, key=lambda own: (own not in firsts, -own.kind.cost(dim) * len(own.links(dim)) ** 2))
+    dim = sample.values.shape[1]
+    chosen, skipped = named_families(families, dim), dict[str, str]()
+    sample, notes = with_ties_alike(sample, ties, chosen)
+    arena = arena_of(sample)
+    if families is None or rotations:
+        chosen, skipped = line_up(arena, chosen, always=chosen)
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
-        for family, row in zip(order, in_threads(lambda own: _row(own, sample), order, spare=2), strict=True):
-            found[family] = row
-            bar.update()
-    rows = [found[family] for family in chosen]
-    table = pd.DataFrame(rows, pd.Index([family.name for family in chosen], name="family"), _COLUMNS).sort_values(
-        "aic", kind="stable"
-    )
-    table.attrs.update(n_dropped=sample.dropped, notes=notes)
-    return table
+        found = fit_rivals(arena, chosen, done=bar.update)
+    fits = {
+        family: finished_fit(family, arena.entry(family), own, arena.sample_for(family), notes=notes)
+        for family, own in found.items()
+        if own is not None and not isinstance(own, str)
+    }
+    measures = _measures({family: fit for family, fit in fits.items() if np.isfinite(fit.loglik)}, dim)
+    rows = {
+        family.name: fit_columns(fits[family]) | dict(zip(_MEASURES, measures.get(family, ()), strict=False))
+        if family in fits
+        else failure_columns(str(own))
+        for family, own in found.items()
+    }
+    by_name = {family.name: fit for family, fit in fits.items()}
+    return ranking("family", rows, _COLUMNS, by_name, criterion, skipped=skipped, notes=notes, n_dropped=sample.dropped)

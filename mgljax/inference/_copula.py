@@ -1,22 +1,25 @@
 """Fit a copula, or a copula regression, to one data set."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..base._checks import one_of
 from ..copulas._registry import Family, resolve_family
-from ..results._copula import Fit, copula_result, copula_rows
+from ..results._copula import Fit, copula_result, copula_rows, sample_columns
 from ..results._estimates import Outcome, with_warning
 from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root
-from ..solver._single import solve
+from ..solver._problem import Estimate
+from ._contest import Entry, highest_optimum
 from ._inputs import check_probabilities, gather, require_variation
 from ._maximum import check_request, with_clusters
 from ._predictors import by_parameter, copula_predictors
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
+from ._rivals import Arena, winner
+from ._selection import named_families
 from ._ties import Ties
 
 _NO_RESAMPLING = Resampling(0, 0, False)
@@ -43,6 +46,7 @@ def fit(
 
     Args:
         family: A name from ``families()``, perhaps with a rotation ("gumbel_180") or a full matrix ("gaussian_full").
+            "auto" takes the one that ``compare`` ranks first.
         u: An array or a data frame, such as the result of ``pseudo_obs``.
         X: Covariates of the dependence parameter, of shape (n, k). No intercept is added.
         u_lower: Where it is below ``u``, the coordinate is only known to lie in (u_lower, u].
@@ -60,17 +64,42 @@ def fit(
 
     A fit that ends on a boundary or fails gives a ``FitWarning``, and says so in its ``status``.
     """
-    chosen = resolve_family(family)
-    sample = copula_sample(u, X, u_lower, weights, formula, data, missing, cluster)
-    found = Ties.find(sample, ties, column_names(sample))
-    if ties == "auto" and found.columns and not chosen.takes_intervals(sample.values.shape[1]):
-        found.warn_of([chosen.name], "they are read as points")
-        notes = found.as_points()
-    else:
-        sample, notes = found.as_intervals(sample)
+    chosen = None if is_auto(family) else resolve_family(family)
+    one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
+    sample, resampling = (
+        copula_sample(u, X, u_lower, weights, formula, data, missing, cluster),
+        Resampling(replicates, seed, progress),
+    )
+    sample, notes = with_ties_alike(sample, ties, [chosen] if chosen else named_families(None, sample.values.shape[1]))
     if cov in ("rank", "bootstrap") and u_lower is not None:
         require_rank_intervals(sample, cov)
-    return with_warning(fit_sample(chosen, sample, cov, Resampling(replicates, seed, progress), notes))
+    if chosen is not None:
+        return with_warning(fit_sample(chosen, sample, cov, resampling, notes))
+    check_request(sample, (), cov, resampling)
+    arena = arena_of(sample)
+    best = winner(arena)
+    entry, sample = arena.entry(best.family), arena.sample_for(best.family)
+    return with_warning(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, (*notes, best.note)))
+
+
+def is_auto(family: Any) -> bool:
+    return isinstance(family, str) and family.strip().lower() == "auto"
+
+
+def with_ties_alike(sample: Sample, ties: str, families: Sequence[Family]) -> tuple[Sample, tuple[str, ...]]:
+    """Likelihoods of points and of intervals cannot be compared, so every family reads the ties alike."""
+    found, dim = Ties.find(sample, ties, column_names(sample)), sample.values.shape[1]
+    unable = [family.name for family in families if dim <= family.kind.max_dim and not family.takes_intervals(dim)]
+    if ties == "auto" and found.columns and unable:
+        if len(unable) == len(families):
+            found.warn_of(unable, "they are read as points")
+            return sample, found.as_points()
+        found.warn_of(unable, "those families are not ranked")
+    return found.as_intervals(sample)
+
+
+def arena_of(sample: Sample) -> Arena:
+    return Arena(sample, tuple(sample.designs), *sample_columns(sample))
 
 
 def column_names(sample: Sample) -> tuple[str, ...]:
@@ -97,19 +126,30 @@ def fit_sample(
     resampling: Resampling = _NO_RESAMPLING,
     notes: tuple[str, ...] = (),
 ) -> Fit:
-    one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
-    cov = with_clusters(cov, sample)
     sample, regressed = by_parameter(sample, family, sample.designs)
-    likelihood, rows = copula_rows(family, sample, regressed)
-    terms = sample.terms(likelihood.links())
-    check_request(sample, terms, cov, resampling)
-    estimate, replicates = solve(likelihood, rows), None
-    if cov in ("sandwich", "rank") and np.isfinite(estimate.loglik):
+    entry = Entry(*copula_rows(family, sample, regressed))
+    check_request(sample, sample.terms(entry.likelihood.links()), cov, resampling)
+    return finished_fit(family, entry, highest_optimum(*entry), sample, cov, resampling, notes)
+
+
+def finished_fit(
+    family: Family,
+    entry: Entry,
+    estimate: Estimate,
+    sample: Sample,
+    cov: str = "hessian",
+    resampling: Resampling = _NO_RESAMPLING,
+    notes: tuple[str, ...] = (),
+) -> Fit:
+    """From the maximum to the result, with the covariance that was asked for."""
+    (likelihood, rows), cov, replicates = entry, with_clusters(cov, sample), None
+    terms, has_errors = sample.terms(likelihood.links()), np.isfinite(estimate.loglik) and bool(rows.designs)
+    if cov in ("sandwich", "rank") and has_errors:
         at = likelihood, estimate.coefficients, rows
         scores = rank_scores(*at, sample) if cov == "rank" else row_scores(*at)
         estimate = estimate._replace(
             cov_root=spread_root(influences(estimate.cov_root, scores), rows.weights, sample.clusters)
         )
-    if cov == "bootstrap" and np.isfinite(estimate.loglik):
+    if cov == "bootstrap" and has_errors:
         replicates = resampled_ranks(likelihood, rows, sample, resampling, warm_start(estimate))
     return copula_result(Outcome(terms, estimate, sample, cov, replicates, notes), family, column_names(sample))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,6 +71,15 @@ def _of_fixed_copula(route: _Route, lines: Array) -> Array:
 
 def _start_at_tau(family: Family, dim: int, tau: Array) -> Array:
     return family.start(tau, dim)
+
+
+def _starts_at_tau(family: Family, dim: int, tau: Array) -> Array:
+    links = family.links(dim).values()
+    others = (
+        jnp.stack([link.linear(value + 0.0 * tau) for link, value in zip(links, values, strict=True)])
+        for values in family.kind.other_starts(tau, dim)
+    )
+    return jnp.stack([family.start(tau, dim), *others])
 
 
 def families_for_intervals(dim: int) -> list[str]:
@@ -165,16 +174,42 @@ class CopulaLikelihood:
         total = (self._signs.astype(data.dtype) * centred).sum(axis=0)
         return library.stack([total, total * total, (centred * centred).sum(axis=0)])
 
-    def start(self, means: Any) -> Any:
+    def _rough_tau(self, means: Any) -> Any:
         """From the mean pairwise correlation, turned into Kendall's tau as for a Gaussian copula."""
         library, own = array_library(means), means[2] - means[0] ** 2 / self.dim
         rho = library.minimum(library.maximum((means[1] - means[0] ** 2 - own) / ((self.dim - 1) * own), -0.999), 0.999)
-        tau, static = 2.0 / math.pi * library.arcsin(2.0 * library.sin(math.pi / 6.0 * rho)), (self._upright, self.dim)
+        return 2.0 / math.pi * library.arcsin(2.0 * library.sin(math.pi / 6.0 * rho))
+
+    def start(self, means: Any) -> Any:
+        tau, static = self._rough_tau(means), (self.upright, self.dim)
         found = _start_at_tau(*static, tau) if is_traced(tau) else run_on_host(_start_at_tau, static, tau)
         return found[np.array(self._order)]
 
     @cached_property
-    def _upright(self) -> Family:
+    def has_other_starts(self) -> bool:
+        """Whether the family's likelihood may have several optima."""
+        return bool(self.family.kind.other_starts(np.full(1, 0.3), self.dim))
+
+    def starts(self, means: np.ndarray) -> np.ndarray:
+        """``start``, and after it on a first axis the family's other starts."""
+        if not self.has_other_starts:
+            return np.asarray(self.start(means)[None], np.float64)
+        found = run_on_host(_starts_at_tau, (self.upright, self.dim), self._rough_tau(means))
+        return np.asarray(found[:, self._order], np.float64)
+
+    @cached_property
+    def is_reversed(self) -> bool:
+        """Whether a quarter turn changes the sign of the dependence that the kernels see."""
+        return bool(np.ptp(self._signs))
+
+    @cached_property
+    def preparation(self) -> Any:
+        """Equal for likelihoods whose ``prepared`` data are."""
+        prepare = self.family.kind.prepare
+        return None if self.intervals else (getattr(prepare, "__func__", prepare), *self._signs[:, 0])
+
+    @cached_property
+    def upright(self) -> Family:
         return self.family.upright()
 
     def _limits(self, data: Any) -> Any:
@@ -197,7 +232,7 @@ class CopulaLikelihood:
         return cell_log_likelihood(copula, limits[: self.dim], limits[self.dim :], counts) + prepared[1]
 
     def _prepare_exact(self, z: np.ndarray) -> np.ndarray:
-        return run_on_host(_prepared, (_Route(self._upright, self.dim, 0),), z)
+        return run_on_host(_prepared, (_Route(self.upright, self.dim, 0),), z)
 
     def prepared(self, data: np.ndarray) -> np.ndarray:
         return data if self.intervals else self._prepare_exact(self._limits(data))
@@ -210,7 +245,7 @@ class CopulaLikelihood:
         varying = tuple(k in usual or not self._varying <= usual for k in range(count))
         return derivative_kernel(
             _of_moving_data if moving else _of_data,
-            _Route(self._upright, self.dim, intervals),
+            _Route(self.upright, self.dim, intervals),
             varying + (True,) * columns * moving,
             1 if moving else columns if intervals else len(self._prepare_exact(np.zeros((self.dim, 1)))),
             working_dtype(),
@@ -256,7 +291,7 @@ class CopulaLikelihood:
         return RowDerivatives(found.values, found.slopes[order], found.curvatures[np.ix_(order, order)])
 
     def _without_parameters(self, data: np.ndarray) -> RowDerivatives:
-        rows, route = data.shape[1], _Route(self._upright, self.dim, self.intervals)
+        rows, route = data.shape[1], _Route(self.upright, self.dim, self.intervals)
         values = run_on_host(_of_fixed_copula, (route,), self._limits(data) if self.intervals else data)
         values = np.broadcast_to(values, rows) + (data[-1] if self.intervals else 0.0)
         return RowDerivatives(values, np.empty((0, rows)), np.empty((0, 0, rows)))
@@ -309,6 +344,10 @@ class CopulaLikelihood:
         if not size.any():
             return np.zeros((len(coefficients), len(z)))
         return score_drift(self, coefficients, rows, {column: size, partner: size * (width == 0)}, size)
+
+
+# A likelihood remembers its kernels, which is a tenth of a small fit's time.
+shared_likelihood = cache(CopulaLikelihood)
 
 
 def logits(u: Any) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..copulas._registry import Family, resolve_family
 from ..copulas.families._elliptical import Elliptical
-from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals
+from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals, shared_likelihood
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._newton import Status
@@ -62,7 +61,8 @@ class Fit(Estimates):
 
     def _limits(self) -> list[str]:
         independent = (
-            self._fitted.terms[0].link.flat_below
+            bool(self._fitted.terms)
+            and self._fitted.terms[0].link.flat_below
             and self._fitted.coefficients[0] < 0
             and self._fitted.terms[0].design is None
         )
@@ -163,7 +163,7 @@ def copula_result(outcome: Outcome, family: Family, columns: tuple[str, ...]) ->
 
 def copula_of(fit: Fit, values: Sequence[Any]) -> Copula:
     """The fit's family, with a natural value or one per row for each of its terms."""
-    likelihood = _shared_likelihood(fit._family, fit.dim, regressed_names(fit._fitted.terms))
+    likelihood = shared_likelihood(fit._family, fit.dim, regressed_names(fit._fitted.terms))
     return fit._family.copula(likelihood.in_family_order(values), fit.dim)
 
 
@@ -172,12 +172,13 @@ def copula_problem(fit: Fit) -> tuple[CopulaLikelihood, Rows]:
     return copula_rows(fit._family, fit._fitted.training("This"), regressed_names(fit._fitted.terms))
 
 
-def copula_rows(family: Family, sample: Sample, regressed: bool | tuple[str, ...]) -> tuple[CopulaLikelihood, Rows]:
+def sample_columns(sample: Sample) -> tuple[np.ndarray, int]:
+    """A ``CopulaLikelihood``'s columns, and its ``intervals``."""
     intervals = 0 if sample.lower is None else count_intervals(sample.lower < sample.values)
-    likelihood = _shared_likelihood(family, sample.values.shape[1], regressed, intervals)
-    data = copula_columns(sample.values, sample.lower if intervals else None, working_dtype())
+    return copula_columns(sample.values, sample.lower if intervals else None, working_dtype()), intervals
+
+
+def copula_rows(family: Family, sample: Sample, regressed: bool | tuple[str, ...]) -> tuple[CopulaLikelihood, Rows]:
+    data, intervals = sample_columns(sample)
+    likelihood = shared_likelihood(family, sample.values.shape[1], regressed, intervals)
     return likelihood, sample.rows(data, sample.terms(likelihood.links()))
-
-
-# A likelihood remembers its kernels, which is a tenth of a small fit's time.
-_shared_likelihood = cache(CopulaLikelihood)

@@ -1,0 +1,191 @@
+"""Rival copula families on one data set or many, fitted side by side."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..likelihoods._copula import CopulaLikelihood
+from ..runtime._programs import side_by_side
+from ..runtime._threads import in_threads
+from ..solver._lockstep import Lane, solve_together
+from ..solver._newton import Outlook, Status
+from ..solver._problem import Estimate, Rows, distinct_rows
+from ..solver._single import solve
+
+_MOST_PARAMETERS, _MOST_ROWS, _ROWS_AT_ONCE = 4, 1 << 16, 1 << 21
+# A fit is given up when this many times its forecast gain, and a margin, would still leave it behind the leader.
+_DOUBT, _MARGIN, _SHARE_OF_LEAD, _LEAST_STEPS = 6.0, 0.5, 0.02, 2
+
+
+class Entry(NamedTuple):
+    """One family on one data set. Rivals without covariates should share their ``rows``."""
+
+    likelihood: CopulaLikelihood
+    rows: Rows
+
+
+def price_of_parameter(criterion: str, weights: np.ndarray) -> float:
+    """In log-likelihood."""
+    return 1.0 if criterion == "aic" else 0.5 * math.log(weights.sum(dtype=np.float64))
+
+
+def effective_size(estimate: Estimate) -> float:
+    return len(estimate.coefficients)
+
+
+def is_usable(estimate: Estimate | None) -> bool:
+    return estimate is not None and estimate.status <= Status.BOUNDARY.code
+
+
+def _better(first: Estimate | None, second: Estimate | None) -> Estimate | None:
+    """A later start must win by more than the solver's tolerance."""
+    if first is None or second is None:
+        return first or second
+    if is_usable(first) != is_usable(second):
+        return first if is_usable(first) else second
+    return second if second.loglik > first.loglik + 1e-6 else first
+
+
+def highest_optimum(likelihood: CopulaLikelihood, rows: Rows) -> Estimate:
+    """``solve``, and for a family that may have several optima, from each of its other starts too."""
+    best = solve(likelihood, rows)
+    if not likelihood.has_other_starts:
+        return best
+    means = likelihood.statistics(rows.data.T) @ rows.weights / rows.weights.sum()
+    for constants in likelihood.starts(means[:, None])[1:, :, 0]:
+        best = _better(best, solve(likelihood, rows, _coefficients_for(constants, rows))) or best
+    return best
+
+
+def _coefficients_for(constants: np.ndarray, rows: Rows) -> np.ndarray:
+    """Those whose predictors come nearest to these constants."""
+    some = rows.take(slice(None, None, 1 + len(rows.weights) // _MOST_ROWS))
+    offsets = some.offsets or [None] * len(constants)
+    return np.concatenate(
+        [
+            [eta]
+            if design is None
+            else np.linalg.lstsq(design, np.full(len(design), eta) - (0.0 if offset is None else offset), rcond=1e-8)[0]
+            for eta, design, offset in zip(constants, some.designs, offsets, strict=True)
+        ]
+    )
+
+
+def _is_small(entry: Entry) -> bool:
+    designs = entry.rows.designs
+    is_constant = all(design is None for design in designs)
+    return is_constant and 0 < len(designs) <= _MOST_PARAMETERS and 0 < len(entry.rows.weights) <= _MOST_ROWS
+
+
+class _Table:
+    """A data set as lanes take it, with what its rivals share computed once."""
+
+    def __init__(self, likelihood: CopulaLikelihood, rows: Rows) -> None:
+        used = rows.weights > 0
+        data, weights = (rows.data.T, rows.weights) if used.all() else (rows.data[used].T, rows.weights[used])
+        self.mean_weight = float(weights.mean(dtype=np.float64))
+        if likelihood.intervals:
+            first, kinds = distinct_rows(data)
+            data, weights = data[:, first], np.bincount(kinds, weights)
+        self.data, self.weights = np.ascontiguousarray(data), weights / self.mean_weight
+        self._kept: dict[Any, np.ndarray] = {}
+
+    def _once(self, key: Any, make: Callable[[], np.ndarray]) -> np.ndarray:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def means(self, likelihood: CopulaLikelihood) -> np.ndarray:
+        return self._once(
+            likelihood.is_reversed, lambda: likelihood.statistics(self.data) @ self.weights / self.weights.sum()
+        )
+
+    def prepared(self, likelihood: CopulaLikelihood) -> np.ndarray:
+        return self._once(likelihood.preparation, partial(likelihood.prepared, self.data))
+
+
+def _lanes(entries: Sequence[Entry]) -> list[tuple[int, Lane]]:
+    """Each with its entry's position, costly families first."""
+    tables: dict[int, _Table] = {}
+    kin: dict[Any, list[int]] = {}
+    for index, (likelihood, rows) in enumerate(entries):
+        if id(rows.data) not in tables:
+            tables[id(rows.data)] = _Table(likelihood, rows)
+        kin.setdefault((likelihood.upright, likelihood.dim), []).append(index)
+    lanes = []
+    for members in sorted(kin.values(), key=lambda own: -_effort(entries[own[0]])):
+        pairs = [(entries[index].likelihood, tables[id(entries[index].rows.data)]) for index in members]
+        starts = pairs[0][0].starts(np.column_stack([table.means(likelihood) for likelihood, table in pairs]))
+        for index, (likelihood, table), own in zip(members, pairs, starts.transpose(2, 0, 1), strict=True):
+            shared = likelihood, table.prepared(likelihood), table.weights, table.mean_weight
+            lanes += [(index, Lane(*shared, start)) for start in own]
+    return lanes
+
+
+def _effort(entry: Entry) -> int:
+    return entry.likelihood.cost * len(entry.rows.designs) ** 2
+
+
+def _is_hopeless(contests: np.ndarray, prices: np.ndarray, known: np.ndarray, outlook: Outlook) -> np.ndarray:
+    scores, leads = outlook.value - prices, known.copy()
+    np.fmax.at(leads, contests, scores)
+    lead = leads[contests]
+    reach = _DOUBT * outlook.gain + _MARGIN + _SHARE_OF_LEAD * np.clip(lead, 0.0, None)
+    return (outlook.steps >= _LEAST_STEPS) & (scores + reach < lead)
+
+
+def _run(
+    contests: Sequence[Sequence[Entry]], criterion: str | None, done: Callable[[int], Any]
+) -> list[list[Estimate | None]]:
+    entries = [entry for contest in contests for entry in contest]
+    numbers = np.repeat(np.arange(len(contests)), [len(contest) for contest in contests])
+    found: list[Estimate | None] = [None] * len(entries)
+    small = [index for index, entry in enumerate(entries) if _is_small(entry)]
+
+    def one_by_one(indices: Sequence[int]) -> None:
+        order = sorted(indices, key=lambda index: -_effort(entries[index]))
+        for index, own in zip(order, in_threads(lambda k: highest_optimum(*entries[k]), order), strict=True):
+            found[index] = _better(found[index], own)
+            done(index not in small)
+
+    one_by_one(sorted(set(range(len(entries))) - set(small)))
+    if small:
+        positions, lanes = zip(*_lanes([entries[index] for index in small]), strict=True)
+        owners, judge = np.array(small)[list(positions)], None
+        if criterion is not None:
+            price = np.array([price_of_parameter(criterion, own[0].rows.weights) if own else 0.0 for own in contests])
+            prices, known = (
+                price[numbers] * [sum(max(w, 1) for w in own.rows.widths) for own in entries],
+                np.full(len(contests), -np.inf),
+            )
+            np.fmax.at(known, numbers, [own.loglik if own and is_usable(own) else np.nan for own in found] - prices)
+            judge = partial(_is_hopeless, numbers[owners], prices[owners], known)
+        for index, own in zip(owners, solve_together(lanes, judge), strict=True):
+            found[index] = _better(found[index], own)
+        one_by_one([index for index in small if found[index] is not None and not is_usable(found[index])])
+        done(len(small))
+    remaining = iter(found)
+    return [[next(remaining) for _ in contest] for contest in contests]
+
+
+def run_contests(
+    contests: Sequence[Sequence[Entry]], criterion: str | None = None, done: Callable[[int], Any] | None = None
+) -> list[list[Estimate | None]]:
+    """The estimate of every entry. With a criterion, one that plainly cannot win its contest is given up, as None.
+
+    ``done`` is told how many more entries have finished.
+    """
+    entries = sorted((entry for contest in contests for entry in contest), key=lambda entry: -_effort(entry))
+    firsts = {(own.upright, own.regressed, own.intervals and id(rows.data)): Entry(own, rows) for own, rows in entries}
+    side_by_side([task for own, rows in firsts.values() for task in own.programs(rows.data.T)])
+    results, group, size = [], [], 0
+    for number, contest in enumerate(contests, 1):
+        group.append(contest)
+        size += sum(len(entry.rows.weights) for entry in contest)
+        if size >= _ROWS_AT_ONCE or number == len(contests):
+            results += _run(group, criterion, done or (lambda count: None))
+            group, size = [], 0
+    return results
