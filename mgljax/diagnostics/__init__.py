@@ -2,6 +2,7 @@
 
 from ._compare import compare
 from ._copula_gof import copula_gof, rosenblatt_residuals
+from ._cross_validation import cross_validate
 from ._empirical import empirical_copula, regional_error
 from ._margin_gof import margin_gof, qq_correlation, quantile_residuals, var_table
 from ._tail_weighted import tail_weighted_dependence
@@ -12,6 +13,7 @@ __all__ = [
     "clarke_test",
     "compare",
     "copula_gof",
+    "cross_validate",
     "empirical_copula",
     "likelihood_ratio_test",
     "margin_gof",

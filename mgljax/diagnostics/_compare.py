@@ -10,7 +10,7 @@ from jax import Array
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._operations import association
 from ..copulas._registry import Family
-from ..inference._copula import arena_of, copula_sample, finished_fit, with_ties_alike
+from ..inference._copula import arena_of, copula_sample, finished_fit, ranking_notes, with_ties_alike
 from ..inference._rivals import fit_rivals, line_up
 from ..inference._selection import check_criterion, named_families
 from ..results._copula import Fit, mean_over_pairs, regressed_names
@@ -94,6 +94,7 @@ def compare(
     sample.require_rows(1)
     dim = sample.values.shape[1]
     chosen, skipped = named_families(families, dim), dict[str, str]()
+    caution = ranking_notes(sample)
     sample, notes = with_ties_alike(sample, ties, chosen)
     arena = arena_of(sample)
     if families is None or rotations:
@@ -101,7 +102,7 @@ def compare(
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
         found = fit_rivals(arena, chosen, done=bar.update)
     fits = {
-        family: finished_fit(family, arena.entry(family), own, arena.sample_for(family), notes=notes)
+        family: finished_fit(family, arena.entry(family), own, arena.sample_for(family), notes=notes + caution)
         for family, own in found.items()
         if own is not None and not isinstance(own, str)
     }

@@ -70,7 +70,9 @@ def fit(
         copula_sample(u, X, u_lower, weights, formula, data, missing, cluster),
         Resampling(replicates, seed, progress),
     )
+    caution = ranking_notes(sample) if cov in ("hessian", "sandwich") else ()
     sample, notes = with_ties_alike(sample, ties, [chosen] if chosen else named_families(None, sample.values.shape[1]))
+    notes += caution
     if cov in ("rank", "bootstrap") and u_lower is not None:
         require_rank_intervals(sample, cov)
     if chosen is not None:
@@ -96,6 +98,15 @@ def with_ties_alike(sample: Sample, ties: str, families: Sequence[Family]) -> tu
             return sample, found.as_points()
         found.warn_of(unable, "those families are not ranked")
     return found.as_intervals(sample)
+
+
+def ranking_notes(sample: Sample) -> tuple[str, ...]:
+    """For a covariance that takes the margins as known. Average ranks are multiples of 1 / (2 (n + 1))."""
+    steps = 2.0 * (len(sample.values) + sample.dropped + 1)
+    scaled = steps * sample.values[:64].astype(np.float64)
+    if np.abs(scaled - np.round(scaled)).max() > min(0.1, 4.0 * steps * np.finfo(sample.values.dtype).eps + 1e-6):
+        return ()
+    return ('These are ranks, and the standard errors ignore the ranking. For ones that allow for it, use cov="rank".',)
 
 
 def arena_of(sample: Sample) -> Arena:
