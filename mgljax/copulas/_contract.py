@@ -45,6 +45,8 @@ class Kernels(Parametric):
     exchangeable: bool = True
     max_dim: ClassVar[float] = math.inf
     regressed: ClassVar[int] = 0  # the position, among the links, of the parameter that takes covariates
+    radially_symmetric: ClassVar[bool] = False  # a pair's rotation by 180 degrees is the same copula
+    takes_negative_dependence: ClassVar[bool] = False  # so that its quarter turns are not worth comparing
     _turn: int
     _finite_at_zero: ClassVar[bool] = False
     _boxes_in_any_dim: ClassVar[bool] = False
@@ -70,6 +72,11 @@ class Kernels(Parametric):
     def start(cls, tau: Array, dim: int) -> Sequence[Array | float]:
         """For a family to give: rough parameters, inside their ranges, for any Kendall's tau."""
         raise NotImplementedError(f"{cls.__name__} has no start, so it cannot be fitted.")
+
+    @classmethod
+    def other_starts(cls, tau: Array, dim: int) -> Sequence[Sequence[Array | float]]:
+        """Optional for a family whose likelihood may have several maxima: more values like those of ``start``."""
+        return []
 
     @classmethod
     def cost(cls, dim: int) -> int:

@@ -42,9 +42,8 @@ def _measures(fits: Mapping[Family, Fit], dim: int) -> dict[Family, Sequence[flo
     found: dict[Family, Sequence[float]] = {}
     kin: dict[Family, list[Family]] = {}
     for family, fit in fits.items():
-        if not fit.params.size:
-            found[family] = (0.0, 0.0, 0.0) if family.base == "independence" else _of_any_fit(fit)
-        elif regressed_names(fitted(fit).terms) or not family.kind.exchangeable and dim > 2 or family.full:
+        is_plain = fit.params.size and not family.full and (dim == 2 or family.kind.exchangeable)
+        if not is_plain or regressed_names(fitted(fit).terms):
             found[family] = _of_any_fit(fit)
         else:
             kin.setdefault(family.upright(), []).append(family)

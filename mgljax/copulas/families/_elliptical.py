@@ -37,6 +37,8 @@ class Elliptical(Copula):
 
     rho: Any
     corr: Any
+    radially_symmetric = True
+    takes_negative_dependence = True
 
     def _initialise_correlation(self, rho: Any, corr: Any, dim: int | None, **others: Any) -> None:
         if (rho is None) == (corr is None):
