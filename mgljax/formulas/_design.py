@@ -25,6 +25,7 @@ class Design:
 
     def matrix(self, new: Any) -> np.ndarray:
         """From a frame, or from an array that already has the design's columns."""
+        self._require_frame_for_offset(new)
         if is_tabular(new) and self.formula is not None:
             values = self.formula.matrix(as_frame("The new data", new), self.names)
         elif is_tabular(new) and self.by_name:
@@ -55,7 +56,17 @@ class Design:
 
     def offset(self, new: Any) -> np.ndarray | None:
         """What is added to the predictor in each new row, if anything is."""
-        return None
+        if self.formula is None or not self.formula.parsed.offsets:
+            return None
+        self._require_frame_for_offset(new)
+        return self.formula.offset(as_frame("The new data", new))
+
+    def _require_frame_for_offset(self, new: Any) -> None:
+        if self.formula is not None and self.formula.parsed.offsets and not is_tabular(new):
+            raise ValueError(
+                f"The formula {self.formula.text!r} has an offset, which a matrix of covariates does not hold. "
+                f"Give a frame with the columns {', '.join(self.variables)}."
+            )
 
     def require_finite(self, values: np.ndarray) -> None:
         if not np.isfinite(values).all():

@@ -79,6 +79,14 @@ def classify(value: Any, rows: int, categorical: bool | None = None) -> Numbers 
     return Numbers(dict(_flatten(value, rows)), f"[{metadata.drop_field}]" if metadata is not None and spans else None)
 
 
+def one_column(value: Numbers | Categories, subject: str, remedy: str = "") -> np.ndarray:
+    if isinstance(value, Categories):
+        raise ValueError(f"{subject} needs numbers, but it is given a category or text. {remedy}".strip())
+    if len(value.columns) != 1:
+        raise ValueError(f"{subject} needs one column of numbers, but it is given {len(value.columns)}.")
+    return next(iter(value.columns.values()))
+
+
 def _spans_intercept(value: Numbers | Coded) -> bool:
     return value.redundant is not None if isinstance(value, Numbers) else bool(value.source.spans_intercept)
 

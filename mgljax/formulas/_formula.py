@@ -1,9 +1,6 @@
 """Model formulas, with the kinds, levels and knots of the training data kept for prediction."""
 
-import ast
-import builtins
 import copy
-import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,68 +9,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..base._checks import outside_caller
 from ..tables._frames import require_columns
 from . import _stored
 from ._allowed import LONGEST_TEXT, WIDEST_BASIS, NotAllowedError, is_closed, require_closed
 from ._columns import Column
 from ._encoding import Coded, Numbers, assemble, classify
 from ._evaluation import Scope
-from ._factors import Factor, name_of, names_in
+from ._factors import Factor, names_in
 from ._levels import codes_of, levels_of, listing, plain
+from ._names import by_label, callers_names, parse_beside, reads, resolve, variables_of
+from ._offsets import offset_values
 from ._row_wise import REMEDY, is_row_wise
 from ._terms import Parsed, parse
 from ._transforms import Categories, is_built_in
 
 __all__ = ["Formula", "is_built_in", "variables_of"]
-
-
-def _callers_names() -> dict[str, Any]:
-    """The variables of the code that called this package, which a formula may use."""
-    frame = outside_caller()[0]
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
-
-
-def _reads(parsed: Parsed) -> list[tuple[str, bool]]:
-    plain_first = sorted(parsed.factors, key=lambda factor: not isinstance(factor.tree, ast.Name))
-    return list(dict.fromkeys(read for factor in plain_first for read in names_in(factor.tree)))
-
-
-def variables_of(text: str) -> list[str]:
-    """Every name that the formula reads, whether a column, a transform or a variable. Nothing is evaluated."""
-    parsed = parse(text, lambda name: not is_built_in(unicodedata.normalize("NFKC", name)))
-    return list(dict.fromkeys(name for name, _ in _reads(parsed)))
-
-
-def _resolve(parsed: Parsed, frame: pd.DataFrame) -> tuple[list[str], dict[str, Any]]:
-    """The columns that the formula reads, and what it borrows from the caller."""
-    outside, alone = _callers_names(), {name_of(factor.tree) for factor in parsed.factors}
-    columns, borrowed = [], {}
-    for name, callee in _reads(parsed):
-        if name in frame.columns and not callee:
-            columns.append(name)
-        elif is_built_in(name) and name not in alone:
-            continue
-        elif name in outside and not (name in alone and callable(outside[name])):
-            # A copy, so that the model does not change when the variable does.
-            value = outside[name]
-            borrowed[name] = copy.copy(value) if isinstance(value, np.ndarray | pd.Series | list | dict) else value
-        elif hasattr(builtins, name) and (callee or (name in ("int", "float", "str", "bool") and name not in alone)):
-            borrowed[name] = getattr(builtins, name)
-        else:
-            require_columns("data", frame, [name])
-            columns.append(name)
-    return list(dict.fromkeys(columns)), borrowed
-
-
-def _by_label(value: Any, labels: Any) -> Any:
-    """A Series with a value for every row's label is one more column. Any other may be a table to look up."""
-    if not isinstance(value, pd.Series) or labels is None:
-        return value
-    if value.index.equals(labels):
-        return value.reset_index(drop=True)
-    is_column = value.index.is_unique and labels.isin(value.index).all()
-    return value.loc[labels].reset_index(drop=True) if is_column else value
 
 
 def _narrow(frame: pd.DataFrame, columns: Mapping[str, Any]) -> frozenset[str]:
@@ -145,9 +95,10 @@ class Formula:
 
         ``labels`` are those that the frame's rows had, to which a Series of the caller's is matched.
         """
-        parsed = parse(text, frame.columns.__contains__)
-        columns, borrowed = _resolve(parsed, frame)
-        borrowed = {name: _by_label(value, labels) for name, value in borrowed.items()}
+        outside = callers_names()
+        parsed = parse_beside(text, frame.columns.__contains__, outside)
+        columns, borrowed = resolve(parsed, frame, outside)
+        borrowed = {name: by_label(value, labels) for name, value in borrowed.items()}
         kinds, data = {}, {}
         for name in columns:
             kinds[name], data[name] = Column.learn(frame[name])
@@ -171,8 +122,24 @@ class Formula:
 
     def matrix(self, frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         require_columns("The new data", frame, self.columns)
+        matrix, found = self._assemble(*self._values(frame, self.parsed.covariates), len(names))
+        if found != names:
+            raise ValueError(f"The formula {self.text!r} gives the columns {found} here, but was fitted with {names}.")
+        return matrix
+
+    def offset(self, frame: pd.DataFrame) -> np.ndarray:
+        """The sum of the offsets."""
+        values, scope = self._values(frame, self.parsed.offsets)
+        return sum((offset_values(factor, value, scope) for factor, value in values.items()), np.zeros(len(frame)))
+
+    def _values(
+        self, frame: pd.DataFrame, factors: Collection[Factor]
+    ) -> tuple[dict[Factor, Numbers | Categories], Scope]:
+        read = {name for name, _ in reads(factors)}
+        kinds = {name: kind for name, kind in self.kinds.items() if name in read}
+        require_columns("The new data", frame, list(kinds))
         data, unseen = {}, {}
-        for name, kind in self.kinds.items():
+        for name, kind in kinds.items():
             if missing := int(frame[name].isna().sum()):
                 raise ValueError(f"Column {name!r} of the new data is missing in {missing} rows.")
             data[name], unseen[name] = kind.conform(frame[name])
@@ -186,11 +153,7 @@ class Formula:
             logical_sums=self.logical_sums,
             closed=self.loaded,
         )
-        values = {factor: self._predict(factor, scope, frame) for factor in self.parsed.factors}
-        matrix, found = self._assemble(values, scope, len(names))
-        if found != names:
-            raise ValueError(f"The formula {self.text!r} gives the columns {found} here, but was fitted with {names}.")
-        return matrix
+        return {factor: self._predict(factor, scope, frame) for factor in factors}, scope
 
     def _evaluate(self, factor: Factor, scope: Scope) -> Numbers | Categories:
         with _plain_errors(self.text, scope, factor):
@@ -229,8 +192,8 @@ class Formula:
         self, values: Mapping[Factor, Numbers | Categories], scope: Scope, most: float = np.inf
     ) -> tuple[np.ndarray, tuple[str, ...]]:
         coded: dict[Factor, Numbers | Coded] = {}
-        for factor, value in values.items():
-            if isinstance(value, Categories):
+        for factor in dict.fromkeys(factor for term in self.parsed.terms for factor in term.factors):
+            if isinstance(value := values[factor], Categories):
                 levels = self.factor_levels[factor.label] or ()
                 coded[factor] = Coded(codes_of(value.values, levels, _subject(factor, self.kinds)), levels, value)
             else:
@@ -265,7 +228,7 @@ class Formula:
         listed = _stored.read_levels(stored["levels"], width)
         levels = {factor.label: listed.get(factor.label) for factor in factors}
         if first_version:
-            read = {name for name, _ in _reads(parsed)}
+            read = {name for name, _ in reads(factors)}
             kinds = {name: _stored.infer_kind(name, factors, levels) for name in columns if name in read}
         else:
             kinds = dict(zip(columns, map(_stored.read_kind, stored["kinds"]), strict=True))

@@ -2,10 +2,11 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from ._factors import LETTER, QUOTED, Factor, named_factor, python_factor
+from ._specials import SmoothCall, offset_of, smooth_of, special_name
 
 _MOST_TERMS, _MOST_WORK = 10_000, 3_000_000  # the work is counted in factors handled
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
@@ -26,11 +27,19 @@ class Term(NamedTuple):
 
 class Parsed(NamedTuple):
     terms: tuple[Term, ...]
+    smooths: tuple[SmoothCall, ...]
+    offsets: tuple[Factor, ...]
     mentioned: tuple[Factor, ...]  # with those that a minus sign removes
 
     @property
+    def covariates(self) -> tuple[Factor, ...]:
+        """The factors that the design's columns are made from."""
+        plain = (factor for term in self.terms for factor in term.factors)
+        return tuple(dict.fromkeys([*plain, *(factor for call in self.smooths for factor in call.factors)]))
+
+    @property
     def factors(self) -> tuple[Factor, ...]:
-        return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+        return tuple(dict.fromkeys(self.covariates + self.offsets))
 
 
 def _after_brackets(text: str, start: int) -> int:
@@ -170,7 +179,35 @@ def _as_terms(products: list[_Product]) -> tuple[Term, ...]:
     return tuple(sorted(terms.values(), key=lambda term: len(term.factors)))
 
 
-def parse(text: str, is_column: Callable[[str], bool]) -> Parsed:
+def _with_specials(terms: tuple[Term, ...], mentioned: Iterable[Factor], taken: Collection[str]) -> Parsed:
+    """Offsets and smooths leave the terms, and their arguments take their place among the factors."""
+    smooths, offsets, factors = [], [], []
+    used = {factor for term in terms for factor in term.factors}
+    alone = {term.factors[0] for term in terms if len(term.factors) == 1 and term.scale == 1}
+    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors} | (used - alone)
+    for factor in mentioned:
+        name = special_name(factor.tree, taken)
+        for node in ast.walk(factor.tree):
+            if node is not factor.tree and (inner := special_name(node, taken)):
+                raise SyntaxError(f"{inner}() must be a term of its own, but it is inside {factor.label}")
+        if name is None:
+            factors.append(factor)
+        elif name == "offset":
+            if factor in crossed or factor not in used:
+                raise SyntaxError(f"{factor.label} can only be added; put a sign or a product inside its brackets")
+            offsets.append(offset_of(factor))
+            factors.append(offsets[-1])
+        elif factor in crossed:
+            raise SyntaxError(f"{factor.label} cannot be crossed with a term; write s(x, by=group) or te(x, z)")
+        elif factor in used:
+            smooths.append(smooth_of(factor))
+            factors += smooths[-1].factors
+    plain = tuple(term for term in terms if not (term.factors and special_name(term.factors[0].tree, taken)))
+    return Parsed(plain, tuple(smooths), tuple(offsets), tuple(dict.fromkeys(factors)))
+
+
+def parse(text: str, is_column: Callable[[str], bool], taken: Collection[str] = ()) -> Parsed:
+    """``taken`` are those of offset, s and te that are ordinary functions here."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'ns(year, df=3)', but it is {text!r}.")
     shown = repr(text if len(text) < 300 else text[:300] + "...")
@@ -186,7 +223,7 @@ def parse(text: str, is_column: Callable[[str], bool]) -> Parsed:
                 if isinstance(first.tree, ast.Name) != isinstance(token.tree, ast.Name):
                     raise SyntaxError(f"{token.label!r} is both a column's name and an expression")
         products = _Expansion([1.0, "+", *tokens] if tokens else [1.0]).group("")
-        return Parsed(_as_terms(products), tuple(mentioned.values()))
+        return _with_specials(_as_terms(products), mentioned.values(), taken)
     except SyntaxError as error:
         raise ValueError(f"The formula {shown} cannot be used: {error.msg}.") from None
     except (RecursionError, MemoryError):

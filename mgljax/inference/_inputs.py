@@ -51,7 +51,9 @@ def _missing_rows(matrices: dict[str, Matrix], frame: Any, missing: str) -> np.n
 def require_independent_columns(design: Design, values: np.ndarray, weights: np.ndarray, dtype: Any) -> None:
     design.require_finite(values)
     if not design.names:
-        raise ValueError("The covariates have no columns. Leave them out to fit a constant.")
+        has_offset = design.formula is not None and design.formula.parsed.offsets
+        remedy = "Keep the intercept beside the offset." if has_offset else "Leave them out to fit a constant."
+        raise ValueError(f"The covariates have no columns. {remedy}")
     if np.count_nonzero(weights) <= len(design.names):
         return  # too few rows, which is reported as such
     triangle: Any = weighted_triangle(values, weights)
