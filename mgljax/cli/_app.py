@@ -6,13 +6,13 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Annotated, Any
 
 import typer
 
 from ..base._version import __version__
 from . import _options as shared
+from ._fit_commands import fitting_commands
 from ._options import LARGEST_COUNT
 from ._streams import tolerant_streams
 
@@ -39,109 +39,21 @@ def _root(
     """Copulas and copula regression for heavy-tailed losses. Start with: mgljax demo"""
 
 
-def _start(arguments: dict[str, Any]) -> SimpleNamespace:
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    return SimpleNamespace(**arguments)
-
-
 @app.command()
 def demo(
     replicates: Annotated[int, typer.Option(min=2, max=LARGEST_COUNT, help="For the batched fits.")] = 400,
 ) -> None:
     """Fit the Danish fire losses, and a batch of simulated data sets."""
-    _start({})
     from ._demo import run_demo
 
     run_demo(replicates)
 
 
-@app.command(
-    epilog='Example: mgljax fit claims.csv --columns Building,Contents --formula "ns(year, df=3)" --save model.json'
-)
-def fit(
-    file: shared.DataFile,
-    columns: shared.Columns,
-    family: Annotated[
-        str, typer.Option(help="mgl, survival_mgl, mgl_ev, survival_mgl_ev, mgb2, gumbel, gaussian or student_t.")
-    ] = "survival_mgl",
-    formula: shared.Formula = None,
-    margins: Annotated[
-        str,
-        typer.Option(help="ranks, kernel, uniform (the columns are probabilities), or laws such as glmga,lognormal."),
-    ] = "ranks",
-    bandwidth: shared.Bandwidth = 0.2,
-    ties: shared.Ties = "auto",
-    method: Annotated[
-        str | None, typer.Option(help="With laws as margins: ifm (two steps, the default) or ml.")
-    ] = None,
-    censored: Annotated[
-        str | None, typer.Option(help="With laws as margins: LOSS=FLAG pairs of columns, for policy limits.")
-    ] = None,
-    cov: Annotated[
-        str | None,
-        typer.Option(help="hessian, sandwich, rank, godambe or bootstrap. By default it allows for the margins."),
-    ] = None,
-    replicates: Annotated[int, typer.Option(max=LARGEST_COUNT, help="For --cov bootstrap.")] = 500,
-    seed: shared.Seed = 0,
-    weights: shared.Weights = None,
-    where: shared.Where = None,
-    positive: shared.Positive = False,
-    drop_missing: shared.DropMissing = False,
-    json: shared.Json = False,
-    save: Annotated[Path | None, typer.Option(help="Write the model, for predict and simulate.")] = None,
-    plot: Annotated[Path | None, typer.Option(help="Write a page of diagnostic plots: .png, .pdf or .svg.")] = None,
-    sheet: shared.Sheet = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    date: shared.Date = None,
-    date_format: shared.DateFormat = None,
-    header_line: shared.HeaderLine = None,
-    skip_footer: shared.SkipFooter = None,
-    text: shared.Text = None,
-    numbers: shared.Numbers = None,
-) -> None:
-    """Fit a copula, a copula regression or a joint model to columns of a file."""
-    arguments = _start(locals())
-    from ._fitting import run_fit
-
-    run_fit(arguments)
-
-
-@app.command(epilog="Example: mgljax compare claims.xlsx --columns Building,Contents --positive")
-def compare(
-    file: shared.DataFile,
-    columns: shared.Columns,
-    families: Annotated[str | None, typer.Option(help="Separated by commas; by default all.")] = None,
-    formula: shared.Formula = None,
-    margins: Annotated[str, typer.Option(help="ranks, kernel, or uniform (the columns are probabilities).")] = "ranks",
-    bandwidth: shared.Bandwidth = 0.2,
-    ties: shared.Ties = "auto",
-    weights: shared.Weights = None,
-    where: shared.Where = None,
-    positive: shared.Positive = False,
-    drop_missing: shared.DropMissing = False,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    sheet: shared.Sheet = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    date: shared.Date = None,
-    date_format: shared.DateFormat = None,
-    header_line: shared.HeaderLine = None,
-    skip_footer: shared.SkipFooter = None,
-    text: shared.Text = None,
-    numbers: shared.Numbers = None,
-) -> None:
-    """Fit every family, and rank them by AIC."""
-    arguments = _start(locals())
-    from ._fitting import run_compare
-
-    run_compare(arguments)
+app.registered_commands += fitting_commands.registered_commands  # add_typer would list them last
 
 
 @app.command(epilog="Example: mgljax predict model.json years.csv --keep policy --scale tau --output tau.xlsx")
+@shared.reads_a_file
 def predict(
     model: shared.ModelFile,
     file: Annotated[Path | None, typer.Argument(help="New covariates, if the model has any.", metavar="FILE")] = None,
@@ -150,25 +62,17 @@ def predict(
     keep: shared.Keep = None,
     json: shared.Json = False,
     output: shared.Output = None,
-    sheet: shared.Sheet = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    date: shared.Date = None,
-    date_format: shared.DateFormat = None,
-    header_line: shared.HeaderLine = None,
-    skip_footer: shared.SkipFooter = None,
-    text: shared.Text = None,
-    numbers: shared.Numbers = None,
+    **reading: Any,
 ) -> None:
     """Give a saved model's dependence at new covariates, as CSV."""
-    arguments = _start(locals())
+    arguments = shared.collected(locals())
     from ._saved import run_predict
 
     run_predict(arguments)
 
 
 @app.command(epilog="Example: mgljax simulate model.json --n 10000 --output draws.csv")
+@shared.reads_a_file
 def simulate(
     model: shared.ModelFile,
     file: Annotated[Path | None, typer.Argument(help="Covariates, if the model has any.", metavar="FILE")] = None,
@@ -187,19 +91,10 @@ def simulate(
     seed: shared.Seed = 0,
     json: shared.Json = False,
     output: shared.Output = None,
-    sheet: shared.Sheet = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    date: shared.Date = None,
-    date_format: shared.DateFormat = None,
-    header_line: shared.HeaderLine = None,
-    skip_footer: shared.SkipFooter = None,
-    text: shared.Text = None,
-    numbers: shared.Numbers = None,
+    **reading: Any,
 ) -> None:
     """Draw from a saved model, as CSV: probabilities from a copula, and losses from a joint model."""
-    arguments = _start(locals())
+    arguments = shared.collected(locals())
     from ._saved import run_simulate
 
     run_simulate(arguments)
@@ -238,7 +133,7 @@ def study(
     output: shared.Output = None,
 ) -> None:
     """Run a Monte Carlo study of the estimator."""
-    arguments = _start(locals())
+    arguments = shared.collected(locals())
     from ._studying import run_study
 
     run_study(arguments)
@@ -253,7 +148,7 @@ def cache(
     json: shared.Json = False,
 ) -> None:
     """Show the cache of compiled code, clear it, or fill it so that no first fit has to wait."""
-    arguments = _start(locals())
+    arguments = shared.collected(locals())
     from ._caching import run_cache
 
     run_cache(arguments)

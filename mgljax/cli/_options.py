@@ -1,6 +1,10 @@
 """The options that several commands share."""
 
+import inspect
+import os
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import typer
@@ -15,7 +19,23 @@ def _reading(help: str) -> Any:
 DataFile = Annotated[Path, typer.Argument(help="A CSV, TSV, xlsx or Parquet file.", metavar="FILE")]
 ModelFile = Annotated[Path, typer.Argument(help="A model written by fit --save.", metavar="MODEL")]
 Columns = Annotated[str, typer.Option(help="The columns of losses, separated by commas.")]
-Formula = Annotated[str | None, typer.Option(help='Covariates of the dependence, such as "ns(year, df=3) + region".')]
+Formula = Annotated[
+    list[str] | None,
+    typer.Option(
+        help='Covariates of the dependence, such as "s(year) + region". Repeat it for named parameters, such as '
+        '"df ~ region" or "Building.mu ~ year".'
+    ),
+]
+Censored = Annotated[
+    str | None, typer.Option(help="With laws as margins: LOSS=FLAG pairs of columns, for policy limits.")
+]
+Truncated = Annotated[
+    str | None,
+    typer.Option(help="With laws as margins: LOSS=BOUND pairs, for deductibles. A bound is a column or a number."),
+]
+Cluster = Annotated[str | None, typer.Option(help="A column that labels dependent rows, such as the policyholder.")]
+Criterion = Annotated[str, typer.Option(help="aic or bic.")]
+Ranks = Annotated[str, typer.Option(help="ranks, kernel, or uniform (the columns are probabilities).")]
 Bandwidth = Annotated[float, typer.Option(help="For --margins kernel, in the losses' units.")]
 Ties = Annotated[
     str,
@@ -39,13 +59,33 @@ Keep = Annotated[
     str | None, typer.Option(help="Columns of FILE to copy to the output as they are written, such as identifiers.")
 ]
 
-Sheet = Annotated[str | None, _reading("The workbook's sheet.")]
-Encoding = Annotated[str | None, _reading("Such as cp1252. UTF-8 and UTF-16 are recognised.")]
-Delimiter = Annotated[str | None, _reading("The field separator: one character, or tab.")]
-Decimal = Annotated[str | None, _reading("The decimal mark: . or ,")]
-Date = Annotated[str | None, _reading("The column of dates that gives the variable year.")]
-DateFormat = Annotated[str | None, _reading("Such as %d/%m/%Y, or excel for day numbers.")]
-HeaderLine = Annotated[int | None, _reading("The line that holds the column names.")]
-SkipFooter = Annotated[int | None, _reading("How many closing rows to leave out.")]
-Text = Annotated[str | None, _reading("Columns to read as text, separated by commas.")]
-Numbers = Annotated[str | None, _reading("Columns to read as numbers, although they look like codes.")]
+_READING = {
+    "sheet": Annotated[str | None, _reading("The workbook's sheet.")],
+    "encoding": Annotated[str | None, _reading("Such as cp1252. UTF-8 and UTF-16 are recognised.")],
+    "delimiter": Annotated[str | None, _reading("The field separator: one character, or tab.")],
+    "decimal": Annotated[str | None, _reading("The decimal mark: . or ,")],
+    "date": Annotated[str | None, _reading("The column of dates that gives the variable year.")],
+    "date_format": Annotated[str | None, _reading("Such as %d/%m/%Y, or excel for day numbers.")],
+    "header_line": Annotated[int | None, _reading("The line that holds the column names.")],
+    "skip_footer": Annotated[int | None, _reading("How many closing rows to leave out.")],
+    "text": Annotated[str | None, _reading("Columns to read as text, separated by commas.")],
+    "numbers": Annotated[str | None, _reading("Columns to read as numbers, although they look like codes.")],
+}
+
+
+def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the options for reading a file, in place of the command's ``**reading``."""
+    *own, _ = inspect.signature(command).parameters.values()
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _READING.items()
+    ]
+    vars(command)["__signature__"] = inspect.Signature([*own, *added])
+    command.__annotations__ |= _READING
+    return command
+
+
+def collected(arguments: dict[str, Any]) -> SimpleNamespace:
+    """A command's ``locals()``, before it imports what does its work."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    return SimpleNamespace(**arguments, **arguments.get("reading", {}))

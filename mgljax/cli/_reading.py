@@ -115,22 +115,22 @@ def _filter(
 
 
 def read_losses(
-    arguments: SimpleNamespace, losses: Sequence[str], others: Sequence[str] = ()
+    arguments: SimpleNamespace,
+    losses: Sequence[str],
+    others: Sequence[str],
+    formulas: Sequence[str],
+    labels: Sequence[str],
 ) -> tuple[pd.DataFrame, int]:
-    """The rows to fit, and how many were left out for missing values."""
-    if len(set(losses)) < max(len(losses), 2):
-        raise ValueError(
-            f"--columns must name at least two different columns, separated by commas, but it is {arguments.columns!r}."
-        )
+    """The rows to fit, and how many were left out for missing values. ``others`` hold numbers too."""
     conditions = [Condition(text) for text in arguments.where or []]
     numeric = [*losses, *others, *filter(None, [arguments.weights])]
-    variables: list[str] = []
+    variables = list(labels)
     transforms: list[str] = []
-    if arguments.formula is not None:
+    if formulas:
         from ..formulas._formula import variables_of
         from ..formulas._transforms import is_built_in
 
-        for name in variables_of(arguments.formula):
+        for name in (name for text in formulas for name in variables_of(text)):
             (transforms if is_built_in(name) else variables).append(name)
     names = [*numeric, *variables, *(name for condition in conditions for name in condition.columns)]
     frame = read_columns(open_table(arguments, names, numbers=numeric), arguments.date, names, transforms)

@@ -43,13 +43,18 @@ class Ranking(pd.DataFrame):
         return dict(self.attrs["skipped"])
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *footnotes(self)])
+        return "\n".join([repr(rounded(self)), *footnotes(self)])
 
     def _repr_html_(self) -> str | None:
         from html import escape
 
-        table = pd.DataFrame._repr_html_(self)  # type: ignore[operator]
+        table = rounded(self)._repr_html_()  # type: ignore[operator]
         return table and table + "".join(f"<p>{escape(note)}</p>" for note in footnotes(self))
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """For display: a boundary's 1e-12 would put its whole column in scientific notation."""
+    return pd.DataFrame(table).assign(**{name: table[name].round(4) + 0.0 for name in table.select_dtypes(float)})
 
 
 def footnotes(table: pd.DataFrame) -> list[str]:

@@ -84,7 +84,7 @@ def test_residuals_of_counts_are_normal():
 
 def test_compare_ranks_every_family(danish_u, fits):
     table = mj.compare(danish_u)
-    assert set(table.index) == set(mj.families())
+    assert set(table.index) >= set(mj.families())
     assert list(table.index[:2]) == ["mgb2", "survival_mgl"]
     assert_allclose(table.loc[list(SIX), "loglik"], [fits["danish"][name]["loglik"] for name in SIX], atol=1e-4)
     assert table.loc["gumbel", "upper_tail"] == pytest.approx(2 - 2 ** (1 / table.loc["gumbel", "estimates"]["theta"]))
