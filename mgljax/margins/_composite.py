@@ -25,7 +25,8 @@ from ..special._elementary import (
 )
 from ..special._quadrature import log_integral
 from ._counts import Count
-from ._margin import Margin, guarded_log_density, guarded_logit_cdf, reaches
+from ._empirical import Empirical
+from ._margin import Margin, guarded_log_density, guarded_logit_cdf, reaches, require_margin
 
 # Up to this count, adding the probabilities is quicker than an incomplete beta function.
 _LONGEST_SUM = 128
@@ -37,11 +38,6 @@ def _fixed_number(name: str, value: Any) -> float:
     return float(checked(name, value, FINITE))
 
 
-def _require_margin(name: str, law: Any) -> None:
-    if not isinstance(law, Margin):
-        raise TypeError(f"{name} must be a margin such as mgljax.Lognormal(0, 1), but it is {law!r}.")
-
-
 class Truncated(Margin):
     """``law`` given that Y <= ``upper``."""
 
@@ -50,7 +46,7 @@ class Truncated(Margin):
     _parts = ("law",)
 
     def __init__(self, law: Margin, upper: float) -> None:
-        _require_margin("law", law)
+        require_margin("law", law)
         upper = _fixed_number("upper", upper)
         if isinstance(law, Truncated):
             upper, law = min(upper, law.upper), law.law
@@ -58,10 +54,12 @@ class Truncated(Margin):
             raise TypeError(
                 "A spliced law cannot be truncated or be a body. Truncate its tail, or make it the tail of another."
             )
+        if law._parts:
+            raise TypeError(f"A {type(law).__name__} law cannot be truncated or be a body. Put it outermost.")
         lowest = getattr(law, "loc", None)
         lowest = law.support()[0] if lowest is None else lowest
         if not is_traced(lowest) and np.any(
-            upper < np.asarray(lowest) if law.discrete else upper <= np.asarray(lowest)
+            upper < np.asarray(lowest) if law.is_atom(upper) else upper <= np.asarray(lowest)
         ):
             raise ValueError(f"{type(law).__name__} has no probability at or below {upper:g}, so it cannot end there.")
         self._store(law=law, upper=float(np.floor(upper)) if law.discrete else upper)
@@ -83,7 +81,7 @@ class Truncated(Margin):
 
     def _top(self, like: Array) -> Array:
         """The logit of the probability that is kept."""
-        rows = max(len(leaf) for leaf in jax.tree.leaves(self))
+        rows = max(leaf.shape[-1] for leaf in jax.tree.leaves(self))
         return guarded_logit_cdf(self.law, jnp.full(rows, self.upper, like.dtype))
 
     def support(self) -> tuple[Any, Any]:
@@ -92,6 +90,9 @@ class Truncated(Margin):
 
     def is_atom(self, y: Any) -> Any:
         return self.law.is_atom(y)
+
+    def _just_below(self, y: Array) -> Array:
+        return self.law._just_below(y)
 
     def log_density(self, y: Array) -> Array:
         log_kept = log_sum(self._table(y)[1]) if self._is_short else log_sigmoid(self._top(y))
@@ -130,6 +131,9 @@ class Truncated(Margin):
             )
         if isinstance(self.law, Count):
             return self.law._moment_between(order, y, self.upper, log_sigmoid(self._top(y)))
+        if isinstance(self.law, Empirical):
+            own, beyond = (self.law.upper_moment(order, end) for end in (y, jnp.maximum(y, self.upper)))
+            return (own - beyond) / sigmoid(self._top(y))
 
         # The law's own moment may be infinite, so this integrates the quantile.
         def integrand(z: Array, law: Truncated) -> Array:
@@ -162,8 +166,8 @@ class Spliced(Margin):
     _parts = ("body", "tail")
 
     def __init__(self, body: Margin, tail: Margin, threshold: float, weight: ArrayLike) -> None:
-        _require_margin("body", body)
-        _require_margin("tail", tail)
+        require_margin("body", body)
+        require_margin("tail", tail)
         threshold = _fixed_number("threshold", threshold)
         if isinstance(tail, Truncated) and tail.upper <= threshold:
             raise ValueError(f"The tail ends at {tail.upper:g}, so it has nothing above the threshold {threshold:g}.")
@@ -177,7 +181,7 @@ class Spliced(Margin):
 
     def _tail_start(self, like: Array) -> Array:
         """The logit of the tail law's own cdf at the threshold."""
-        rows = max(len(leaf) for leaf in jax.tree.leaves(self.tail))
+        rows = max(leaf.shape[-1] for leaf in jax.tree.leaves(self.tail))
         return guarded_logit_cdf(self.tail, jnp.full(rows, self.threshold, like.dtype))
 
     def support(self) -> tuple[Any, Any]:
@@ -185,6 +189,10 @@ class Spliced(Margin):
 
     def is_atom(self, y: Any) -> Any:
         return (self.body.is_atom(y) & (y <= self.threshold)) | (self.tail.is_atom(y) & (y > self.threshold))
+
+    def _just_below(self, y: Array) -> Array:
+        in_body, low, high = self._sides(y)
+        return jnp.where(in_body, self.body._just_below(low), jnp.maximum(self.tail._just_below(high), self.threshold))
 
     def _sides(self, y: Array) -> tuple[Array, Array, Array]:
         in_body = y <= self.threshold
@@ -206,7 +214,7 @@ class Spliced(Margin):
 
     def quantile_at_logit(self, z: Array) -> Array:
         odds = logit(self.weight)
-        in_body = reaches(odds, z) if self.body.law.discrete else z <= odds
+        in_body = reaches(odds, z) if self.body.is_atom(self.threshold) else z <= odds
         low, high = jnp.where(in_body, z, odds - 1.0), jnp.where(in_body, odds + 1.0, z)
         body = self.body.quantile_at_logit(log_sigmoid(low) - log_probability_between(low, odds))
         own = log_probability_between(odds, high) - log1p(-self.weight)

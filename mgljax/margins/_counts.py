@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base._links import LOG, Link
+from ..base._checks import whole_number
+from ..base._links import LOG, LOGIT, Link
 from ..special._beta_cdf import beta_logit_cdf
-from ..special._elementary import epsilon, far_logit, log, log1p, log_probability_between, reciprocal
-from ..special._gamma import log_gamma, log_gamma_excess
+from ..special._elementary import epsilon, far_logit, log, log1p, log_probability_between, logit, reciprocal
+from ..special._gamma import log_beta, log_gamma, log_gamma_excess
 from ..special._gamma_law import gamma_logit_cdf, log_gamma_fall, log_gamma_peak
 from ._margin import Margin, reaches
 
@@ -92,6 +93,9 @@ class Poisson(Count):
         # As a gamma density in lam, whose terms of order k log k are cancelled in advance.
         return log_gamma_peak(k + 1.0) + log_gamma_fall(k + 1.0, log(self.lam * reciprocal(k + 1.0))) - log(self.lam)
 
+    def _log_zero(self, like: Array) -> Array:
+        return -self.lam
+
     def _logit_cdf_at(self, k: Array) -> Array:
         return -gamma_logit_cdf(k + 1.0, log(self.lam))
 
@@ -120,6 +124,9 @@ class NegativeBinomial(Count):
             - size * log1p(self.phi * self.lam)
         )
 
+    def _log_zero(self, like: Array) -> Array:
+        return -log1p(self.phi * self.lam) * reciprocal(self.phi)
+
     def _logit_cdf_at(self, k: Array) -> Array:
         return beta_logit_cdf(reciprocal(self.phi), k + 1.0, -log(self.phi * self.lam))
 
@@ -129,3 +136,53 @@ class NegativeBinomial(Count):
     def start(self, means: Array) -> Sequence[Any]:
         mean = jnp.maximum(means[0], 1e-3)
         return mean, jnp.clip((means[1] - mean) / mean**2 - 1.0, 0.05, 20.0)
+
+
+class Binomial(Count):
+    """The number of successes in a fixed number of ``trials``, each with probability ``p``."""
+
+    p: Any
+    trials: int = 1
+    links: ClassVar[dict[str, Link]] = {"p": LOGIT}
+
+    def __init__(self, trials: int, p: ArrayLike) -> None:
+        self._store(trials=whole_number("Binomial's trials", trials, 1), p=p)
+
+    def __repr__(self) -> str:
+        return self._describe("trials")
+
+    @property
+    def lam(self) -> Any:  # type: ignore[override]
+        return self.trials * self.p
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, float(self.trials)
+
+    def _log_mass(self, k: Array) -> Array:
+        own, n = jnp.minimum(k, self.trials), self.trials
+        log_ways = -math.log(n + 1) - log_beta(own + 1.0, n - own + 1.0) if n > 1 else 0.0
+        return jnp.where(k <= n, log_ways + own * log(self.p) + (n - own) * log1p(-self.p), -jnp.inf)
+
+    def _log_zero(self, like: Array) -> Array:
+        return self.trials * log1p(-self.p)
+
+    def _logit_cdf_at(self, k: Array) -> Array:
+        own, z = jnp.where(k < self.trials, k, 0.0), -logit(self.p)
+        below = beta_logit_cdf(self.trials - own, own + 1.0, z) if self.trials > 1 else z
+        return jnp.where(k < self.trials, below, far_logit(k))
+
+    def _size_biased(self) -> Self:
+        return self._replace(trials=max(self.trials - 1, 0))
+
+    def start(self, means: Array) -> Sequence[Any]:
+        return [jnp.clip(means[0] / self.trials, 1e-6, 1.0 - 1e-6)]
+
+
+class Bernoulli(Binomial):
+    """1 with probability ``p``, and otherwise 0. Covariates on ``p`` give logistic regression."""
+
+    def __init__(self, p: ArrayLike) -> None:
+        self._store(p=p)
+
+    def __repr__(self) -> str:
+        return self._describe()

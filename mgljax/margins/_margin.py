@@ -37,6 +37,7 @@ class Margin(Parametric):
     discrete: ClassVar[bool] = False  # a law on 0, 1, 2, ...
     # A parameter that a change of unit multiplies by unit^(-1/s), and that s.
     _power_of_unit: ClassVar[tuple[str, str] | None] = None
+    _location: ClassVar[str | None] = None  # a parameter that has the data's unit, and no link
 
     def __init__(self, *values: ArrayLike, **named: ArrayLike) -> None:
         self._store(**self._named_values(tuple(self.links), values, named))
@@ -73,8 +74,16 @@ class Margin(Parametric):
         return 0.0, np.inf
 
     def is_atom(self, y: Any) -> Any:
-        """Whether the law is one of counts around y."""
+        """Whether the law gives y a probability rather than a density, as for a count or a hurdle's zero."""
         return (y == y) & self.discrete
+
+    def _just_below(self, y: Array) -> Array:
+        """A value at which the cdf is P(Y < y)."""
+        return y - self.is_atom(y)
+
+    def _log_zero(self, like: Array) -> Array:
+        """log P(Y = 0), for a law that has an atom there."""
+        return guarded_log_density(self, jnp.zeros_like(like))
 
     def _log_density_anywhere(self, y: Array) -> Array:
         lower, upper = self.support()
@@ -166,6 +175,16 @@ def guarded_logit_cdf(margin: Margin, y: Array) -> Array:
     return margin.logit_cdf(y) if _is_built_in(margin, "logit_cdf") else margin._logit_cdf_anywhere(y)
 
 
+def left_logit_cdf(margin: Margin, y: Array) -> Array:
+    """The logit of P(Y < y), which differs from the cdf at an atom."""
+    return guarded_logit_cdf(margin, margin._just_below(y))
+
+
+def require_margin(name: str, law: Any) -> None:
+    if not isinstance(law, Margin):
+        raise TypeError(f"{name} must be a margin such as mgljax.margins.Lognormal(0, 1), but it is {law!r}.")
+
+
 def _guarded(
     operation: Callable[..., Array], domain: Domain, options: tuple[Any, ...], margin: Margin, value: Array
 ) -> Array:
@@ -205,10 +224,17 @@ def _moment(margin: Margin, like: Array, order: int) -> Array:
 
 def _tail_mean(margin: Margin, level: Array) -> Array:
     """VaR + E[(Y - VaR)+] / (1 - level), which also holds where the VaR is an atom."""
-    risk = _quantile(margin, level, 1)
-    return risk + (margin.upper_moment(1, risk) - risk * sigmoid(-guarded_logit_cdf(margin, risk))) / (1.0 - level)
+    risk = jnp.maximum(_quantile(margin, level, 1), -far_logit(level))
+    above = margin.upper_moment(1, risk)
+    excess = (above - risk * sigmoid(-guarded_logit_cdf(margin, risk))) / (1.0 - level)
+    return jnp.where(risk > -far_logit(level), risk + excess, above)
+
+
+def rounding_slack(z: Array) -> Array:
+    """How far rounding may have moved a logit, also one that came from a probability near 1."""
+    return epsilon(z) * (256.0 * (1.0 + jnp.abs(z)) + jnp.minimum(2.0 * jnp.exp(z), 1e-6 / epsilon(z)))
 
 
 def reaches(logit_cdf: Array, z: Array) -> Array:
     """Whether a step of the cdf reaches z, allowing for rounding so that quantile(cdf(y)) is y."""
-    return logit_cdf >= z - epsilon(z) * (256.0 * (1.0 + jnp.abs(z)) + jnp.minimum(2.0 * jnp.exp(z), 1e-6 / epsilon(z)))
+    return logit_cdf >= z - rounding_slack(z)

@@ -53,21 +53,21 @@ class Positive(Margin):
         raise NotImplementedError
 
     def log_density(self, y: Array) -> Array:
-        x = _log_or_zero(y)
+        x = log_or_zero(y)
         return jnp.where(y > 0, self._log_density_of_log(x) - x, -jnp.inf)
 
     def logit_cdf(self, y: Array) -> Array:
-        return jnp.where(y > 0, self._logit_cdf_of_log(_log_or_zero(y)), -far_logit(y))
+        return jnp.where(y > 0, self._logit_cdf_of_log(log_or_zero(y)), -far_logit(y))
 
     def quantile_at_logit(self, z: Array) -> Array:
         return jnp.exp(self._log_quantile(z))
 
     def upper_moment(self, order: int, y: Array) -> Array:
-        exists, log_moment, below = self._tilted(order, _log_or_zero(y))
+        exists, log_moment, below = self._tilted(order, log_or_zero(y))
         return jnp.where(exists, jnp.exp(log_moment + jnp.where(y > 0, log_sigmoid(-below), 0.0)), jnp.inf)
 
     def start_statistics(self, y: Array) -> Array:
-        x = _log_or_zero(y)
+        x = log_or_zero(y)
         return jnp.stack([x, x * x])
 
     def start(self, means: Array) -> Sequence[Any]:
@@ -78,7 +78,7 @@ def deviation(means: Array) -> Array:
     return jnp.sqrt(jnp.maximum(means[1] - means[0] ** 2, 1e-8))
 
 
-def _log_or_zero(y: Array) -> Array:
+def log_or_zero(y: Array) -> Array:
     return log(jnp.where(y > 0, y, 1.0))
 
 
@@ -112,7 +112,7 @@ class Lognormal(Positive):
         return mean, deviation
 
 
-class _BetaPrimePower(Positive):
+class BetaPrimePower(Positive):
     """log Y = centre + spread * log T, for T ~ BetaPrime(p, q)."""
 
     def _form(self) -> tuple[Array, Array, Array, Array]:
@@ -140,7 +140,7 @@ class _BetaPrimePower(Positive):
         return exists, order * centre + ratio, beta_logit_cdf(p + shift, q - shift, (x - centre) / spread)
 
 
-class GB2(_BetaPrimePower):
+class GB2(BetaPrimePower):
     """The generalised beta of the second kind: (Y / b)^a ~ BetaPrime(p, q). Moments exist below order a q."""
 
     a: Any
@@ -159,7 +159,7 @@ class GB2(_BetaPrimePower):
         return math.pi / math.sqrt(3.0) / deviation, jnp.exp(mean), 1.0, 1.0
 
 
-class GLMGA(_BetaPrimePower):
+class GLMGA(BetaPrimePower):
     """The gamma mixture of GlogM laws: 2 b Y^(1/sigma) ~ BetaPrime(a, 1/2). Its tail index is 1 / (2 sigma)."""
 
     sigma: Any

@@ -1,0 +1,188 @@
+"""Laws made from another by changing its lower end: more zeros or none, or only what exceeds a bound."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base._checks import OPEN_UNIT, Domain, array_library, is_traced
+from ..base._parametric import Parameter
+from ..special._elementary import far_logit, log_add, log_probability_between, log_sigmoid, logit, logit_from_log
+from ._empirical import Empirical
+from ._margin import Margin, guarded_log_density, guarded_logit_cdf, reaches, require_margin, rounding_slack
+
+BOUND = Domain(lambda bound: bound < np.inf, "be a number below infinity", 0.0)
+
+
+class _Above(Margin):
+    """With some probability the edge itself, and otherwise ``law`` given that it exceeds the edge."""
+
+    law: Margin
+    _parts = ("law",)
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self.law.discrete
+
+    def _edge(self, like: Array) -> Array:
+        return jnp.zeros(1, like.dtype)
+
+    def _cut(self, like: Array) -> Array:
+        """The logit of the probability that ``law`` has up to the edge."""
+        if not self.law.is_atom(0.0):
+            return jnp.full(1, -far_logit(like), like.dtype)
+        return logit_from_log(self.law._log_zero(like))
+
+    def _odds(self, like: Array) -> Array:
+        """The logit of the edge's own probability."""
+        return jnp.full(1, -far_logit(like), like.dtype)
+
+    def _log_factor(self, like: Array) -> Array:
+        """Of the probabilities above the edge, to those of ``law``."""
+        return log_sigmoid(-self._odds(like)) - log_sigmoid(-self._cut(like))
+
+    def _inside(self, y: Array) -> Array:
+        """y, with a harmless value in the rows that do not use ``law``."""
+        return jnp.where(y > self._edge(y), y, self._edge(y) + 1.0)
+
+    def is_atom(self, y: Any) -> Any:
+        return self.law.is_atom(y)
+
+    def _just_below(self, y: Array) -> Array:
+        return self.law._just_below(y)
+
+    def log_density(self, y: Array) -> Array:
+        above = guarded_log_density(self.law, self._inside(y)) + self._log_factor(y)
+        return jnp.where(y > self._edge(y), above, -jnp.inf)
+
+    def logit_cdf(self, y: Array) -> Array:
+        far, edge, cut, odds = far_logit(y), self._edge(y), self._cut(y), self._odds(y)
+        z, log_kept = guarded_logit_cdf(self.law, self._inside(y)), log_sigmoid(-cut)
+        above = log_add(odds, log_probability_between(cut, z) - log_kept) - log_sigmoid(-z) + log_kept
+        has_risen = (y > edge) & (z > cut) & ~(self.law.is_atom(y) & reaches(cut, z))
+        return jnp.where(has_risen, jnp.minimum(above, far), jnp.where(y < edge, -far, odds))
+
+    def quantile_at_logit(self, z: Array) -> Array:
+        edge, cut, odds = self._edge(z), self._cut(z), self._odds(z)
+        at_edge = reaches(odds, z)
+        high, log_rest = jnp.where(at_edge, odds + 1.0, z), log_sigmoid(-odds)
+        own = log_add(cut, log_probability_between(odds, high) - log_rest) - log_sigmoid(-high) + log_rest
+        # A step of the cdf that rounding lets reach this level must not be the one that was cut off.
+        own = jnp.where(self.law.is_atom(edge), jnp.maximum(own, cut + 2.0 * rounding_slack(cut)), own)
+        return jnp.where(at_edge, edge, jnp.maximum(self.law.quantile_at_logit(own), edge))
+
+    def upper_moment(self, order: int, y: Array) -> Array:
+        return self.law.upper_moment(order, jnp.maximum(y, self._edge(y))) * jnp.exp(self._log_factor(y))
+
+    def start_statistics(self, y: Array) -> Array:
+        above = y > self._edge(y)
+        own = jnp.where(above[None], self.law.start_statistics(self._inside(y)), 0.0)
+        return jnp.concatenate([above[None].astype(y.dtype), own])
+
+    def start(self, means: Array) -> Sequence[Any]:
+        return self.law.start(means[1:] / means[:1])
+
+
+class LeftTruncated(_Above):
+    """``law`` given that Y > ``lower``, such as a loss that exceeds its deductible. A bound of -inf changes nothing."""
+
+    lower: Any
+
+    def __init__(self, law: Margin, lower: ArrayLike) -> None:
+        require_margin("law", law)
+        self._store(law=law, lower=lower)
+        if not is_traced(self) and np.any(self.lower >= np.asarray(law.support()[1])):
+            raise ValueError(f"{type(law).__name__} has no probability above the bound {np.max(self.lower):g}.")
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {"lower": Parameter(BOUND)}
+
+    def _edge(self, like: Array) -> Array:
+        return jnp.maximum(self.lower, -far_logit(like))
+
+    def _cut(self, like: Array) -> Array:
+        far, is_bound = far_logit(like), self.lower > -jnp.inf
+        own = guarded_logit_cdf(self.law, jnp.where(is_bound, self.lower, 1.0) + jnp.zeros_like(like))
+        return jnp.where(is_bound, jnp.maximum(own, -far), -far)
+
+    def support(self) -> tuple[Any, Any]:
+        lower, upper = self.law.support()
+        library = array_library(lower, self.lower)
+        return library.maximum(lower, library.floor(self.lower) + 1.0 if self.discrete else self.lower), upper
+
+
+def _require_no_negatives(kind: str, law: Any) -> None:
+    require_margin("law", law)
+    lowest = law.support()[0]
+    if isinstance(law, _Above | Empirical) or (not is_traced(lowest) and np.any(np.asarray(lowest) < 0)):
+        raise ValueError(f"{kind} needs a plain law of counts or of positive values, but it is {law!r}.")
+
+
+class ZeroTruncated(_Above):
+    """A law of counts, given that Y > 0."""
+
+    def __init__(self, law: Margin) -> None:
+        _require_no_negatives("ZeroTruncated", law)
+        if not law.is_atom(0.0):
+            raise ValueError(f"ZeroTruncated needs a law of counts, but {type(law).__name__} has no zeros to remove.")
+        self._store(law=law)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {}
+
+    def support(self) -> tuple[Any, Any]:
+        return 1.0, self.law.support()[1]
+
+
+class _WithZeros(_Above):
+    zero: Any
+
+    def __init__(self, law: Margin, zero: ArrayLike) -> None:
+        _require_no_negatives(type(self).__name__, law)
+        self._store(law=law, zero=zero)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {"zero": Parameter(OPEN_UNIT)}
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, self.law.support()[1]
+
+    def is_atom(self, y: Any) -> Any:
+        return (y == 0) | self.law.is_atom(y)
+
+    def _just_below(self, y: Array) -> Array:
+        return jnp.where(y == 0, -1.0, self.law._just_below(y))
+
+    def log_density(self, y: Array) -> Array:
+        return jnp.where(y == 0, log_sigmoid(self._odds(y)), super().log_density(y))
+
+
+class Hurdle(_WithZeros):
+    """0 with probability ``zero``, and otherwise ``law`` given that Y > 0. At 0, ``pdf`` is that probability."""
+
+    def _odds(self, like: Array) -> Array:
+        return logit(self.zero)
+
+    def start(self, means: Array) -> Sequence[Any]:
+        return [*super().start(means), jnp.clip(1.0 - means[0], 1e-6, 1.0 - 1e-6)]
+
+
+class ZeroInflated(_WithZeros):
+    """0 with probability ``zero``, and otherwise a draw from ``law``, which may be 0 too."""
+
+    def _odds(self, like: Array) -> Array:
+        return log_add(logit(self.zero), log_sigmoid(self._cut(like))) - log_sigmoid(-self._cut(like))
+
+    def _log_factor(self, like: Array) -> Array:
+        return log_sigmoid(-logit(self.zero))
+
+    def start(self, means: Array) -> Sequence[Any]:
+        """A law of counts is taken to make half of the zeros."""
+        zeros = jnp.clip(1.0 - means[0], 1e-6, 1.0 - 1e-6)
+        if not self.law.is_atom(0.0):
+            return [*super().start(means), zeros]
+        own = means[1:] + 0.5 * zeros[None] * self.law.start_statistics(jnp.zeros(1, means.dtype))
+        return [*self.law.start(own / (1.0 - 0.5 * zeros[None])), 0.5 * zeros]
