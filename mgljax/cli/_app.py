@@ -14,6 +14,7 @@ from ..base._version import __version__
 from . import _options as shared
 from ._fit_commands import fitting_commands
 from ._options import LARGEST_COUNT
+from ._risk import RISK_EXAMPLES, risk
 from ._streams import tolerant_streams
 
 app = typer.Typer(
@@ -98,6 +99,9 @@ def simulate(
     from ._saved import run_simulate
 
     run_simulate(arguments)
+
+
+app.command(epilog=RISK_EXAMPLES)(risk)
 
 
 @app.command(

@@ -2,12 +2,14 @@
 
 from ._copulas import contour, pairs, pickands, scatter
 from ._fits import dependence, diagnostic_page, qq, residuals, tail_dependence
+from ._risk import exceedance
 from ._studies import study_boxes, study_curves, study_qq
 
 __all__ = [
     "contour",
     "dependence",
     "diagnostic_page",
+    "exceedance",
     "pairs",
     "pickands",
     "qq",

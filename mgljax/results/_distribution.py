@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..likelihoods._distribution import DistributionLikelihood
+from ..margins._joint import JointLaw
 from ..margins._multivariate import MGLDistribution
-from ._estimates import Estimates, Identity, Outcome, result_fields
+from ..margins._positive import GLMGA
+from ._estimates import Identity, Outcome, result_fields
+from ._risk import LossModel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DistributionFit(Estimates):
+class DistributionFit(LossModel):
     """The result of ``fit_mgl_distribution``: ``params`` holds each sigma, then a, then each b."""
 
     columns: tuple[str, ...]
@@ -24,6 +27,14 @@ class DistributionFit(Estimates):
         """The fitted law."""
         sigma, a, b = np.split(self.params, [len(self.columns), len(self.columns) + 1])
         return MGLDistribution(sigma, a[0], b)
+
+    def _loss_columns(self) -> tuple[str, ...]:
+        return self.columns
+
+    def _loss_law(self, X_new: Any) -> JointLaw:
+        law = self.distribution()
+        margins = [GLMGA(sigma, law.a, b) for sigma, b in zip(law.sigma, law.b, strict=True)]
+        return JointLaw(law.copula(), [*margins], self.params.dtype)
 
     @classmethod
     def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:

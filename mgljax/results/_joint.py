@@ -16,7 +16,6 @@ from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
 from ..margins._joint import JointLaw
 from ..margins._registry import Law, resolve_law
-from ..risk._measures import Risk, checked_levels, risk_of
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..solver._newton import Status
@@ -33,6 +32,7 @@ from ..tables._frames import (
 from ._copula import Fit, copula_of, plot_of
 from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
 from ._margin import MarginFit, margin_limits
+from ._risk import LossModel
 from ._sample import is_by_parameter
 
 
@@ -42,7 +42,7 @@ def margin_links(columns: Sequence[str], laws: Sequence[Law]) -> dict[str, Link]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointFit(Estimates):
+class JointFit(LossModel):
     """The result of ``fit_joint``. ``params`` holds the copula's parameters and then each margin's.
 
     Where a method takes ``X_new``, that is a data frame, or a matrix for every parameter that has covariates,
@@ -207,16 +207,14 @@ class JointFit(Estimates):
         one_of("A given column", column, (*self.columns, *range(len(self.columns))))
         return self.columns.index(column) if isinstance(column, str) else int(column)
 
-    def total_risk(self, level: Any = 0.99, X_new: Any = None, draws: int = 100_000, key: Array | int = 0) -> Risk:
-        """VaR and TVaR of the sum of the columns, by simulation. With several rows of covariates, of their total too.
+    def _loss_columns(self) -> tuple[str, ...]:
+        return self.columns
 
-        TVaR is infinite if a margin has no mean, and its standard error if one has no variance. The errors
-        are those of the simulation alone, not of the estimates.
-        """
-        levels, law = checked_levels(level, draws), self._law(X_new)
-        with one_off():
-            moments = law.has_moment(1), law.has_moment(2)
-            return risk_of(law.totals(as_key(key), draws), levels, *moments)
+    def _loss_law(self, X_new: Any) -> JointLaw:
+        return self._law(X_new)
+
+    def _reported_family(self) -> tuple[Family, int] | None:
+        return self._family, len(self.columns)
 
     def plot(self, seed: int = 0) -> Any:
         """A one-page diagnostic of the copula, as a matplotlib figure."""

@@ -9,16 +9,18 @@ from jax import Array
 
 from ..base._parametric import batch_shape
 from ..likelihoods._margin import MarginLikelihood
+from ..margins._joint import JointLaw
 from ..margins._margin import Margin
 from ..margins._registry import Law, resolve_law
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
-from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
+from ._estimates import Identity, Outcome, draw_count, result_fields
+from ._risk import LossModel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MarginFit(Estimates):
+class MarginFit(LossModel):
     """The result of ``fit_margin``. A parameter with covariates is replaced, in place, by its coefficients."""
 
     column: str
@@ -41,6 +43,12 @@ class MarginFit(Estimates):
         margin = self.margin(X_new)
         with one_off():
             return margin.sample(key, draw_count(n, batch_shape(margin), self.n))
+
+    def _loss_columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    def _loss_law(self, X_new: Any) -> JointLaw:
+        return JointLaw(None, [self.margin(X_new)], self.params.dtype)
 
     def row_logliks(self) -> np.ndarray:
         """The log-likelihood of each fitted row, before its weight."""

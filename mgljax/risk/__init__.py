@@ -1,1 +1,24 @@
-"""Risk measures, from draws."""
+"""Risk measures from draws, each with its Monte Carlo error. The fitted models' methods give the same results.
+
+``draws`` is a vector, or a matrix, data frame or dict with one column per line of business. Its rows must be
+independent and equally likely. With several lines, results end with their sum, named "total".
+"""
+
+from ._functions import allocation, diversification, exceedance, layer_loss, report, tail_value_at_risk, value_at_risk
+from ._request import Layer
+from ._results import Figure, Measure, Report, Risk
+
+__all__ = [
+    "Figure",
+    "Layer",
+    "Measure",
+    "Report",
+    "Risk",
+    "allocation",
+    "diversification",
+    "exceedance",
+    "layer_loss",
+    "report",
+    "tail_value_at_risk",
+    "value_at_risk",
+]

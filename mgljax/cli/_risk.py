@@ -1,0 +1,59 @@
+"""The arguments and help of the command risk."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import _options as shared
+from ._options import LARGEST_COUNT
+
+RISK_EXAMPLES = (
+    'Examples: mgljax risk model.json --level 0.99,0.995 --layer "20 xs 5" --plot curve.png\n\n'
+    'mgljax risk model.json policies.csv --line "loss = count * severity" --interval 0.95'
+)
+
+
+@shared.reads_a_file
+def risk(
+    model: shared.ModelFile,
+    file: Annotated[
+        Path | None, typer.Argument(help="A portfolio: one row of covariates for each risk.", metavar="FILE")
+    ] = None,
+    level: Annotated[str, typer.Option(help="Of VaR and TVaR; several are separated by commas.")] = "0.99",
+    line: Annotated[
+        list[str] | None,
+        typer.Option(help='How columns combine, such as "loss = count * severity"; once for each line of loss.'),
+    ] = None,
+    layer: Annotated[
+        list[str] | None, typer.Option(help='An excess layer, LIMIT xs ATTACHMENT: "20 xs 5" or "unlimited xs 5".')
+    ] = None,
+    thresholds: Annotated[
+        str | None, typer.Option(help="Losses whose chance of being exceeded is wanted, separated by commas.")
+    ] = None,
+    copies: Annotated[
+        str | None, typer.Option(help="How many independent risks each row stands for: a number, or a column.")
+    ] = None,
+    truncated: Annotated[
+        str | None,
+        typer.Option(help="LOSS=BOUND pairs, each a number or a column: take only losses above. By default ground-up."),
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(min=2, max=LARGEST_COUNT, help="By default 100,000, and fewer for a large portfolio.")
+    ] = None,
+    interval: Annotated[float | None, typer.Option(help="Add limits for parameter uncertainty, such as 0.95.")] = None,
+    replicates: Annotated[int, typer.Option(min=1, max=LARGEST_COUNT, help="Parameter draws for --interval.")] = 200,
+    replicate_draws: Annotated[
+        int | None, typer.Option(min=2, max=LARGEST_COUNT, help="Draws for each of them; by default up to 20,000.")
+    ] = None,
+    seed: shared.Seed = 0,
+    plot: Annotated[Path | None, typer.Option(help="Write the exceedance curves: .png, .pdf or .svg.")] = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    **reading: Any,
+) -> None:
+    """Give a saved model's VaR, TVaR, allocation, diversification and layers, with Monte Carlo errors."""
+    arguments = shared.collected(locals())
+    from ._measuring import run_risk
+
+    run_risk(arguments)
