@@ -19,7 +19,7 @@ from ._maximum import check_request, with_clusters
 from ._predictors import by_parameter, copula_predictors
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
 from ._rivals import Arena, winner
-from ._selection import named_families
+from ._selection import check_criterion, named_families
 from ._ties import Ties
 
 _NO_RESAMPLING = Resampling(0, 0, False)
@@ -38,6 +38,8 @@ def fit(
     missing: str = "raise",
     ties: str = "auto",
     cluster: Any = None,
+    families: Sequence[str] | None = None,
+    criterion: str = "aic",
     replicates: int = 500,
     seed: int = 0,
     progress: bool | None = None,
@@ -60,18 +62,23 @@ def fit(
             takes intervals in each column that one value fills more than a tenth of.
         cluster: A label for each row, or a column's name, such as the policyholder. The covariance then allows for
             dependence within clusters, and "hessian" becomes "sandwich".
+        families, criterion: For "auto": the candidates, each with its rotations; and "aic" or "bic".
         replicates, seed, progress: For the bootstrap.
 
     A fit that ends on a boundary or fails gives a ``FitWarning``, and says so in its ``status``.
     """
     chosen = None if is_auto(family) else resolve_family(family)
     one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
+    check_criterion(criterion)
+    if chosen is not None and families is not None:
+        raise TypeError(f"families are the candidates of family='auto', but family is {family!r}.")
     sample, resampling = (
         copula_sample(u, X, u_lower, weights, formula, data, missing, cluster),
         Resampling(replicates, seed, progress),
     )
     caution = ranking_notes(sample) if cov in ("hessian", "sandwich") else ()
-    sample, notes = with_ties_alike(sample, ties, [chosen] if chosen else named_families(None, sample.values.shape[1]))
+    candidates = [chosen] if chosen else named_families(families, sample.values.shape[1])
+    sample, notes = with_ties_alike(sample, ties, candidates)
     notes += caution
     if cov in ("rank", "bootstrap") and u_lower is not None:
         require_rank_intervals(sample, cov)
@@ -79,7 +86,7 @@ def fit(
         return with_warning(fit_sample(chosen, sample, cov, resampling, notes))
     check_request(sample, (), cov, resampling)
     arena = arena_of(sample)
-    best = winner(arena)
+    best = winner(arena, candidates, criterion)
     entry, sample = arena.entry(best.family), arena.sample_for(best.family)
     return with_warning(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, (*notes, best.note)))
 

@@ -92,17 +92,19 @@ class Winner(NamedTuple):
     note: str  # for the summary
 
 
-def winner(arena: Arena) -> Winner:
-    """The family with the lowest AIC, as ``compare`` ranks them."""
-    found = fit_rivals(arena, line_up(arena, named_families(None, arena.dim))[0], "aic")
+def winner(arena: Arena, families: Sequence[Family] | None = None, criterion: str = "aic") -> Winner:
+    """The best of the families and their rotations, as ``compare`` ranks them."""
+    families = families or named_families(None, arena.dim)
+    suited = line_up(arena, families, always=[own for own in families if own.rotation])[0]
+    found = fit_rivals(arena, suited, criterion)
     usable = {family: own for family, own in found.items() if not isinstance(own, str) and own and is_usable(own)}
     if not usable:
         causes = [own for own in found.values() if isinstance(own, str)]
         raise ValueError(causes[0] if causes else "No family could be fitted to these data. compare says why.")
-    price = price_of_parameter("aic", arena.sample.weights)
+    price = price_of_parameter(criterion, arena.sample.weights)
     family = max(usable, key=lambda own: usable[own].loglik - price * effective_size(usable[own]))
     note = (
-        f"{family.name} was chosen by AIC among {len(found)} families and rotations, which compare lists. "
+        f"{family.name} was chosen by {criterion.upper()} among {len(found)} families and rotations, which compare lists. "
         "The standard errors ignore that choice."
     )
     return Winner(family, usable[family], note)

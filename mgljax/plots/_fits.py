@@ -1,5 +1,6 @@
 """Pictures of a fitted model beside its data."""
 
+from collections.abc import Sequence
 from textwrap import fill
 from typing import Any
 
@@ -14,10 +15,10 @@ from ..copulas._copula import first_pair
 from ..diagnostics._arguments import as_copula_fit, spread_within, typical_copula, values_at
 from ..diagnostics._copula_gof import completed_points, rosenblatt_residuals
 from ..diagnostics._margin_gof import quantile_pairs, quantile_residuals
-from ..results._copula import Fit, copula_of
+from ..results._copula import Fit, copula_of, regressed_names
 from ..results._estimates import fitted, title_of
 from ..results._margin import MarginFit
-from ..results._sample import Sample
+from ..results._sample import Sample, Term
 from ..runtime._rows import one_off
 from ..tables._labels import matching_rows, row_labels
 from ._axes import REFERENCE_LINE, dots, given_or_new, ndtri, normal_qq, plain
@@ -28,37 +29,35 @@ _LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 128_000, 80
 _PAGE_MARGINS = {"left": 0.08, "right": 0.97, "bottom": 0.06, "top": 0.86, "wspace": 0.27, "hspace": 0.27}
 
 
-def _covariate_frame(fit: Fit) -> pd.DataFrame:
-    sample, term = fitted(fit).training("This plot"), fitted(fit).terms[0]
-    if term.design is None:
-        raise ValueError("The fit has no covariates to plot its dependence against.")
-    if term.design.formula is not None:
-        return sample.frame[list(term.design.variables)]
-    return pd.DataFrame(sample.covariates[term.name], columns=term.design.names)
+def _covariate_frame(fit: Fit, terms: Sequence[Term]) -> pd.DataFrame:
+    sample, designs = fitted(fit).training("This plot"), [term.design for term in terms if term.design]
+    if designs[0].formula is None:
+        return pd.DataFrame(sample.covariates[terms[0].name], columns=designs[0].names)
+    return sample.frame[list(dict.fromkeys(name for design in designs for name in design.variables))]
 
 
-def _profile(fit: Fit, covariate: Any) -> tuple[Any, Any, str]:
-    """Positions along the axis, the covariates at each, and the axis's label."""
-    frame = _covariate_frame(fit)
-    design = fitted(fit).terms[0].design
-    assert design is not None
+def _at_own_rows(fit: Fit, terms: Sequence[Term], covariate: Any) -> tuple[Any, Any, str]:
+    sample, frame = fitted(fit).training("This plot"), _covariate_frame(fit, terms)
+    order = matching_rows({"the fit": sample.labels, "covariate": row_labels(covariate)})
+    values = np.asarray(covariate)[order.get("covariate", ...)]
+    if values.shape != (len(frame),):
+        raise ValueError(f"covariate must be a name, or one value for each of the {len(frame)} fitted rows.")
+    positions, rows = np.unique(values, return_index=True)
+    chosen = np.unique(np.linspace(0, len(rows) - 1, 4 * _MOST_LEVELS).astype(int))
+    new = frame.iloc[rows[chosen]] if len(frame.columns) else np.ones((len(chosen), 1))
+    return positions[chosen], new, str(getattr(covariate, "name", "covariate"))
+
+
+def _profile(fit: Fit, terms: Sequence[Term], covariate: Any) -> tuple[Any, Any, str]:
+    """Positions along the axis, the covariates of these terms at each, and the axis's label."""
     if covariate is not None and not isinstance(covariate, str):
-        order = matching_rows({"the fit": fitted(fit).training("This plot").labels, "covariate": row_labels(covariate)})
-        values = np.asarray(covariate)[order.get("covariate", ...)]
-        if values.shape != (len(frame),):
-            raise ValueError(f"covariate must be a name, or one value for each of the {len(frame)} fitted rows.")
-        positions, rows = np.unique(values, return_index=True)
-        chosen = np.unique(np.linspace(0, len(rows) - 1, 4 * _MOST_LEVELS).astype(int))
-        return (
-            positions[chosen],
-            fitted(fit).training("This plot").covariates[fitted(fit).terms[0].name][rows[chosen]],
-            str(getattr(covariate, "name", "covariate")),
-        )
+        return _at_own_rows(fit, terms, covariate)
+    frame = _covariate_frame(fit, terms)
     if frame.columns.empty:
         return ["all rows"], np.ones((1, 1)), ""
     name = covariate or next((name for name in frame.columns if frame[name].nunique() > 1), frame.columns[0])
     one_of("covariate", name, tuple(frame.columns))
-    categories = design.formula.levels if design.formula else {}
+    categories = {own for term in terms if term.design and term.design.formula for own in term.design.formula.levels}
 
     def is_number(name: str) -> bool:
         return frame[name].dtype.kind in "iuf" and frame[name].nunique() > 2 and name not in categories
@@ -78,16 +77,29 @@ def _profile(fit: Fit, covariate: Any) -> tuple[Any, Any, str]:
 
 
 def dependence(
-    fit: Any, covariate: Any = None, scale: str = "parameter", level: float = 0.95, ax: Axes | None = None, **style: Any
+    fit: Any,
+    covariate: Any = None,
+    scale: str = "parameter",
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    parameter: str | None = None,
+    **style: Any,
 ) -> Axes:
     """A regression's dependence parameter, or with ``scale="tau"`` Kendall's tau, and its confidence band.
 
     ``covariate`` is a name, with other covariates held at their median or mode; by default the first that
     varies. Where X is a basis built from one variable, give that variable's value for each fitted row.
+    ``parameter`` chooses among several with covariates; by default the first.
     """
     fit = as_copula_fit(fit)
-    positions, new, label = _profile(fit, covariate)
-    band, ax = fit.predict(new, level, scale), given_or_new(ax)
+    regressed = {term.name: term for term in fitted(fit).terms if term.design is not None}
+    if not regressed:
+        raise ValueError("The fit has no covariates to plot its dependence against.")
+    one_of("parameter", name := parameter or next(iter(regressed)), tuple(regressed))
+    term, is_tau = regressed[name], scale == "tau"
+    positions, new, label = _profile(fit, list(regressed.values()) if is_tau else [term], covariate)
+    band, ax = fit.predict(new, level, scale, parameter=parameter if is_tau else name), given_or_new(ax)
     if isinstance(positions, list):
         ax.errorbar(
             positions,
@@ -100,7 +112,6 @@ def dependence(
     else:
         (line,) = ax.plot(positions, band.estimate, **style)
         ax.fill_between(positions, band.lower, band.upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    term = fitted(fit).terms[0]
     ax.set(
         xlabel=plain(label),
         ylabel={"tau": "Kendall's tau", "link": term.link.describe(term.name)}.get(scale, term.name),
@@ -208,7 +219,7 @@ def diagnostic_page(fit: Any, seed: int = 0) -> Figure:
         xlabel="first", ylabel="second, given the first", title="Rosenblatt residuals"
     )
     tail_dependence(fit, seed, tails).set_title("Tail concentration")
-    if fitted(fit).terms[0].design is None:
+    if not regressed_names(fitted(fit).terms):
         residuals(fit, seed, last).set_title("Conditional residuals")
     else:
         dependence(fit, ax=last).set_title("Dependence, with its 95% band")
