@@ -24,6 +24,7 @@ lint: $(VENV)/.dev
 benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/selection.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

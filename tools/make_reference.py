@@ -9,7 +9,7 @@ from typing import Any
 import mgljax as mj
 
 TARGET = Path(__file__).resolve().parent.parent / "docs" / "api.md"
-MODULES = (mj, mj.special, mj.margins, mj.diagnostics, mj.plots, mj.datasets, mj.interop)
+MODULES = (mj, mj.special, mj.margins, mj.diagnostics, mj.risk, mj.plots, mj.datasets, mj.interop)
 
 
 def _call(name: str, function: Any) -> str:

@@ -24,14 +24,14 @@ def _fit_margin(name: str) -> None:
     law = resolve_law(name)
     scale = law.upper if law.upper < np.inf else 3.0 + law.loc
     y = law.loc + (scale - law.loc) * np.random.default_rng(0).lognormal(-0.5, 0.7, _ROWS)
-    y = np.ceil(y) if law.has_counts else y
-    fit_margin(name, y if law.tail else y[y <= law.upper])
+    y = np.round(y) if law.has_counts else y
+    fit_margin(name, y[law.support().contains(y)])
 
 
 def fill_cache(arguments: SimpleNamespace) -> None:
     copulas, margins = split_list(arguments.families), split_list(arguments.margins)
     if not copulas and not margins:
-        copulas, margins = list(families()), list(REGISTRY)
+        copulas, margins = list(families()), [name for name in REGISTRY if name not in ("binomial", "empirical")]
     for name in split_list(arguments.families):
         resolve_family(name).check_dim(arguments.dim)
     noise = np.random.default_rng(0).standard_normal((_ROWS, arguments.dim + 1))
