@@ -49,6 +49,7 @@ class Kernels(Parametric):
     takes_negative_dependence: ClassVar[bool] = False  # so that its quarter turns are not worth comparing
     _turn: int
     _finite_at_zero: ClassVar[bool] = False
+    _finite_at_one: ClassVar[bool] = False
     _boxes_in_any_dim: ClassVar[bool] = False
 
     @abstractmethod
@@ -143,7 +144,7 @@ class Kernels(Parametric):
         if self.dim != 2:
             raise NotImplementedError(
                 f"{type(self).__name__} has no {operation} in dimension {self.dim}, only in dimension 2. "
-                "MGL, survival MGL and MGB2 work in any dimension."
+                "MGL, survival MGL, MGB2, Clayton, Frank and Joe work in any dimension."
             )
 
     def _log_box(self, cell: Cell, counts: tuple[int, ...]) -> Array:
@@ -151,7 +152,8 @@ class Kernels(Parametric):
 
         ``counts`` are the numbers of intervals that a row may have, with 2 for several, which take a quadrature.
         """
-        self._require_pair("likelihood for intervals")
+        if not self._boxes_in_any_dim:
+            self._require_pair("likelihood for intervals")
         routes = (self._log_point, self._log_segment, self._log_area)
         own = jnp.sum(~cell.exact, axis=0)
         value = routes[counts[0]](cell)

@@ -57,7 +57,7 @@ class Copula(Kernels):
         if dim > cls.max_dim:
             raise ValueError(
                 f"{cls.__name__} supports at most {cls.max_dim} dimensions, but dim is {dim}. "
-                "MGL, MGB2 and Gumbel have no limit."
+                "MGL, MGB2, Gumbel, Clayton, Frank and Joe have no limit."
             )
         return dim
 

@@ -42,6 +42,8 @@ def logpdf(copula: Kernels, u: Array) -> Array:
     vanishing = (u == 0) | (u == 1)
     if copula._finite_at_zero:
         vanishing = vanishing & (z > 0)
+    if copula._finite_at_one:
+        vanishing = vanishing & (z < 0)
     value = copula.log_density(copula.prepare(jnp.where(vanishing, 0.0, z)))
     return jnp.where(jnp.any(vanishing, axis=0), -jnp.inf, value)
 

@@ -15,10 +15,16 @@ from ..base._checks import UnknownName
 from ..base._links import Link
 from ._contract import reflected_by
 from ._copula import Copula, check_rotation, twin_of
+from .families._bb import BB1, BB6, BB7, BB8
+from .families._clayton import Clayton
 from .families._correlation import from_partial_correlations
 from .families._elliptical import Elliptical, rho_link
+from .families._frank import Frank
 from .families._gaussian import Gaussian
 from .families._gumbel import Gumbel
+from .families._independence import Independence
+from .families._joe import Joe
+from .families._khoudraji import AsymmetricMGLEV, Tawn
 from .families._mgb2 import MGB2
 from .families._mgl import MGL, SurvivalMGL
 from .families._mgl_ev import MGLEV, SurvivalMGLEV
@@ -33,6 +39,16 @@ REGISTRY: dict[str, type[Copula]] = {
     "gumbel": Gumbel,
     "gaussian": Gaussian,
     "student_t": StudentT,
+    "independence": Independence,
+    "clayton": Clayton,
+    "frank": Frank,
+    "joe": Joe,
+    "bb1": BB1,
+    "bb6": BB6,
+    "bb7": BB7,
+    "bb8": BB8,
+    "tawn": Tawn,
+    "asymmetric_mgl_ev": AsymmetricMGLEV,
 }
 _R_NAMES = {"normal": "gaussian", "t": "student_t", "mglev": "mgl_ev"}
 _RESERVED = frozenset((*REGISTRY, *_R_NAMES, "auto", "vine"))

@@ -11,11 +11,22 @@ from jax.typing import ArrayLike
 from ...base._checks import Domain
 from ...base._links import Link
 from ...base._parametric import Parameter
-from ...special._elementary import expm1, log, log1p, log_sum, logit_from_log, logit_from_log_log, reciprocal, softplus
+from ...special._elementary import (
+    expm1,
+    log,
+    log1p,
+    log_softplus,
+    log_sum,
+    logit_from_log,
+    logit_from_log_log,
+    reciprocal,
+    softplus,
+)
+from ...special._log_scale import log_expm1, log_saturation, log_weight
 from ...special._random import random_uniforms
+from ._archimedean import AT_LEAST_ONE, LOG_ABOVE_ONE
 from ._extreme_value import MaxStable
 
-_AT_LEAST_ONE = Domain(lambda theta: (theta >= 1) & (theta < math.inf), "be finite and at least 1", 2.0)
 _LINEAR_BELOW = -60.0
 
 
@@ -32,11 +43,11 @@ class Gumbel(MaxStable):
         self._initialise(dim, theta=theta)
 
     def _parameters(self) -> dict[str, Parameter]:
-        return {"theta": Parameter(_AT_LEAST_ONE)}
+        return {"theta": Parameter(AT_LEAST_ONE)}
 
     @classmethod
     def links(cls, dim: int) -> dict[str, Link]:
-        return {"theta": Link(1.0, reach=(-36.0, 12.0), flat_below=True)}
+        return {"theta": LOG_ABOVE_ONE}
 
     @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array]:
@@ -44,6 +55,27 @@ class Gumbel(MaxStable):
 
     def _stdf(self, log_w: Array) -> Array:
         return jnp.exp(log_sum(self.theta[None] * log_w) * reciprocal(self.theta))
+
+    def _pair_blocks(self, log_w: Array) -> tuple[Array, Array, Array]:
+        """The logs of both slopes of l, and its mixed partial as a weight and the log of a factor."""
+        alpha, odds = reciprocal(self.theta), self.theta * (log_w[0] - log_w[1])
+        first_leads = odds > 0
+        growth = log1p(jnp.exp(jnp.where(first_leads, -odds, odds)))
+        log_shares = jnp.stack([jnp.where(first_leads, 0.0, odds), jnp.where(first_leads, -odds, 0.0)]) - growth[None]
+        log_slopes = ((self.theta - 1.0) * alpha)[None] * log_shares
+        log_value = jnp.where(first_leads, log_w[0], log_w[1]) + alpha * growth
+        return log_slopes, self.theta - 1.0, log_slopes[0] + log_slopes[1] - log_value
+
+    def _pair_losses(self, log_w: Array) -> tuple[Array, Array, Array]:
+        """The logs of the first slope l_1, of 1 - l_1 and of l - w_1."""
+        odds, complement = self.theta * (log_w[1] - log_w[0]), (self.theta - 1.0) * reciprocal(self.theta)
+        log_growth = log_softplus(odds)
+        log_loss = log_saturation(log_weight(complement) + log_growth)
+        return -complement * softplus(odds), log_loss, log_w[0] + log_expm1(log_growth - log(self.theta))
+
+    def _ridge_width(self) -> Array:
+        """Of the mixed partial, in log(w_1 / w_2)."""
+        return 2.0 * reciprocal(self.theta)
 
     def _derivative_terms(self, x: Array, order: Array | int) -> tuple[Array, Array]:
         """With x = t^(1/theta), (-t)^k times the k-th derivative of exp(-x) in t is exp(-x) P_k(x).

@@ -135,11 +135,23 @@ class _MGLLimit(MaxStable):
         if self.dim > 2:
             return super().conditional_logit(z, index)
         # -log h = (l - w_1) - log D_1 l, with both terms kept as logs so that 1 - h never underflows.
-        log_w = self.prepare(z)
+        log_slope, log_loss, log_excess = self._pair_losses(self.prepare(z))
+        return logit_from_log_log(log_add(log_excess, log_softplus(log_loss - log_slope)))
+
+    def _pair_blocks(self, log_w: Array) -> tuple[Array, Array, Array]:
+        """The logs of both slopes of l, and its mixed partial as a weight and the log of a factor."""
+        blocks = self._log_blocks(log_w)
+        return blocks[1:3], jnp.ones_like(self.delta), blocks[3]
+
+    def _pair_losses(self, log_w: Array) -> tuple[Array, Array, Array]:
+        """The logs of the first slope l_1, of 1 - l_1 and of l - w_1."""
         own, other = self._slope_logits(log_w)
         gain, loss = log_w[1] + log_sigmoid(other), log_w[0] + log_sigmoid(-own)
-        log_excess = gain + log(-expm1(jnp.minimum(loss - gain, -epsilon(z))))
-        return logit_from_log_log(log_add(log_excess, log_softplus(-own)))
+        return log_sigmoid(own), log_sigmoid(-own), gain + log(-expm1(jnp.minimum(loss - gain, -epsilon(log_w))))
+
+    def _ridge_width(self) -> Array:
+        """Of the mixed partial, in log(w_1 / w_2)."""
+        return 2.0 * lax.rsqrt(self.delta * (1.0 + self.delta))
 
     def sample_logits(self, key: Array, rows: int, dtype: Any) -> Array:
         if self.dim == 2:

@@ -1,0 +1,60 @@
+"""The independence copula."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...base._links import Link
+from ...special._elementary import log_probability_between, log_sigmoid
+from .._cells import Cell
+from .._copula import Copula
+
+
+class Independence(Copula):
+    """C(u) = the product of the u_j, in any dimension. It has no parameter."""
+
+    radially_symmetric = True
+    _finite_at_zero = _finite_at_one = True
+    _boxes_in_any_dim = True
+
+    def __init__(self, dim: int = 2) -> None:
+        self._initialise(dim)
+
+    @classmethod
+    def links(cls, dim: int) -> dict[str, Link]:
+        return {}
+
+    @classmethod
+    def start(cls, tau: Array, dim: int) -> Sequence[Array]:
+        return []
+
+    def log_density(self, z: Array) -> Array:
+        return jnp.zeros_like(z[0])
+
+    def conditional_logit(self, z: Array, index: Array | int) -> Array:
+        return z[index]
+
+    def rosenblatt_logits(self, z: Array) -> Array:
+        return z
+
+    def inverse_rosenblatt_logits(self, w: Array) -> Array:
+        return w
+
+    def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
+        return jnp.sum(log_sigmoid(z), axis=0)
+
+    def _cdf_cost(self) -> int:
+        return 1
+
+    def _log_box(self, cell: Cell, counts: tuple[int, ...]) -> Array:
+        return jnp.sum(jnp.where(cell.exact, 0.0, log_probability_between(cell.lower, cell.upper)), axis=0)
+
+    def _kendall_tau(self, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+    def _spearman_rho(self, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+    def tail_indices(self) -> tuple[float, float]:
+        return 0.0, 0.0

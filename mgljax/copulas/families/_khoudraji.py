@@ -1,0 +1,163 @@
+"""Khoudraji's construction u_1^(1 - psi_1) u_2^(1 - psi_2) C(u_1^psi_1, u_2^psi_2), on an extreme-value pair C.
+
+Its stable tail dependence function is the base's at psi w, plus the sum of (1 - psi_j) w_j.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ...base._checks import CLOSED_UNIT
+from ...base._links import Link
+from ...base._parametric import Parameter
+from ...special._elementary import log, log_softplus, logit_from_log_log, reciprocal
+from ...special._fusion import sum_coordinates
+from ...special._log_scale import log_weight, log_weighted_sum
+from ...special._random import random_uniforms
+from ._archimedean import odds_of_tau, off_faces
+from ._extreme_value import MaxStable
+from ._gumbel import Gumbel
+from ._mgl_ev import SurvivalMGLEV
+
+_SHARE = Link(0.0, 1.0, reach=(-30.0, 36.0), flat_below=True, rate=0.5)
+_TAU_STEP = 1 / 24
+_TAU_NODES = np.arange(-4.5, 4.51, _TAU_STEP)
+
+
+class Khoudraji(MaxStable):
+    """A subclass names its base, a family of one parameter with ``_pair_blocks`` and ``_pair_losses``."""
+
+    psi1: Any
+    psi2: Any
+    exchangeable = False
+    max_dim = 2
+    regressed = -1
+    _base_kind: ClassVar[type[Gumbel] | type[SurvivalMGLEV]]
+    _strength: ClassVar[tuple[str, Link]]  # the base's parameter
+
+    def _parameters(self) -> dict[str, Parameter]:
+        base = self._base_kind._assemble(dim=2)._parameters()
+        return {"psi1": Parameter(CLOSED_UNIT), "psi2": Parameter(CLOSED_UNIT)} | base
+
+    @classmethod
+    def links(cls, dim: int) -> dict[str, Link]:
+        return dict([("psi1", _SHARE), ("psi2", _SHARE), cls._strength])
+
+    @classmethod
+    def _needs_beta(cls, dim: int, intervals: int) -> bool:
+        return cls._base_kind._needs_beta(dim, intervals)
+
+    @classmethod
+    def cost(cls, dim: int) -> int:
+        return cls._base_kind.cost(dim)
+
+    @classmethod
+    def _start_at(cls, tau: Array, psi1: float, psi2: float) -> list[Array | float]:
+        """Kendall's tau is roughly the base's times its upper limit, that of Marshall and Olkin's copula."""
+        most = (psi1 * psi2 / (psi1 + psi2 - psi1 * psi2)) ** 0.6
+        odds = odds_of_tau(tau)
+        return [psi1, psi2, *cls._base_kind.start(jnp.minimum(odds / (1.0 + odds) / most, 0.85), 2)]
+
+    @classmethod
+    def start(cls, tau: Array, dim: int) -> Sequence[Array | float]:
+        return cls._start_at(tau, 0.85, 0.85)
+
+    @classmethod
+    def other_starts(cls, tau: Array, dim: int) -> Sequence[Sequence[Array | float]]:
+        return [cls._start_at(tau, 0.3, 0.9), cls._start_at(tau, 0.9, 0.3)]
+
+    def select_coordinates(self, indices: tuple[int, ...]) -> Self:
+        return self._replace(psi1=self.psi2, psi2=self.psi1) if indices == (1, 0) else self._replace(dim=len(indices))
+
+    @property
+    def _base(self) -> Gumbel | SurvivalMGLEV:
+        name = self._strength[0]
+        return self._base_kind._assemble(dim=2, **{name: getattr(self, name)})
+
+    def _shares(self) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(self.psi1, self.psi2))
+
+    def _stdf(self, log_w: Array) -> Array:
+        psi = self._shares()
+        return sum_coordinates((1.0 - psi) * jnp.exp(log_w)) + self._base._stdf(log_w + log_weight(psi))
+
+    def log_density(self, prepared: Array) -> Array:
+        """exp(w_1 + w_2 - l) (l_1 l_2 + |l_12|). A slope of l may underflow where its psi is 1."""
+        psi = self._shares()
+        log_psi = log_weight(psi)
+        log_slopes, weight, log_mixed = self._base._pair_blocks(prepared + log_psi)
+        joint = sum_coordinates(psi * jnp.exp(prepared) * (1.0 - jnp.exp(log_slopes)))
+        log_product = sum_coordinates(log_weighted_sum(log_psi + log_slopes, (1.0 - psi, jnp.zeros_like(prepared))))
+        return joint + log_weighted_sum(log_product, (weight, log_mixed + sum_coordinates(log_psi)))
+
+    def conditional_logit(self, z: Array, index: Array | int) -> Array:
+        """-log h = (1 - psi_2) w_2 + (the base's l less psi_1 w_1) - log l_1, of which no term is negative."""
+        log_w, log_psi = self.prepare(off_faces(z)), log_weight(self._shares())
+        log_slope, log_loss, log_excess = self._base._pair_losses(log_w + log_psi)
+        log_own_slope = log_weighted_sum(log_psi[0] + log_slope, (1.0 - self.psi1, jnp.zeros_like(log_slope)))
+        own = log_softplus(log_psi[0] + log_loss - log_own_slope)
+        return logit_from_log_log(
+            log_weighted_sum(log_excess, (1.0 - self.psi2, log_w[1]), (jnp.ones_like(self.psi2), own))
+        )
+
+    def sample_logits(self, key: Array, rows: int, dtype: Any) -> Array:
+        """Each coordinate is the larger of a power of the base's and a power of an independent one."""
+        base_key, noise_key = jax.random.split(key)
+        psi = self._shares()
+        common = self.prepare(self._base.sample_logits(base_key, rows, dtype)) - log_weight(psi)
+        own = log(-log(random_uniforms(noise_key, (2, rows), dtype))) - log_weight(1.0 - psi)
+        return logit_from_log_log(jnp.minimum(common, own))
+
+    def _kendall_tau(self, like: Array) -> Array:
+        """The integral of w_1 w_2 |l_12| / l over the log of the ratio of the base's arguments, where it peaks at 0."""
+        width = lax.stop_gradient(self._base._ridge_width()) + like
+        log_psi = log_weight(self._shares())
+
+        def integrand(log_ratio: Array) -> Array:
+            log_w = jnp.stack([jnp.minimum(log_ratio, 0.0), jnp.minimum(-log_ratio, 0.0)])
+            _, weight, log_mixed = self._base._pair_blocks(log_w)
+            return weight * jnp.exp(sum_coordinates(log_w) + log_mixed) * reciprocal(self._stdf(log_w - log_psi))
+
+        nodes, steps = (own(_TAU_NODES).astype(like.dtype)[:, None] * width[None] for own in (np.sinh, np.cosh))
+        return _TAU_STEP * jnp.sum(steps * jax.vmap(integrand)(nodes), axis=0)
+
+    def tail_indices(self) -> tuple[Array, Array]:
+        psi = self._shares()
+        log_psi = log_weight(psi)
+        losses = (self._base._pair_losses(own)[1] for own in (log_psi, log_psi[::-1]))
+        upper = sum_coordinates(psi * jnp.exp(jnp.stack(list(losses))))
+        return jnp.zeros_like(upper), upper
+
+
+class Tawn(Khoudraji):
+    """Khoudraji's construction on Gumbel, for psi1 and psi2 in [0, 1] and theta >= 1: the asymmetric logistic model.
+
+    psi1 = psi2 = 1 is Gumbel, and theta = 1 or a psi of 0 is independence. The upper tail dependence is
+    psi1 + psi2 - (psi1^theta + psi2^theta)^(1/theta), and there is none in the lower tail.
+    """
+
+    theta: Any
+    _base_kind = Gumbel
+    _strength = "theta", Link(1.0, reach=(-36.0, 7.0), flat_below=True)
+
+    def __init__(self, psi1: ArrayLike, psi2: ArrayLike, theta: ArrayLike) -> None:
+        self._initialise(2, psi1=psi1, psi2=psi2, theta=theta)
+
+
+class AsymmetricMGLEV(Khoudraji):
+    """Khoudraji's construction on survival MGL-EV, for psi1 and psi2 in [0, 1] and delta > 0.
+
+    psi1 = psi2 = 1 is survival MGL-EV, and a psi of 0 is independence. Only the upper tail is dependent.
+    """
+
+    delta: Any
+    _base_kind = SurvivalMGLEV
+    _strength = "delta", Link(0.0, reach=(-7.0, 8.0), flat_below=True)
+
+    def __init__(self, psi1: ArrayLike, psi2: ArrayLike, delta: ArrayLike) -> None:
+        self._initialise(2, psi1=psi1, psi2=psi2, delta=delta)
