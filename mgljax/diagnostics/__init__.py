@@ -1,6 +1,7 @@
 """Judging a fit: comparisons, tests, residuals and tail measures."""
 
 from ._compare import compare
+from ._compare_margins import compare_margins
 from ._copula_gof import copula_gof, rosenblatt_residuals
 from ._cross_validation import cross_validate
 from ._empirical import empirical_copula, regional_error
@@ -12,6 +13,7 @@ __all__ = [
     "Verdict",
     "clarke_test",
     "compare",
+    "compare_margins",
     "copula_gof",
     "cross_validate",
     "empirical_copula",

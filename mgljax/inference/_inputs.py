@@ -11,9 +11,10 @@ from ..formulas._design import Design
 from ..results._sample import Sample
 from ..solver._problem import collinearity_limit
 from ..solver._single import weighted_triangle
+from ..tables._bounds import bounds_matrix
 from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
 from ..tables._labels import row_labels
-from ._marks import bounds_matrix, checked_clusters, cluster_codes, cluster_labels
+from ._marks import checked_clusters, cluster_codes, cluster_labels
 
 
 def copula_covariates(X: Any, formula: str | None) -> Any:

@@ -53,7 +53,7 @@ def maximum_likelihood(
 
 
 def in_own_units(outcome: Outcome, change: UnitChange) -> Outcome:
-    if not change.shifts:
+    if not (change.shifts or change.stretches):
         return outcome
     draws = outcome.replicates
     moved = None if draws is None else draws._replace(coefficients=change.coefficients(draws.coefficients))

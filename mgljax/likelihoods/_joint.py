@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from ..base._links import Link
 from ..copulas._registry import Family
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import RowDerivatives, Rows, Task, consecutive_slices
-from ._copula import CopulaLikelihood, count_intervals
-from ._margin import MarginLikelihood
+from ._copula import CopulaLikelihood, count_intervals, shared_likelihood
+from ._margin import MarginLikelihood, on_distinct_rows
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,10 @@ class JointLikelihood:
 
     @classmethod
     def for_data(
-        cls, family: Family, has_covariates: bool, margins: Sequence[MarginLikelihood], data: np.ndarray
-    ) -> "JointLikelihood":
-        intervals = count_intervals(_intervals(margins, data.T))
-        return cls(CopulaLikelihood(family, len(margins), has_covariates, intervals), tuple(margins))
+        cls, family: Family, regressed: bool | tuple[str, ...], margins: Sequence[MarginLikelihood], data: np.ndarray
+    ) -> Self:
+        intervals = count_intervals(interval_flags(margins, data.T))
+        return cls(shared_likelihood(family, len(margins), regressed, intervals), tuple(margins))
 
     @property
     def is_costly(self) -> bool:
@@ -44,19 +45,15 @@ class JointLikelihood:
         }
 
     def margin_rows(self, rows: Rows) -> list[Rows]:
-        tables = np.split(rows.data, len(self.margins), axis=1)
-        return [rows.part(part, table) for table, part in zip(tables, self.predictor_slices[1:], strict=True)]
+        tables = tables_of(self.margins, rows.data.T)
+        return [rows.part(part, table.T) for table, part in zip(tables, self.predictor_slices[1:], strict=True)]
 
-    def copula_rows(self, rows: Rows, limits: Sequence[np.ndarray]) -> Rows:
+    def copula_rows(self, rows: Rows, limits: np.ndarray) -> Rows:
         """From each margin's ``limits``. The margins' own terms are not among these columns."""
-        return rows.part(self.predictor_slices[0], self._copula_data(limits).T)
-
-    def _copula_data(self, limits: Sequence[np.ndarray]) -> np.ndarray:
-        lower, upper, _ = np.stack(limits, axis=1)
-        return np.vstack([lower, upper, np.zeros_like(upper[0])]) if self.copula.intervals else upper
+        return rows.part(self.predictor_slices[0], copula_data(limits, self.copula.intervals).T)
 
     def _kinds(self, data: np.ndarray) -> list[int]:
-        return np.unique(np.minimum(_intervals(self.margins, data).sum(axis=1), 2)).tolist()
+        return np.unique(np.minimum(interval_flags(self.margins, data).sum(axis=1), 2)).tolist()
 
     def stepwise_programs(self, data: np.ndarray) -> list[Task]:
         """Those of the margins' own fits and of the copula's."""
@@ -79,14 +76,21 @@ class JointLikelihood:
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
     ) -> RowDerivatives:
+        if not self.copula.intervals:
+            return self.chained(predictors, data, weights, order)
+        return RowDerivatives(*on_distinct_rows(lambda *own: self.chained(*own, order), predictors, data, weights))
+
+    def chained(
+        self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
+    ) -> RowDerivatives:
         own, *parts = self.predictor_slices
         dim, count, rows = len(self.margins), len(predictors), len(weights)
         margins = [
             margin.limits_kernel()(predictors[part], table, weights)
-            for margin, part, table in zip(self.margins, parts, np.split(data, dim), strict=True)
+            for margin, part, table in zip(self.margins, parts, tables_of(self.margins, data), strict=True)
         ]
-        copula_data = self._copula_data([margin.values for margin in margins])
-        outer = self.copula.derivatives_with_data(predictors[own], copula_data, weights, order)
+        limits = copula_data(np.stack([margin.values for margin in margins]), self.copula.intervals)
+        outer = self.copula.derivatives_with_data(predictors[own], limits, weights, order)
         values = outer.values + sum(margin.values[2] for margin in margins)
         slopes, curvatures = np.empty((count, rows)), np.empty((count, count, rows))
         slopes[own], curvatures[own, own] = outer.slopes[own], outer.curvatures[own, own]
@@ -103,24 +107,41 @@ class JointLikelihood:
             curvatures[part, part] += bend + inner.curvatures[:, :, 2]
         return RowDerivatives(values, slopes, curvatures)
 
+    def limits(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+        """Each margin's, of shape (dim, 3, rows)."""
+        parts = zip(self.margins, self.margin_rows(rows), self.coefficient_groups(rows)[1:], strict=True)
+        return np.stack([margin.limits(own.predictors(coefficients[part]), own.data.T) for margin, own, part in parts])
+
     def row_values(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
         """Each row's log-likelihood, from the programs of the two-step fit."""
-        own, *others = (coefficients[part] for part in self.coefficient_groups(rows))
-        limits = [
-            margin.limits(part.predictors(theirs), part.data.T)
-            for margin, part, theirs in zip(self.margins, self.margin_rows(rows), others, strict=True)
-        ]
-        return row_log_likelihoods(self.copula, own, self.copula_rows(rows, limits)) + sum(part[2] for part in limits)
+        own, limits = coefficients[self.coefficient_groups(rows)[0]], self.limits(coefficients, rows)
+        return row_log_likelihoods(self.copula, own, self.copula_rows(rows, limits)) + limits[:, 2].sum(axis=0)
 
     def coefficient_groups(self, rows: Rows) -> list[slice]:
         """The copula's coefficients, and each margin's."""
         return consecutive_slices([sum(max(w, 1) for w in rows.widths[part]) for part in self.predictor_slices])
 
 
-def _intervals(margins: Sequence[MarginLikelihood], data: np.ndarray) -> np.ndarray:
-    tables = np.split(data, len(margins))
-    return np.column_stack([margin.is_interval(table) for margin, table in zip(margins, tables, strict=True)])
+def copula_data(limits: np.ndarray, intervals: int) -> np.ndarray:
+    """A ``CopulaLikelihood``'s columns, on the first axis, from the margins' ``limits``."""
+    lower, upper = limits[:, 0], limits[:, 1]
+    return np.vstack([lower, upper, np.zeros_like(upper[0])]) if intervals else upper
 
 
-def joint_table(margins: Sequence[MarginLikelihood], y: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    return np.hstack([margin.table(y[:, j], censored[:, j]) for j, margin in enumerate(margins)])
+def tables_of(margins: Sequence[MarginLikelihood], data: np.ndarray) -> list[np.ndarray]:
+    """Each margin's columns, which lie on the first axis."""
+    return [data[part] for part in consecutive_slices([margin.columns for margin in margins])]
+
+
+def interval_flags(margins: Sequence[MarginLikelihood], data: np.ndarray) -> np.ndarray:
+    """Of shape (rows, dim)."""
+    pairs = zip(margins, tables_of(margins, data), strict=True)
+    return np.column_stack([margin.is_interval(table) for margin, table in pairs])
+
+
+def joint_table(
+    margins: Sequence[MarginLikelihood], y: np.ndarray, censored: np.ndarray, bounds: np.ndarray | None = None
+) -> np.ndarray:
+    return np.hstack(
+        [own.table(y[:, j], censored[:, j], None if bounds is None else bounds[:, j]) for j, own in enumerate(margins)]
+    )

@@ -1,7 +1,8 @@
-"""Fitting in a unit of the data's own size, for parameters that are a power of the unit.
+"""Fitting in a unit of the data's own size, for parameters that have that unit or a power of it.
 
 A change of unit only shifts most predictors, to which Newton's method is indifferent. But GLMGA's b is
-scale^(-1/sigma): in large units its log lies in a narrow, curved valley with log sigma, which looks flat.
+scale^(-1/sigma): in large units its log lies in a narrow, curved valley with log sigma, which looks flat. And a
+location such as the normal law's mu has no link, so a step of 1 means nothing until it has a unit.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base._links import LOG_POWER
-from ..solver._problem import Estimate, coefficient_slices
+from ..solver._problem import Estimate, Rows, coefficient_slices, consecutive_slices
 from ._margin import MarginLikelihood
 
 
@@ -33,10 +34,15 @@ class _Shift(NamedTuple):
     log_unit: float
 
 
+def _moved(part: slice, offset: int) -> slice:
+    return slice(part.start + offset, part.stop + offset)
+
+
 class UnitChange(NamedTuple):
     """From the coefficients that were fitted to those of the user's own unit."""
 
     shifts: tuple[_Shift, ...] = ()
+    stretches: tuple[tuple[slice, float], ...] = ()  # coefficients, and the unit that multiplies them
 
     @classmethod
     def of(
@@ -54,27 +60,30 @@ class UnitChange(NamedTuple):
 
     @classmethod
     def joined(cls, changes: Sequence["UnitChange"], offsets: Sequence[int]) -> "UnitChange":
-        return cls(
-            tuple(
-                own._replace(power=slice(own.power.start + offset, own.power.stop + offset), shape=own.shape + offset)
-                for change, offset in zip(changes, offsets, strict=True)
-                for own in change.shifts
-            )
-        )
+        shifts, stretches = [], []
+        for change, offset in zip(changes, offsets, strict=True):
+            shifts += [own._replace(power=_moved(own.power, offset), shape=own.shape + offset) for own in change.shifts]
+            stretches += [(_moved(part, offset), unit) for part, unit in change.stretches]
+        return cls(tuple(shifts), tuple(stretches))
 
     def coefficients(self, fitted: np.ndarray) -> np.ndarray:
         """With any leading axes."""
         moved = fitted.copy()
         for power, direction, shape, log_unit in self.shifts:
             moved[..., power] -= log_unit * np.exp(-fitted[..., shape, None]) * direction
+        for part, unit in self.stretches:
+            moved[..., part] *= unit
         return moved
 
     def undone(self, coefficients: np.ndarray) -> np.ndarray:
-        return UnitChange(tuple(own._replace(log_unit=-own.log_unit) for own in self.shifts)).coefficients(coefficients)
+        shifts = tuple(own._replace(log_unit=-own.log_unit) for own in self.shifts)
+        return UnitChange(shifts, tuple((part, 1.0 / unit) for part, unit in self.stretches)).coefficients(coefficients)
 
     def estimate(self, fitted: Estimate) -> Estimate:
         coefficients = self.coefficients(fitted.coefficients)
         root, undetermined = fitted.cov_root.copy(), fitted.undetermined.copy()
+        for part, unit in self.stretches:
+            root[part] *= unit
         for power, direction, shape, log_unit in self.shifts:
             shift = log_unit * np.exp(-fitted.coefficients[shape])
             root[power] += shift * np.outer(direction, root[shape])
@@ -94,7 +103,25 @@ def typical_log(y: np.ndarray) -> float:
 def in_typical_unit(
     likelihood: MarginLikelihood, y: np.ndarray, designs: Sequence[np.ndarray | None]
 ) -> tuple[MarginLikelihood, UnitChange]:
-    pairs = likelihood.law.powers_of_unit()
-    log_unit = typical_log(y) if pairs else 0.0
+    law = likelihood.law
+    pairs, locations = law.powers_of_unit(), law.locations()
+    if not (pairs or locations):
+        return likelihood, UnitChange()
+    log_unit = float(np.log(law.without_outliers(y).std(dtype=np.float64))) if locations else typical_log(y)
     change = UnitChange.of(pairs, designs, [log_unit] * len(pairs))
-    return replace(likelihood, log_unit=log_unit) if change.shifts else likelihood, change
+    if pairs and not change.shifts:
+        return likelihood, change
+    slices = coefficient_slices([0 if design is None else design.shape[1] for design in designs])
+    stretches = tuple((slices[location], float(np.exp(log_unit))) for location in locations)
+    return replace(likelihood, log_unit=log_unit), change._replace(stretches=stretches)
+
+
+def in_units_of(margins: Sequence[MarginLikelihood], rows: Rows) -> Rows:
+    """With offsets in the unit of these margins, whose predictors are the last ones."""
+    if not rows.offsets:
+        return rows
+    sizes = [len(margin.links()) for margin in margins]
+    first = len(rows.offsets) - sum(sizes)
+    parts = zip(margins, consecutive_slices(sizes, first), strict=True)
+    moved = (own for margin, part in parts for own in margin.offsets_in_unit(rows.offsets[part]))
+    return rows._replace(offsets=(*rows.offsets[:first], *moved))

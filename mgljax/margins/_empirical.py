@@ -111,11 +111,17 @@ class Observed:
         tie = largest_tie(np.where(in_body, y, np.nan), None if np.ptp(weights) == 0 else weights)
         return cls(law.values, law.weights, tie > 0)
 
-    def shares(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper limit of each value's ranks over n + 1, which are equal unless it is an interval."""
+    def shares(self, y: np.ndarray, drawn: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper limit of each value's ranks over n + 1, which are equal unless it is an interval.
+
+        ``drawn`` says how often each y is in a resample, which then stands in for the observed values.
+        """
+        left, right = (np.searchsorted(self.values, y, side) for side in ("left", "right"))
         running = np.append(0.0, np.cumsum(self.counts))
-        below, through = (running[np.searchsorted(self.values, y, side)] for side in ("left", "right"))
-        is_tied = self.has_intervals & (through - below > 1)
+        is_tied = self.has_intervals & (running[right] - running[left] > 1.5)
+        if drawn is not None:
+            running = np.cumsum(np.bincount(right, drawn * (right > left), len(running)))
+        below, through = running[left], running[right]
         lower, upper = (np.where(is_tied, own, 0.5 * (below + through + 1.0)) for own in (below, through))
         return lower / (running[-1] + 1.0), upper / (running[-1] + 1.0)
 

@@ -15,8 +15,11 @@ from ._empirical import Empirical, Observed
 from ._lower_end import Hurdle, ZeroInflated, ZeroTruncated
 from ._margin import Margin
 from ._pareto import GeneralisedPareto
+from ._real import StudentT
 
 ZERO_RULES: dict[str, type[Margin]] = {"hurdle": Hurdle, "zero_inflated": ZeroInflated, "zero_truncated": ZeroTruncated}
+
+_SIZES = ("scale", "lam", "mu", "nu", "b", "p")
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Law:
 
     def __str__(self) -> str:
         if self.zeros:
-            return f"{self.zeros}({replace(self, zeros='')})"
+            return f"{self.zeros}({self.plain()})"
         if self.tail is not None:
             return f"spliced({replace(self, upper=math.inf, tail=None)}, {self.tail}, threshold={self.upper:.17g})"
         settings = [
@@ -43,6 +46,10 @@ class Law:
             if value not in (0, math.inf)
         ]
         return self.name + (f"({', '.join(settings)})" if settings else "")
+
+    def plain(self) -> "Law":
+        """Without its rule for zeros."""
+        return replace(self, zeros="")
 
     @property
     def has_counts(self) -> bool:
@@ -63,7 +70,7 @@ class Law:
 
     def links(self) -> dict[str, Link]:
         if self.zeros:
-            return replace(self, zeros="").links() | ({"zero": LOGIT} if self.has_extra_zeros else {})
+            return self.plain().links() | ({"zero": LOGIT} if self.has_extra_zeros else {})
         if self.tail is None:
             return self.kind.links
         parts = (("body", self.kind.links), ("tail", self.tail.links()))
@@ -82,6 +89,18 @@ class Law:
         later = [] if self.tail is None else self.tail.locations()
         return ([] if own is None else [names.index(own)]) + [index + len(names) for index in later]
 
+    def without_outliers(self, y: np.ndarray) -> np.ndarray:
+        """For the moments that start a fit, of which Student's t may have none."""
+        if self.kind is not StudentT or self.tail is not None:
+            return y
+        low, high = np.quantile(y, [0.05, 0.95])
+        return np.clip(y, low, high) if low < high else y
+
+    @property
+    def size_parameter(self) -> str | None:
+        """The one that sets the size of the values, which a single formula moves."""
+        return next((name for name in _SIZES if name in self.links()), None)
+
     def _fixed(self, values: Sequence[Any]) -> dict[str, Any]:
         """The attributes that are not fitted."""
         dtype = np.result_type(getattr(values[0], "dtype", float)) if len(values) else np.dtype(float)
@@ -96,7 +115,7 @@ class Law:
     def build(self, values: Sequence[Any]) -> Margin:
         """The margin with one natural value per link, unchecked."""
         if self.zeros:
-            inner = replace(self, zeros="").build(values[: len(values) - self.has_extra_zeros])
+            inner = self.plain().build(values[: len(values) - self.has_extra_zeros])
             return ZERO_RULES[self.zeros]._assemble(law=inner, **({"zero": values[-1]} if self.has_extra_zeros else {}))
         margin = self.kind._assemble(**dict(zip(self.kind.links, values, strict=False)), **self._fixed(values))
         if self.upper < math.inf:
@@ -131,6 +150,15 @@ class Law:
         one, other = (self.kind._assemble(**dict.fromkeys(self.kind.links, own)).support()[0] for own in (0.4, 0.6))
         return float(one) if one == other else -math.inf
 
+    @property
+    def _own_end(self) -> float:
+        return min(self.upper, self.trials or 1) if issubclass(self.kind, Binomial) else self.upper
+
+    @property
+    def highest(self) -> float:
+        """The upper end, unless that moves with the parameters."""
+        return self._own_end if self.tail is None else self.tail.highest
+
     def cuts_at(self, bounds: np.ndarray) -> np.ndarray:
         """Whether the law may have probability at or below each bound."""
         if self.kind.discrete or self.zeros:
@@ -139,7 +167,7 @@ class Law:
 
     def support(self) -> Domain:
         counts, lowest, least = self.kind.discrete, self.lowest, int(self.zeros == "zero_truncated")
-        upper = min(self.upper, self.trials or 1) if issubclass(self.kind, Binomial) else self.upper
+        upper = self._own_end
 
         def contains(y: Any) -> Any:
             own = (y >= least) & (y == np.floor(y)) if counts else (y > lowest) | (self.has_extra_zeros & (y == 0))
@@ -155,7 +183,7 @@ class Law:
 
     def _remedy(self, value: float) -> str:
         if value == 0:
-            return f"To give zeros a probability of their own, use the margin 'hurdle({replace(self, zeros='')})'."
+            return f"To give zeros a probability of their own, use the margin 'hurdle({self.plain()})'."
         if value < 0 and not self.kind.discrete:
             return "Correct or filter such rows, or choose a margin that has negative values, such as 'student_t'."
         return "Correct or filter such rows, or choose another margin."
@@ -169,7 +197,7 @@ class Law:
     def check_sample(self, name: str, y: np.ndarray) -> None:
         """Each part needs varied values of its own."""
         if self.zeros == "hurdle" or (self.zeros and not self.kind.discrete):
-            return replace(self, zeros="").check_sample(f"{name}, apart from its zeros,", y[y > 0])
+            return self.plain().check_sample(f"{name}, apart from its zeros,", y[y > 0])
         own = y[y <= self.upper]
         where = "" if self.tail is None else f" at or below the threshold {self.upper:g}"
         needed = 1 if issubclass(self.kind, Poisson | Binomial) or (self.is_empirical and self.tail) else 2

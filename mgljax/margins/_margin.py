@@ -175,6 +175,10 @@ def guarded_logit_cdf(margin: Margin, y: Array) -> Array:
     return margin.logit_cdf(y) if _is_built_in(margin, "logit_cdf") else margin._logit_cdf_anywhere(y)
 
 
+def just_below(margin: Margin, y: Array) -> Array:
+    return margin._just_below(y)
+
+
 def left_logit_cdf(margin: Margin, y: Array) -> Array:
     """The logit of P(Y < y), which differs from the cdf at an atom."""
     return guarded_logit_cdf(margin, margin._just_below(y))

@@ -52,6 +52,7 @@ _RESERVED = frozenset(
         *(key for key, name in _SPELLINGS.items() if name not in _LATER),
         *_RULES,
         "spliced",
+        "auto",
         "rank",
         "ranks",
         "kernel",

@@ -1,9 +1,9 @@
 """A fitted joint model."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,16 @@ from jax import Array
 from ..base._checks import one_of, whole_number
 from ..base._links import Link
 from ..copulas._registry import Family
+from ..formulas._design import Design
 from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
+from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
 from ..margins._joint import JointLaw
-from ..margins._registry import Law, resolve_law
+from ..margins._law import Law
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..solver._newton import Status
-from ..solver._problem import consecutive_slices
+from ..solver._problem import Rows, consecutive_slices
 from ..tables._frames import (
     Matrix,
     as_frame,
@@ -29,9 +31,11 @@ from ..tables._frames import (
     is_tabular,
     require_columns,
 )
-from ._copula import Fit, copula_of, plot_of
+from ..tables._labels import row_labels
+from ._bounds import check_bounds, new_bounds
+from ._copula import Fit, copula_of, plot_of, regressed_names
 from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
-from ._margin import MarginFit, margin_limits
+from ._margin import MarginFit, margin_limits, margin_sample, observed_values, stored_law
 from ._risk import LossModel
 from ._sample import is_by_parameter
 
@@ -47,12 +51,16 @@ class JointFit(LossModel):
 
     Where a method takes ``X_new``, that is a data frame, or a matrix for every parameter that has covariates,
     or a dict from each such parameter's name to its own. By default it is the fitted rows.
+
+    The model is the ground-up one, also where the fit was ``truncated``. A method that takes ``truncated`` gives it
+    for rows in which every value exceeds its bound: bounds as for ``fit_joint``, or True for the fit's own.
     """
 
     columns: tuple[str, ...]
     method: str
     _family: Family
     _laws: tuple[Law, ...]
+    truncated: bool = False
 
     @property
     def family(self) -> str:
@@ -89,14 +97,22 @@ class JointFit(LossModel):
             own = self._part(j + 1)
             terms, sample = own["_fitted"].terms, self._fitted.sample
             names = dict(zip((term.name for term in terms), law.links(), strict=True))
-            if sample is not None:
-                sample = sample._replace(values=sample.values[:, [j]], columns=(column,), censored=sample.flags[:, [j]])
-                sample = sample.renamed(names)
+            sample = None if sample is None else margin_sample(sample, j, column, law.links())
             terms = tuple(term._replace(name=names[term.name]) for term in terms)
             own |= {"_fitted": replace(own["_fitted"], terms=terms, sample=sample), "loglik": math.nan}
-            fit = MarginFit(**own, column=column, _law=law)
+            fit = MarginFit(**own, column=column, _law=law, truncated=self.truncated, _selected_limits=self._seen(j))
             fits.append(fit if sample is None else replace(fit, loglik=float(fit.row_logliks() @ sample.weights)))
         return tuple(fits)
+
+    def _seen(self, column: int) -> Callable[[], np.ndarray] | None:
+        sample = self._fitted.sample
+        if not self.truncated or sample is None:
+            return None
+        likelihood, rows = self._problem(sample.values, sample.flags, sample.truncated, None)
+        others = (*likelihood.margins[:column], *likelihood.margins[column + 1 :])
+        if not (isinstance(likelihood, TruncatedJointLikelihood) and any(own.truncated for own in others)):
+            return None
+        return partial(likelihood.seen_limits, self._fitted.coefficients, rows, column)
 
     def _copula_part(self) -> Fit:
         own = self._part(0)
@@ -114,13 +130,18 @@ class JointFit(LossModel):
         fit, sample = self._copula_part(), self._fitted.sample
         if sample is None:
             return fit
-        lower, upper = np.exp(-np.logaddexp(0.0, -np.stack(list(map(margin_limits, self.margin_fits)), axis=-1)))
+        lower, upper = np.exp(-np.logaddexp(0.0, -np.stack([margin_limits(own, True) for own in self.margin_fits], axis=-1)))
         # An exact value so far out that its probability rounds to 0 or 1 takes the nearest float inside.
         exact, bounds = lower == upper, np.finfo(upper.dtype)
         lower, upper = (
             np.where(exact, np.clip(upper, bounds.tiny, 1.0 - bounds.epsneg), own) for own in (lower, upper)
         )
-        sample = sample._replace(values=upper, lower=None if exact.all() else lower, censored=None)
+        sample = sample._replace(values=upper, lower=None if exact.all() else lower, censored=None, truncated=None)
+        if self.truncated:
+            with one_off():
+                margins = self._law(None).margins
+                bounds = zip(margins, self._fitted.training("This").truncated.T, strict=True)
+                sample = sample._replace(truncated=np.column_stack([own.cdf(bound) for own, bound in bounds]))
         return replace(fit, _fitted=replace(fit._fitted, sample=sample))
 
     def _law(self, X_new: Any) -> JointLaw:
@@ -129,16 +150,35 @@ class JointFit(LossModel):
         margins = [law.build(theirs) for law, theirs in zip(self._laws, others, strict=True)]
         return JointLaw(copula_of(self._copula_part(), own), margins, self.params.dtype)
 
-    def predict(self, X_new: Any = None, level: float | None = None, scale: str = "parameter") -> Any:
-        """The copula's dependence parameter, as ``Fit.predict`` gives it."""
-        name, _, design = self._fitted.terms[0]
-        is_own = design is not None and isinstance(X_new, Mapping) and name in X_new
-        own = X_new[name] if is_own and design and is_by_parameter({name: X_new[name]}, {name: design}) else X_new
-        return self._copula_part().predict(own, level, scale)
+    def predict(
+        self, X_new: Any = None, level: float | None = None, scale: str = "parameter", *, parameter: str | None = None
+    ) -> Any:
+        """The copula's dependence parameter, as ``Fit.predict`` gives it.
 
-    def logpdf(self, y: Any, X_new: Any = None, censored: Any = None) -> np.ndarray:
-        """The joint log-density of rows of raw values; a probability in their counts and censored values."""
-        y, censored, X_new = self._in_one_order({"y": y, "censored": censored}, X_new)
+        ``parameter`` names another of the copula's, a margin's such as "loss.mu", or a column for its ground-up mean.
+        """
+        own = tuple(term.name for term in self._fitted.terms[self._groups()[0]])
+        if parameter is None or parameter in own:
+            return self._copula_part().predict(X_new, level, scale, parameter=parameter)
+        one_of("parameter", parameter, (*own, *margin_links(self.columns, self._laws), *self.columns))
+        for column, fit, law in zip(self.columns, self.margin_fits, self._laws, strict=True):
+            names = {f"{column}.{name}": name for name in law.links()}
+            if parameter == column or parameter in names:
+                break
+        if is_by_parameter(X_new, self._designs):
+            X_new = {names[name]: value for name, value in X_new.items() if name in names} or None
+        return fit.predict(X_new, level, scale, parameter=names.get(parameter))
+
+    @property
+    def _designs(self) -> dict[str, Design]:
+        return {term.name: term.design for term in self._fitted.terms if term.design is not None}
+
+    def logpdf(self, y: Any, X_new: Any = None, censored: Any = None, *, truncated: Any = None) -> np.ndarray:
+        """The ground-up joint log-density of rows of raw values; a probability in zeros, counts and censored values."""
+        is_by_row = row_labels(truncated) is not None and not set(row_labels(truncated)) & set(self.columns)
+        inputs = {"y": y, "censored": censored, "truncated": truncated if is_by_row else None}
+        y, censored, in_order, X_new = self._in_one_order(inputs, X_new)
+        bounds = new_bounds(self, self.columns, in_order if is_by_row else truncated, X_new)
         if is_tabular(y):
             require_columns("y", frame := as_frame("y", y), self.columns)
             y = frame[list(self.columns)]
@@ -151,17 +191,37 @@ class JointFit(LossModel):
         if censored is not None:
             given = as_matrix("censored", censored if is_tabular(censored) else np.atleast_2d(censored))
             flags = censoring_flags(given, Matrix(values, self.columns))
+        if bounds is not None:
+            if len(bounds) not in (1, len(values)):
+                raise ValueError(f"truncated must have one row, or one for each of the {len(values)} rows of y.")
+            bounds = np.broadcast_to(bounds, values.shape)
+            check_bounds("y", values, bounds)
+        return self._row_values(values, flags, bounds, X_new)
+
+    def _margin_rows(
+        self, values: np.ndarray, flags: np.ndarray, bounds: np.ndarray | None, X_new: Any
+    ) -> tuple[list[MarginLikelihood], Rows]:
+        """For checked values. The rows have the margins' columns, and the covariates of all terms."""
         covariates = self._fitted.covariates(X_new)
         if any(len(matrix) not in (1, len(values)) for matrix in covariates.matrices.values()):
             raise ValueError(f"X_new must have one row, or one for each of the {len(values)} rows of y.")
-        margins = [MarginLikelihood(law, bool(own.any())) for law, own in zip(self._laws, flags.T, strict=True)]
-        terms, table = self._fitted.terms, joint_table(margins, values, flags)
-        likelihood = JointLikelihood.for_data(self._family, terms[0].design is not None, margins, table)
-        return likelihood.row_values(self._fitted.coefficients, self._fitted.rows(table, covariates))
+        margins = [
+            MarginLikelihood.for_data(law, flags[:, j], None if bounds is None else bounds[:, j])
+            for j, law in enumerate(self._laws)
+        ]
+        return margins, self._fitted.rows(joint_table(margins, values, flags, bounds), covariates)
+
+    def _problem(self, *data: Any) -> tuple[JointLikelihood, Rows]:
+        (margins, rows), regressed = self._margin_rows(*data), regressed_names(self._fitted.terms[self._groups()[0]])
+        return joint_likelihood(self._family, regressed, margins, rows.data), rows
+
+    def _row_values(self, values: np.ndarray, flags: np.ndarray, bounds: np.ndarray | None, X_new: Any) -> np.ndarray:
+        likelihood, rows = self._problem(values, flags, bounds, X_new)
+        return likelihood.row_values(self._fitted.coefficients, rows)
 
     def _in_one_order(self, inputs: dict[str, Any], X_new: Any) -> list[Any]:
         """The inputs and then the covariates, with their rows matched by label."""
-        designs = {term.name: term.design for term in self._fitted.terms if term.design is not None}
+        designs = self._designs
         if not is_by_parameter(X_new, designs):
             return list(in_matching_order(inputs | {"X_new": X_new}).values())
         found = list(in_matching_order(inputs | {f"X_new[{name!r}]": X_new[name] for name in designs}).values())
@@ -170,12 +230,12 @@ class JointFit(LossModel):
     def row_logliks(self) -> np.ndarray:
         """The log-likelihood of each fitted row, before its weight."""
         sample = self._fitted.training("row_logliks")
-        return self.logpdf(sample.values, censored=sample.censored)
+        return self._row_values(sample.values, sample.flags, sample.truncated, None)
 
     def simulate(
-        self, key: Array | int, n: int | None = None, X_new: Any = None, given: Mapping[Any, Any] | None = None
+        self, key: Array | int, n: int | None = None, X_new: Any = None, given: Mapping[Any, Any] | None = None, *, truncated: Any = None
     ) -> np.ndarray:
-        """Draw raw values, of shape (n, dim): one row per row of covariates, or n for a single row or none.
+        """Draw raw values, of shape (n, dim): one row per row of covariates or bounds, or n for a single row or none.
 
         ``given`` maps a column's name or position to its known value, one or one per row; the other
         columns are then drawn from their conditional law.
@@ -186,18 +246,21 @@ class JointFit(LossModel):
             self._position(column): np.asarray(own, self.params.dtype)
             for column, own in zip(given, values, strict=True)
         }
-        law = self._law(X_new)
+        law, bounds = self._law(X_new), new_bounds(self, self.columns, truncated, X_new)
+        law = law if bounds is None else law.above(bounds)
         for j, value in known.items():
             self._laws[j].check_values(f"the given {self.columns[j]!r}", value)
+            if bounds is not None:
+                check_bounds(f"The given {self.columns[j]!r}", *np.broadcast_arrays(value, bounds[:, j]))
             if len(known) > 1 and np.any(law.margins[j].is_atom(value)):
-                raise NotImplementedError(f"{self.columns[j]!r} is a count, so it must be the only given column.")
+                raise NotImplementedError(f"{self.columns[j]!r} is a count or a zero, so it must be the only given column.")
         if len(known) == len(self.columns):
             raise ValueError("given must leave a column to draw.")
         shapes = law.shapes() + [value.shape for value in known.values()]
         batch = (whole_number("n", draw_count(n, max(shapes), self.n), 0),)
         if any(shape not in ((), (1,), batch) for shape in shapes):
             raise ValueError(
-                f"To draw {batch[0]} rows, covariates and given values must have one row or {batch[0]}, "
+                f"To draw {batch[0]} rows, covariates, bounds and given values must have one row or {batch[0]}, "
                 f"but they have {max(shapes)[0]}."
             )
         with one_off():
@@ -223,7 +286,9 @@ class JointFit(LossModel):
     @classmethod
     def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
         own, links = Fit._from_identity(model, regressed)
-        own |= {"_laws": tuple(map(resolve_law, model["laws"])), "method": str(model["method"])}
+        observed = model.get("observed") or [None] * len(model["laws"])
+        own["_laws"] = tuple(stored_law(*pair) for pair in zip(model["laws"], observed, strict=True))
+        own |= {"method": str(model["method"]), "truncated": bool(model.get("truncated"))}
         return Identity(own, links | margin_links(own["columns"], own["_laws"]))
 
     def _identity(self) -> dict[str, Any]:
@@ -232,12 +297,15 @@ class JointFit(LossModel):
             "family": self.family,
             "columns": list(self.columns),
             "laws": list(map(str, self._laws)),
+            "observed": list(map(observed_values, self._laws)),
             "method": self.method,
+            "truncated": self.truncated,
         }
 
 
 def joint_result(
-    outcome: Outcome, family: Family, laws: Sequence[Law], columns: tuple[str, ...], method: str
+    outcome: Outcome, family: Family, margins: Sequence[MarginLikelihood], columns: tuple[str, ...], method: str
 ) -> JointFit:
     fields = result_fields(outcome, (family, len(columns)))
-    return JointFit(**fields, columns=columns, method=method, _family=family, _laws=tuple(laws))
+    laws, truncated = tuple(own.law for own in margins), any(own.truncated for own in margins)
+    return JointFit(**fields, columns=columns, method=method, _family=family, _laws=laws, truncated=truncated)

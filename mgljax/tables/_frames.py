@@ -128,6 +128,13 @@ def require_columns(name: str, frame: "pd.DataFrame", wanted: Sequence[str]) -> 
             raise ValueError(f"{name} has no column {column!r}.{hint} Its columns are {', '.join(frame.columns[:30])}.")
 
 
+def named_column(name: str, label: str, frame: "pd.DataFrame | None") -> "pd.Series[Any]":
+    if frame is None:
+        raise TypeError(f"{name} names a column, so give the frame that holds it as data=.")
+    require_columns("data", frame, [label])
+    return frame[label]
+
+
 def _numbers(name: str, column: "pd.Series[Any]") -> np.ndarray:
     try:
         if column.dtype.kind in "Mm" or column.dtype.name == "category":

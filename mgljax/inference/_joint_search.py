@@ -1,0 +1,184 @@
+"""The estimates of a joint model, in two steps or by the full likelihood, for one family or the best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..copulas._registry import Family
+from ..likelihoods._copula import count_intervals, families_for_intervals
+from ..likelihoods._joint import JointLikelihood, copula_data, interval_flags
+from ..likelihoods._truncation import bounded_columns, joint_likelihood
+from ..likelihoods._units import in_units_of
+from ..results._estimates import Outcome
+from ..results._sample import Sample, Term
+from ..runtime._programs import side_by_side
+from ..solver._bootstrap import Resampling
+from ..solver._covariance import spread_root
+from ..solver._problem import Estimate, Rows
+from ..solver._single import solve
+from ._columns import Columns
+from ._contest import Entry, effective_size, highest_optimum, is_usable, price_of_parameter
+from ._first_step import FirstStep
+from ._maximum import check_request, maximum_likelihood, with_clusters
+from ._predictors import by_parameter
+from ._rivals import Arena, fit_rivals, line_up, winner
+from ._two_step import TwoSteps
+
+_FINALISTS = 4
+
+
+class _Model(NamedTuple):
+    likelihood: JointLikelihood
+    terms: tuple[Term, ...]
+    sample: Sample
+    rows: Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    columns: Columns
+    method: str
+    asked_cov: str | None
+    resampling: Resampling
+
+    def __post_init__(self) -> None:
+        for name, law in zip(self.columns.names, self.columns.laws, strict=True):
+            if law.is_empirical and self.method == "ml":
+                cause = "truncated=" if self.columns.is_truncated else "method='ml'"
+                raise ValueError(
+                    f"{cause} needs the full likelihood, which the empirical margin of column {name!r} lacks. "
+                    "Choose a law with parameters."
+                )
+
+    @property
+    def _cov(self) -> str:
+        robust = "godambe" if self.method == "ifm" else "sandwich"
+        cov = self.asked_cov or ("godambe" if self.method == "ifm" else "hessian")
+        return with_clusters(robust if cov in ("godambe", "sandwich") else cov, self.columns.sample, robust)
+
+    @cached_property
+    def _distinct(self) -> tuple[Columns, np.ndarray]:
+        return self.columns.merged()
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return self.columns.table()
+
+    @cached_property
+    def _has_boxes(self) -> bool:
+        """Whether some row's chance of being seen is one of several columns."""
+        return bool(np.any(bounded_columns(self.columns.likelihoods, self._table.T).sum(axis=0) > 1))
+
+    @cached_property
+    def _intervals(self) -> np.ndarray:
+        return interval_flags(self.columns.likelihoods, self._table.T)
+
+    def _model(self, family: Family) -> _Model:
+        columns, dim = self.columns, len(self.columns.names)
+        family.check_dim(dim)
+        if not family.takes_intervals(dim) and (self._has_boxes or self._intervals.any()):
+            names = ", ".join(np.array(columns.names)[self._intervals.any(axis=0)])
+            cause = f"The zeros, counts, ties or limits in {names} are intervals" if names else "Bounds are intervals"
+            raise NotImplementedError(
+                f"{cause}, for which {family.name} has a likelihood only in dimension 2, not in dimension {dim}. "
+                f"These work in any dimension: {', '.join(families_for_intervals(dim))}."
+                + ("" if columns.is_truncated else " So does family='vine', with any family for each pair.")
+            )
+        sample, regressed = by_parameter(columns.sample, family, columns.keys)
+        likelihood = joint_likelihood(family, regressed, columns.likelihoods, self._table)
+        terms = (*sample.terms(likelihood.copula.links()), *columns.terms)
+        check_request(sample, terms, self._cov, self.resampling)
+        return _Model(likelihood, terms, sample, in_units_of(columns.likelihoods, sample.rows(self._table, terms)))
+
+    @cached_property
+    def _margins(self) -> FirstStep:
+        return FirstStep.fit(self.columns.likelihoods, self._distinct[0].margin_rows(), self._cov == "godambe")
+
+    def _arena(self, margins: FirstStep) -> Arena:
+        intervals = count_intervals(self._intervals)
+        return Arena(self._distinct[0].sample, self.columns.keys, copula_data(margins.limits, intervals).T, intervals)
+
+    def _two_steps(self, model: _Model, margins: FirstStep, copula: Estimate | None = None) -> TwoSteps:
+        likelihood, arena = model.likelihood.copula, self._arena(margins)
+        sample = arena.sample_for(likelihood.family)
+        entry = Entry(likelihood, sample.rows(arena.data, sample.terms(likelihood.links())))
+        return TwoSteps(margins, entry, copula or highest_optimum(*entry))
+
+    def _maximum(self, model: _Model, steps: TwoSteps) -> Estimate:
+        """A margin that is truncated alone may run to a boundary, so then it starts again as if it were not."""
+        best = solve(model.likelihood, model.rows, steps.estimate().coefficients)
+        if best.status and self.columns.is_truncated:
+            plain = [replace(own, truncated=False) for own in self.columns.likelihoods]
+            start = self._two_steps(model, FirstStep.fit(plain, self._margins.rows)).estimate()
+            other = solve(model.likelihood, model.rows, start.coefficients)
+            best = max(best, other, key=lambda own: (is_usable(own), own.loglik))
+        return best
+
+    def _in_two_steps(self, model: _Model, steps: TwoSteps) -> Outcome:
+        estimate, sample, kinds = steps.estimate(), model.sample, self._distinct[1]
+        outcome = Outcome(model.terms, estimate, sample, self._cov)
+        if not (np.isfinite(estimate.loglik) and model.terms):
+            return outcome
+        if self._cov == "godambe":
+            moves, weights = steps.influences(), steps.entry.rows.weights
+            rows = (moves, weights) if sample.clusters is None else (moves[:, kinds], sample.weights, sample.clusters)
+            return outcome._replace(estimate=estimate._replace(cov_root=spread_root(*rows)))
+        if self._cov == "bootstrap":
+            draws = self.resampling.run(
+                lambda counts: steps.refit(np.bincount(kinds, counts)), sample.weights, sample.clusters
+            )
+            return outcome._replace(replicates=draws)
+        return outcome
+
+    def _finished(self, model: _Model, steps: TwoSteps, maximum: Estimate | None = None) -> Outcome:
+        if self.method == "ifm" or not np.isfinite(steps.estimate().loglik):
+            return self._in_two_steps(model, steps)
+        start = (maximum or self._maximum(model, steps)) if self.columns.is_truncated else steps.estimate()
+        likelihood, terms, sample, rows = model
+        return maximum_likelihood(likelihood, terms, rows, sample, self._cov, self.resampling, start.coefficients)
+
+    def with_family(self, family: Family) -> Outcome:
+        model, data = self._model(family), self._table.T
+        later = model.likelihood.programs(data) if self.method == "ml" else []
+        side_by_side(model.likelihood.stepwise_programs(data) + later)
+        return self._finished(model, self._two_steps(model, self._margins))
+
+    def best_of(self, families: Sequence[Family], criterion: str) -> tuple[Family, Outcome]:
+        check_request(self.columns.sample, self.columns.terms, self._cov, self.resampling)
+        for name, own in zip(self.columns.names, self._margins.estimates, strict=True):
+            if not np.isfinite(own.loglik):
+                raise ValueError(f"The margin of column {name!r} could not be fitted. Choose another.")
+        if self.columns.is_truncated:
+            return self._best_truncated(families, criterion)
+        best = winner(self._arena(self._margins), families, criterion)
+        model = self._model(best.family)
+        outcome = self._finished(model, self._two_steps(model, self._margins, best.estimate))
+        return best.family, outcome._replace(notes=(*outcome.notes, best.note))
+
+    def _best_truncated(self, families: Sequence[Family], criterion: str) -> tuple[Family, Outcome]:
+        """Two steps are biased here, so they only pick those that the full likelihood then judges."""
+        arena, price = self._arena(self._margins), price_of_parameter(criterion, self.columns.sample.weights)
+
+        def score(estimate: Estimate) -> float:
+            return estimate.loglik - price * effective_size(estimate) if is_usable(estimate) else -np.inf
+
+        able = [own for own in families if own.takes_intervals(arena.dim) or not self._has_boxes] or list(families)
+        found = fit_rivals(arena, line_up(arena, able, always=[own for own in able if own.rotation])[0])
+        rough = {family: own for family, own in found.items() if isinstance(own, Estimate) and is_usable(own)}
+        if not rough:
+            raise ValueError("No family could be fitted to these data. Name one, to learn why.")
+        finalists = []
+        for family in sorted(rough, key=lambda own: -score(rough[own]))[:_FINALISTS]:
+            steps = self._two_steps(model := self._model(family), self._margins, rough[family])
+            finalists.append((model, steps, self._maximum(model, steps)))
+        model, steps, maximum = max(finalists, key=lambda own: score(own[2]))
+        names = [own[0].likelihood.copula.family.name for own in finalists]
+        family, outcome = model.likelihood.copula.family, self._finished(model, steps, maximum)
+        note = (
+            f"{family.name} was chosen by the full likelihood's {criterion.upper()} among {', '.join(names)}, the best "
+            f"of {len(found)} families and rotations in two steps. The standard errors ignore that choice."
+        )
+        return family, outcome._replace(notes=(*outcome.notes, note))
