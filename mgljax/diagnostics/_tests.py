@@ -8,10 +8,17 @@ import numpy as np
 
 from ..base._checks import FINITE, checked, one_of
 from ..base._display import Summarised, Summary
+from ..formulas._design import Design
 from ..inference._copula import fit_sample
 from ..likelihoods._units import constant_direction
 from ..results._copula import copula_problem
+from ..results._distribution import DistributionFit
+from ..results._effects import chi_squared_tail, wald_statistic
 from ..results._estimates import COVARIANCES, Estimates, fitted, precise_params
+from ..results._joint import JointFit
+from ..results._margin import MarginFit
+from ..results._sample import Term, term_slices
+from ..results._smoothing import leading_contrasts
 from ._arguments import as_copula_fit
 
 _CONSTANT = "dependence does not vary with the covariates"
@@ -24,23 +31,26 @@ class Verdict(Summarised):
     name: str
     statistic: float
     p_value: float
-    df: int | None = None
+    df: float | None = None
     notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
         """The statistic and p-value, with the hypothesis in words."""
-        row = ["", self.statistic, "-" if self.df is None else str(self.df), self.p_value]
+        row = ["", self.statistic, "-" if self.df is None else f"{round(self.df, 2):g}", self.p_value]
         return Summary.of(self.name, ["", "statistic", "df", "p-value"], [row], self.notes)
 
 
-def _chi_squared(name: str, statistic: float, df: int, *notes: str) -> Verdict:
-    from scipy.special import chdtrc
+def _chi_squared(name: str, statistic: float, df: float, *notes: str) -> Verdict:
+    return Verdict(name, statistic, chi_squared_tail(statistic, df), df, notes)
 
-    return Verdict(name, statistic, float(chdtrc(df, statistic)), df, notes)
+
+def _kind(fit: Estimates) -> type:
+    """A copula and a vine are both laws of probabilities, and so are rivals."""
+    return type(fit) if isinstance(fit, MarginFit | JointFit | DistributionFit) else Estimates
 
 
 def _require_same_data(first: Any, second: Any) -> None:
-    if not (isinstance(first, Estimates) and type(first) is type(second)):
+    if not (isinstance(first, Estimates) and isinstance(second, Estimates) and _kind(first) is _kind(second)):
         raise TypeError(
             "The two models must be fits of one kind, "
             f"but they are a {type(first).__name__} and a {type(second).__name__}."
@@ -48,36 +58,49 @@ def _require_same_data(first: Any, second: Any) -> None:
     same = first.n == second.n
     samples = [fitted(first).sample, fitted(second).sample]
     if same and all(one is not None for one in samples):
-        own, other = ([one.weights, one.values, one.lower, one.flags] for one in samples if one is not None)
+        own, other = ([one.weights, one.values, one.lower, one.flags, one.truncated] for one in samples if one is not None)
         same = all(np.array_equal(mine, theirs) for mine, theirs in zip(own, other, strict=True))  # type: ignore[arg-type]
     if not same:
         raise ValueError("The two models must be fitted to the same data, with the same weights.")
 
 
-def _constant_direction(fit: Any) -> np.ndarray | None:
-    """The coefficients that give a predictor of 1 in every row, if there are any."""
-    if fitted(fit).terms[0].design is None:
+def _regressions(fit: Any) -> list[tuple[Term, Design, slice]]:
+    """The parameters of a copula that have covariates."""
+    terms = fitted(fit).terms
+    found = [(term, term.design, part) for term, part in zip(terms, term_slices(terms), strict=True) if term.design]
+    if not found:
         raise ValueError(
             "The fit has no covariates, so there is no variation in dependence to test. "
             "Give a hypothesis, or a second model."
         )
-    X = fitted(fit).training("Testing for constant dependence").covariates[fitted(fit).terms[0].name]
-    if (direction := constant_direction(X)) is None:
-        return None
-    if X.shape[1] == 1:
+    if fitted(fit).training("Testing for constant dependence").offsets.keys() & {term.name for term, _, _ in found}:
+        raise ValueError("With an offset, dependence varies whatever the coefficients. Give a hypothesis, or a second model.")
+    if all(term.width == 1 and _constant_direction(fit, term) is not None for term, _, _ in found):
         raise ValueError("The fit's only covariate is a constant, so there is no variation in dependence to test.")
-    return direction
+    return found
+
+
+def _constant_direction(fit: Any, term: Term) -> np.ndarray | None:
+    """The coefficients of its plain terms that give a predictor of 1 in every row, if there are any."""
+    width = term.design.smooths[0][1].start if term.design and term.design.smooths else term.width
+    return constant_direction(fitted(fit).training("This test").covariates[term.name][:, :width]) if width else None
+
+
+def _test_df(fit: Estimates) -> float:
+    """The edf, raised to what the smooths would add to twice the log-likelihood if they fitted noise alone."""
+    return fit.edf + sum(own.test_df - own.edf for term in fitted(fit).terms if term.design for own in term.design.fits)
 
 
 def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
     """Test the smaller of two nested fits against the larger; or one copula regression against constant dependence.
 
-    The chi-squared law takes the margins as known, and needs the smaller model inside the larger one's range.
+    The chi-squared law takes the margins as known, and needs the smaller model inside the larger one's range. With
+    smooths it is an approximation, on the difference in effective degrees of freedom, corrected for the bias.
     """
     hypothesis = "the smaller model holds"
     if other is None:
         fit, hypothesis = as_copula_fit(fit), _CONSTANT
-        if _constant_direction(fit) is None:
+        if any(_constant_direction(fit, term) is None for term, _, _ in _regressions(fit)):
             raise ValueError(
                 "These covariates cannot form a constant, so constant dependence is not a special case. "
                 "Add an intercept."
@@ -90,13 +113,37 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
         _require_same_data(fit, other)
         other, fit = sorted((fit, other), key=lambda model: len(model.params))
         gain = fit.loglik - other.loglik
-    df = len(fit.params) - len(other.params)
-    if df == 0 or not gain > -1e-4:
+    df, notes = _test_df(fit) - _test_df(other), [f"Hypothesis: {hypothesis}."]
+    is_smooth, is_other_smooth = (any(t.design and t.design.smooths for t in fitted(own).terms) for own in (fit, other))
+    # Where both choose their smoothing, the larger may choose more, and so fit a little worse.
+    slack = 1e-4 + (0.5 * _test_df(other) if is_other_smooth else 0.0)
+    if len(fit.params) == len(other.params) or not gain > -slack or (df < -0.5 and not is_other_smooth):
         raise ValueError(
             "The models are not nested: one must have more parameters, and a likelihood at least as high. "
             "Use vuong_test."
         )
-    return _chi_squared("Likelihood-ratio test", max(2.0 * gain, 0.0), df, f"Hypothesis: {hypothesis}.")
+    if is_smooth or is_other_smooth:
+        df = max(df, 1.0)  # a term that has shrunk away would otherwise make any gain significant
+        notes.append(f"Approximate, as the data chose the smoothing: edf {fit.edf:.2f} against {other.edf:.2f}.")
+    return _chi_squared("Likelihood-ratio test", max(2.0 * gain, 0.0), df, *notes)
+
+
+def _variation(fit: Any, term: Term, design: Design, part: slice) -> np.ndarray:
+    """The combinations of a predictor's coefficients that are 0 if it is constant."""
+    sample, root = fitted(fit).training("This test"), fitted(fit).cov_root[part]
+    matrix = np.eye(design.smooths[0][1].start if design.smooths else term.width, term.width)
+    if (direction := _constant_direction(fit, term)) is not None:
+        pivot = np.argmax(np.abs(direction) / fit.se[part][: len(direction)])
+        matrix = np.delete(matrix - np.outer(direction / direction[pivot], matrix[pivot]), pivot, axis=0)
+    for label, own, smooth, found in design.spans:
+        if smooth is not None and not smooth.axes:
+            raise ValueError(f"The random effects {label} have no Wald test. Use term_tests(), or likelihood_ratio_test.")
+        if found is not None:
+            if math.isnan(found.df):
+                raise ValueError(f"A Wald test needs finite standard errors. {fit.message}")
+            contrasts = leading_contrasts(sample.covariates[term.name][:, own], sample.weights, root[own], int(found.df))
+            matrix = np.vstack([matrix, contrasts @ np.eye(term.width)[own]])
+    return np.asarray(matrix @ np.eye(len(fit.params))[part])
 
 
 def _labels(restriction: Any) -> list[str]:
@@ -111,11 +158,9 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
     """
     size, hypothesis = len(fit.params), "the restrictions hold"
     if restriction is None:
-        direction, width, hypothesis = _constant_direction(as_copula_fit(fit)), fitted(fit).terms[0].width, _CONSTANT
-        matrix = np.eye(width, size)
-        if direction is not None:
-            pivot = np.argmax(np.abs(direction) / fit.se[:width])
-            matrix = np.delete(matrix - np.outer(direction / direction[pivot], matrix[pivot]), pivot, axis=0)
+        copula, hypothesis = as_copula_fit(fit), _CONSTANT
+        matrix = np.vstack([_variation(copula, *regression) for regression in _regressions(copula)])
+        matrix = np.pad(matrix, ((0, 0), (0, size - matrix.shape[1])))
     elif (
         hasattr(restriction, "iloc")
         and np.asarray(restriction).dtype.kind in "iuf"
@@ -141,10 +186,10 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
         raise ValueError("The restrictions repeat one another. Remove the redundant ones.")
     if not np.isfinite(fit.se[matrix.any(axis=0)]).all():
         raise ValueError(f"A Wald test needs finite standard errors. {fit.message}")
-    gap, errors = matrix @ precise_params(fit) - checked("value", value, FINITE), fitted(fit).errors_of(matrix)
-    # From the covariance's root, as the covariance itself squares the condition of the covariates.
-    triangle = np.linalg.qr((matrix @ fitted(fit).cov_root).T / errors, mode="r")
-    statistic = float(np.sum(np.linalg.solve(triangle.T, gap / errors) ** 2))
+    fitted(fit).errors_of(matrix)  # warns if an old file has lost the digits that this needs
+    gaps = matrix @ precise_params(fit) - checked("value", value, FINITE)
+    if math.isnan(statistic := wald_statistic(gaps, matrix @ fitted(fit).cov_root)):
+        raise ValueError("The covariance of these restrictions is singular, as with too few clusters. Test fewer of them.")
     return _chi_squared(
         "Wald test", statistic, len(matrix), f"Hypothesis: {hypothesis}.", f"Covariance: {COVARIANCES[fit.cov_type]}"
     )
@@ -156,9 +201,7 @@ def _row_advantages(first: Any, second: Any, correction: str) -> tuple[np.ndarra
     advantages, weights = first.row_logliks() - second.row_logliks(), fitted(first).training("This test").weights
     if np.ptp(advantages) < 1e-10:
         raise ValueError("The two models give every row the same likelihood, so there is nothing to choose between.")
-    penalty = {"none": 0.0, "aic": 1.0, "bic": 0.5 * math.log(first.n)}[correction] * (
-        len(first.params) - len(second.params)
-    )
+    penalty = {"none": 0.0, "aic": 1.0, "bic": 0.5 * math.log(first.n)}[correction] * (first.edf - second.edf)
     return advantages[weights > 0] - penalty / first.n, weights[weights > 0]
 
 

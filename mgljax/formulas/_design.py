@@ -1,15 +1,46 @@
 """How one predictor's covariates are made from new data."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from ..base._checks import FINITE, require
+from ..base._penalty import Penalty
 from ..tables._frames import as_frame, as_matrix, is_tabular, require_columns
 
 if TYPE_CHECKING:
     from ._formula import Formula
+    from ._smooths import Smooth
+
+
+class SmoothFit(NamedTuple):
+    """What a fit found for one smooth."""
+
+    edf: float
+    test_df: float  # a little more, as it allows for the bias
+    statistic: float  # chi-squared, for the hypothesis that the smooth is 0
+    df: float
+    spread: float  # the standard deviation of random effects
+
+
+class Span(NamedTuple):
+    """The columns of one term."""
+
+    label: str
+    columns: slice
+    smooth: "Smooth | None" = None
+    fit: SmoothFit | None = None
+
+    @property
+    def width(self) -> int:
+        return int(self.columns.stop - self.columns.start)
+
+    @property
+    def edf(self) -> float:
+        return self.width if self.fit is None else self.fit.edf
 
 
 @dataclass(frozen=True)
@@ -17,6 +48,68 @@ class Design:
     names: tuple[str, ...]
     by_name: bool = False  # the columns came from a frame, so a new frame is matched to them by name
     formula: "Formula | None" = None
+    fits: tuple[SmoothFit, ...] = ()  # for each smooth, once it is fitted
+
+    @cached_property
+    def smooths(self) -> "list[tuple[Smooth, slice]]":
+        """Each with its columns."""
+        if self.formula is None:
+            return []
+        from ._smooths import places_of
+
+        return places_of(self.formula.smooths, len(self.names))
+
+    @cached_property
+    def penalty(self) -> Penalty | None:
+        if not self.smooths:
+            return None
+        from ._smooths import penalty_of
+
+        return penalty_of([smooth for smooth, _ in self.smooths], len(self.names))
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which columns no penalty touches."""
+        return np.ones(len(self.names), bool) if self.penalty is None else self.penalty.free
+
+    @property
+    def edf(self) -> float:
+        return sum(span.edf for span in self.spans)
+
+    @property
+    def spans(self) -> list[Span]:
+        """The terms. Without a formula, or from a file that did not record them, each column is one."""
+        if self.formula is None or not (self.formula.widths or self.smooths):
+            return [Span(name, slice(index, index + 1)) for index, name in enumerate(self.names)]
+        spans, first = [], 0
+        for term, width in zip(self.formula.parsed.terms, self.formula.widths, strict=True):
+            label = ":".join(factor.label for factor in term.factors) or "Intercept"
+            spans.append(Span(label, slice(first, first := first + width)))
+        fits = self.fits or (None,) * len(self.smooths)
+        spans += [Span(own.label, part, own, found) for (own, part), found in zip(self.smooths, fits, strict=True)]
+        return [span for span in spans if span.width]
+
+    def has_term_of(self, column: str | None) -> bool:
+        """Whether this column is a term of its own, with fixed or random effects."""
+        parsed = None if self.formula is None else self.formula.parsed
+        terms = [] if parsed is None else [*parsed.terms, *(call for call in parsed.smooths if call.is_random)]
+        return any([factor.column for factor in term.factors] == [column] for term in terms)
+
+    def without(self, columns: np.ndarray) -> Self:
+        """With these columns of its curves left out."""
+        assert self.formula is not None
+        smooths = [replace(own, kept=own.kept[~columns[part]]) if own.axes else own for own, part in self.smooths]
+        names = (*self.names[: self.smooths[0][1].start], *(name for own in smooths for name in own.names))
+        return replace(self, names=names, formula=replace(self.formula, smooths=tuple(smooths)))
+
+    def unseen_variance(self, new: Any) -> np.ndarray | float:
+        """What random effects add to the predictor's variance in new rows whose level the fit never saw."""
+        total: np.ndarray | float = 0.0
+        for _, _, smooth, found in self.spans if is_tabular(new) else ():
+            if self.formula and smooth and found and not smooth.axes:
+                inputs = self.formula.inputs(smooth.call, as_frame("The new data", new))
+                total = total + (inputs.variables[0] < 0) * (found.spread * smooth.factor(inputs)) ** 2
+        return total
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -74,7 +167,12 @@ class Design:
                 require(f"The covariate {name!r}", column, FINITE)
 
     def to_json(self) -> dict[str, Any]:
-        return {"names": list(self.names), "by_name": self.by_name, "formula": self.formula and self.formula.to_json()}
+        return {
+            "names": list(self.names),
+            "by_name": self.by_name,
+            "formula": self.formula and self.formula.to_json(),
+            "fits": [[value if math.isfinite(value) else str(value) for value in found] for found in self.fits],
+        }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -83,4 +181,7 @@ class Design:
             from ._formula import Formula
 
             formula = Formula.from_json(stored["formula"], len(stored["names"]))
-        return cls(tuple(map(str, stored["names"])), bool(stored["by_name"]), formula)
+        fits = tuple(SmoothFit(*map(float, found)) for found in stored.get("fits", ()))
+        if fits and (formula is None or len(fits) != len(formula.smooths)):
+            raise ValueError("its smooths do not match their degrees of freedom")
+        return cls(tuple(map(str, stored["names"])), bool(stored["by_name"]), formula, fits)

@@ -35,6 +35,12 @@ class _Block(NamedTuple):
     scale: float
 
 
+class Assembly(NamedTuple):
+    matrix: np.ndarray
+    names: tuple[str, ...]
+    widths: tuple[int, ...]  # of each term
+
+
 def _per_row(values: Any, rows: int) -> Any:
     if np.ndim(values) == 0:
         return np.full(rows, values)
@@ -107,10 +113,10 @@ def _merged(blocks: list[_Block]) -> list[_Block]:
     return list(kept.values())
 
 
-def _blocks(terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], most: float) -> Iterator[_Block]:
+def _blocks(terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], most: float) -> Iterator[tuple[int, _Block]]:
     """Each term contributes what no earlier term spans, so that the design has full rank."""
     spanned: set[frozenset[tuple[Factor, bool]]] = set()
-    for term in terms:
+    for index, term in enumerate(terms):
         options = [
             [((factor, True),), ()] if _spans_intercept(values[factor]) else [((factor, False),)]
             for factor in term.factors
@@ -122,7 +128,7 @@ def _blocks(terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], mos
         spanned.update(map(frozenset, fresh))
         if len(spanned) > 4 * most + 64:
             raise ValueError(f"it gives more than the {most} columns that it was fitted with")
-        yield from _merged([_Block(parts, term.scale) for parts in fresh])
+        yield from ((index, block) for block in _merged([_Block(parts, term.scale) for parts in fresh]))
 
 
 def _columns(value: Numbers | Coded, reduced: bool) -> dict[str, np.ndarray]:
@@ -142,9 +148,9 @@ def _columns(value: Numbers | Coded, reduced: bool) -> dict[str, np.ndarray]:
 
 
 def assemble(
-    terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], rows: int, most: float = math.inf
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The design and its column names. ``most`` stops an edited file from asking for a vast one."""
+    terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], rows: int, most: float = math.inf, spare: int = 0
+) -> Assembly:
+    """The design, with ``spare`` columns of zeros after it. ``most`` stops an edited file from asking for a vast one."""
 
     @cache
     def encoded(factor: Factor, reduced: bool) -> list[tuple[str, np.ndarray]]:
@@ -152,10 +158,12 @@ def assemble(
 
     names: list[str] = []
     recipes: list[tuple[float, list[np.ndarray]]] = []
-    for block in _blocks(terms, values, most):
+    widths = [0] * len(terms)
+    for index, block in _blocks(terms, values, most):
         sets = [encoded(*part) for part in block.parts]
         if len(names) + math.prod(map(len, sets)) > most:
             raise ValueError(f"it gives more than the {most} columns that it was fitted with")
+        widths[index] += math.prod(map(len, sets))
         for choice in itertools.product(*reversed(sets)):  # the first factor varies fastest
             names.append(":".join(name for name, _ in reversed(choice)) if choice else "Intercept")
             recipes.append((block.scale, [column for _, column in reversed(choice)]))
@@ -164,4 +172,6 @@ def assemble(
         column[:] = scale
         for part in parts:
             column *= part
-    return np.ascontiguousarray(matrix.T), tuple(names)
+    whole = np.zeros((rows, len(names) + spare))
+    whole[:, : len(names)] = matrix.T
+    return Assembly(whole, tuple(names), tuple(widths))

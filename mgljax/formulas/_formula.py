@@ -13,13 +13,16 @@ from ..tables._frames import require_columns
 from . import _stored
 from ._allowed import LONGEST_TEXT, WIDEST_BASIS, NotAllowedError, is_closed, require_closed
 from ._columns import Column
-from ._encoding import Coded, Numbers, assemble, classify
+from ._encoding import Assembly, Coded, Numbers, assemble, classify
 from ._evaluation import Scope
 from ._factors import Factor, names_in
+from ._knots import learn_smooths
 from ._levels import codes_of, levels_of, listing, plain
 from ._names import by_label, callers_names, parse_beside, reads, resolve, variables_of
 from ._offsets import offset_values
 from ._row_wise import REMEDY, is_row_wise
+from ._smooths import Inputs, Smooth, inputs_of, places_of
+from ._specials import SmoothCall
 from ._terms import Parsed, parse
 from ._transforms import Categories, is_built_in
 
@@ -75,6 +78,8 @@ class Formula:
     training: _Training | None = field(default=None, repr=False)
     loaded: bool = False
     logical_sums: bool = False
+    smooths: tuple[Smooth, ...] = field(default=(), repr=False)
+    widths: tuple[int, ...] = ()  # of each plain term; files of the first two formats lack them
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -90,7 +95,7 @@ class Formula:
         return {name: found[name] for name in self.kinds if name in found}
 
     @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame, labels: Any = None) -> tuple[Self, np.ndarray, tuple[str, ...]]:
+    def learn(cls, text: str, frame: pd.DataFrame, labels: Any = None, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray, tuple[str, ...]]:
         """The formula with its state, its matrix for this frame, and the matrix's column names.
 
         ``labels`` are those that the frame's rows had, to which a Series of the caller's is matched.
@@ -118,11 +123,33 @@ class Formula:
             fitted = {factor: copy.deepcopy(value) for factor, value in open_values.items()}
             training = _Training(frame.copy(deep=False), kept, fitted)
         formula = cls(text, parsed, kinds, scope.state, levels, training)
-        return formula, *formula._assemble(values, scope)
+        coded, counts = formula._coded(values), np.ones(len(frame)) if weights is None else weights
+        smooths = [own for call in parsed.smooths for own in formula._learn_smooths(call, coded, counts, outside)]
+        formula = replace(formula, smooths=tuple(smooths))
+        matrix, names, widths = formula._assemble(coded, scope)
+        return replace(formula, widths=widths), matrix, names
+
+    def _learn_smooths(
+        self, call: SmoothCall, coded: Mapping[Factor, Numbers | Coded], weights: np.ndarray, outside: Mapping[str, Any]
+    ) -> list[Smooth]:
+        is_twin = sum((own.label, own.by) == (call.label, call.by) for own in self.parsed.smooths) > 1
+        groups = () if call.by is None else self.factor_levels[call.by.label] or (False, True)
+        levels = self.factor_levels[call.inputs[0].label] or (), groups
+        label = call.text if is_twin else call.label
+        return learn_smooths(call, label, self._inputs(call, coded), levels, weights, outside)
+
+    def _inputs(self, call: SmoothCall, coded: Mapping[Factor, Numbers | Coded]) -> Inputs:
+        kind = self.kinds.get(call.by.column or "") if call.by else None
+        return inputs_of(call, coded, kind is not None and kind.kind == "flag")
+
+    def inputs(self, call: SmoothCall, frame: pd.DataFrame) -> Inputs:
+        """What a smooth reads in these rows."""
+        return self._inputs(call, self._coded(self._values(frame, call.factors)[0]))
 
     def matrix(self, frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         require_columns("The new data", frame, self.columns)
-        matrix, found = self._assemble(*self._values(frame, self.parsed.covariates), len(names))
+        values, scope = self._values(frame, self.parsed.covariates)
+        matrix, found, _ = self._assemble(self._coded(values), scope, len(names))
         if found != names:
             raise ValueError(f"The formula {self.text!r} gives the columns {found} here, but was fitted with {names}.")
         return matrix
@@ -188,18 +215,25 @@ class Formula:
             f"depends on the other rows, or on something outside the frame. {REMEDY}."
         )
 
-    def _assemble(
-        self, values: Mapping[Factor, Numbers | Categories], scope: Scope, most: float = np.inf
-    ) -> tuple[np.ndarray, tuple[str, ...]]:
+    def _coded(self, values: Mapping[Factor, Numbers | Categories]) -> dict[Factor, Numbers | Coded]:
         coded: dict[Factor, Numbers | Coded] = {}
-        for factor in dict.fromkeys(factor for term in self.parsed.terms for factor in term.factors):
-            if isinstance(value := values[factor], Categories):
-                levels = self.factor_levels[factor.label] or ()
-                coded[factor] = Coded(codes_of(value.values, levels, _subject(factor, self.kinds)), levels, value)
-            else:
+        for factor in self.parsed.covariates:
+            if isinstance(value := values.get(factor), Categories):
+                levels, subject = self.factor_levels[factor.label] or (), _subject(factor, self.kinds)
+                codes = codes_of(value.values, levels, subject, self.parsed.is_only_random(factor))
+                coded[factor] = Coded(codes, levels, value)
+            elif value is not None:
                 coded[factor] = value
+        return coded
+
+    def _assemble(self, coded: Mapping[Factor, Numbers | Coded], scope: Scope, most: float = np.inf) -> Assembly:
         with _plain_errors(self.text, scope):
-            return assemble(self.parsed.terms, coded, scope.rows, most)
+            spare = sum(smooth.width for smooth in self.smooths)
+            matrix, names, widths = assemble(self.parsed.terms, coded, scope.rows, most, spare)
+        inputs = {call.text: self._inputs(call, coded) for call in self.parsed.smooths}
+        for smooth, part in places_of(self.smooths, matrix.shape[1]):
+            smooth.fill(matrix[:, part], inputs[smooth.call.text])
+        return Assembly(matrix, (*names, *(name for smooth in self.smooths for name in smooth.names)), widths)
 
     def to_json(self) -> dict[str, Any]:
         try:
@@ -215,6 +249,8 @@ class Formula:
             "state": _stored.encode(dict(sorted(self.state.items()))),
             "levels": _stored.encode(self.factor_levels),
             "logical_sums": self.logical_sums,
+            "smooths": [smooth.to_json(self.parsed.smooths) for smooth in self.smooths],
+            "widths": list(self.widths),
         }
 
     @classmethod
@@ -234,7 +270,11 @@ class Formula:
             kinds = dict(zip(columns, map(_stored.read_kind, stored["kinds"]), strict=True))
         state = _stored.read_state(stored["state"], factors, columns, first_version)
         logical_sums = first_version or bool(stored["logical_sums"])
-        return cls(text, parsed, kinds, state, levels, loaded=True, logical_sums=logical_sums)
+        smooths = tuple(Smooth.from_json(own, parsed.smooths, levels) for own in stored.get("smooths", ()))
+        widths = tuple(map(int, stored.get("widths", ())))
+        if (widths or smooths) and width not in (None, sum(widths) + sum(smooth.width for smooth in smooths)):
+            raise ValueError("the formula's terms do not match its columns")
+        return cls(text, parsed, kinds, state, levels, None, True, logical_sums, smooths, widths)
 
 
 def _are_fitted_rows(factor: Factor, training: _Training, scope: Scope, frame: pd.DataFrame) -> bool:

@@ -88,13 +88,13 @@ def listing(values: Sequence[Any], most: int = 12) -> str:
     return ", ".join(map(repr, values[:most])) + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
-def codes_of(values: Any, levels: Sequence[Any], subject: str) -> np.ndarray:
-    """The level of each row. A row that has none is named."""
+def codes_of(values: Any, levels: Sequence[Any], subject: str, allow_unseen: bool = False) -> np.ndarray:
+    """The level of each row. A row that has none is named, or if that is allowed gets -1."""
     codes, found = distinct(values)
     if (codes < 0).any():
         raise ValueError(f"{subject} has no level in row {np.argmax(codes < 0)}: its value there is missing.")
     places = np.array(positions(found, levels, subject), np.intp)
-    if unseen := [value for value, place in zip(found, places, strict=True) if place < 0]:
+    if not allow_unseen and (unseen := [value for value, place in zip(found, places, strict=True) if place < 0]):
         raise ValueError(
             f"{subject} holds {listing(unseen)}, first in row {np.argmax(places[codes] < 0)}, but the formula was "
             f"fitted without the level {unseen[0]!r}, so it has no coefficient for it. "

@@ -41,6 +41,11 @@ class Parsed(NamedTuple):
     def factors(self) -> tuple[Factor, ...]:
         return tuple(dict.fromkeys(self.covariates + self.offsets))
 
+    def is_only_random(self, factor: Factor) -> bool:
+        """Whether no term but random effects reads it, so that it may have new levels."""
+        others = [call.factors[call.is_random :] for call in self.smooths] + [term.factors for term in self.terms]
+        return not any(factor in factors for factors in others)
+
 
 def _after_brackets(text: str, start: int) -> int:
     expected = []
@@ -202,6 +207,7 @@ def _with_specials(terms: tuple[Term, ...], mentioned: Iterable[Factor], taken: 
         elif factor in used:
             smooths.append(smooth_of(factor))
             factors += smooths[-1].factors
+    smooths.sort(key=lambda call: call.is_random)  # the solver wants indicators last
     plain = tuple(term for term in terms if not (term.factors and special_name(term.factors[0].tree, taken)))
     return Parsed(plain, tuple(smooths), tuple(offsets), tuple(dict.fromkeys(factors)))
 

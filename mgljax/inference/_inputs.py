@@ -1,6 +1,7 @@
 """Users' arrays, frames and formulas as one checked sample."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from ..base._checks import CLOSED_UNIT, NON_NEGATIVE, OPEN_UNIT, common_dtype, o
 from ..copulas._copula import check_intervals
 from ..formulas._design import Design
 from ..results._sample import Sample
+from ..solver._pieces import weighted_triangle
 from ..solver._problem import collinearity_limit
-from ..solver._single import weighted_triangle
 from ..tables._bounds import bounds_matrix
 from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
 from ..tables._labels import row_labels
@@ -55,6 +56,10 @@ def require_independent_columns(design: Design, values: np.ndarray, weights: np.
         has_offset = design.formula is not None and design.formula.parsed.offsets
         remedy = "Keep the intercept beside the offset." if has_offset else "Leave them out to fit a constant."
         raise ValueError(f"The covariates have no columns. {remedy}")
+    if design.penalty is not None:  # a penalty settles the coefficients that it touches
+        if not design.free.any():
+            return
+        design, values = Design(tuple(compress(design.names, design.free))), values[:, design.free]
     if np.count_nonzero(weights) <= len(design.names):
         return  # too few rows, which is reported as such
     triangle: Any = weighted_triangle(values, weights)
@@ -76,6 +81,17 @@ def require_independent_columns(design: Design, values: np.ndarray, weights: np.
     raise ValueError(
         f"The covariate {name!r} (column {index}) is {constant}collinear with {others}. Remove one of these columns."
     )
+
+
+def _without_repeated_lines(design: Design, values: np.ndarray, weights: np.ndarray) -> tuple[Design, np.ndarray]:
+    """A smooth gives up the unpenalised columns that earlier terms span, as in x + s(x). The model stays the same."""
+    free = design.free
+    if not design.smooths or not 0 < free.sum() < np.count_nonzero(weights) or not np.isfinite(values.sum()):
+        return design, values
+    triangle, repeated = weighted_triangle(values[:, free], weights), np.zeros(len(free), bool)
+    repeated[free] = np.abs(np.diagonal(triangle)) <= 1e-9 * np.linalg.norm(triangle, axis=0)
+    repeated[: design.smooths[0][1].start] = False
+    return (design.without(repeated), values.compress(~repeated, axis=1)) if repeated.any() else (design, values)
 
 
 def gather(
@@ -146,8 +162,8 @@ def gather(
     designs, values = {}, {}
     for name, value in covariates.items():
         if name in formulas and frame is not None:
-            formula, values[name], columns = Formula.learn(value, frame, data_index)
-            designs[name] = Design(columns, formula=formula)
+            formula, matrix, columns = Formula.learn(value, frame, data_index, counts[:, 0])
+            designs[name], values[name] = _without_repeated_lines(Design(columns, formula=formula), matrix, counts[:, 0])
         elif value is not None:
             values[name], labels = np.asarray(matrices[name].values, np.float64), matrices[name].names
             designs[name] = Design(

@@ -16,7 +16,7 @@ from ..solver._single import solve
 
 def check_request(sample: Sample, terms: Sequence[Term], cov: str, resampling: Resampling) -> None:
     """Before any work is done."""
-    sample.require_rows(sum(max(term.width, 1) for term in terms))
+    sample.require_rows(sum(int(term.design.free.sum()) if term.design else 1 for term in terms))
     if cov == "bootstrap":
         resampling.check(sample.weights)
 
@@ -46,8 +46,9 @@ def maximum_likelihood(
         )
     if cov == "bootstrap" and np.isfinite(estimate.loglik):
         near = warm_start(estimate) if start is None else estimate.coefficients
+        held = rows.smoothed_as(estimate)
         replicates = resampling.run(
-            lambda counts: solve(likelihood, rows._replace(weights=counts), near), rows.weights, sample.clusters
+            lambda counts: solve(likelihood, held._replace(weights=counts), near), rows.weights, sample.clusters
         )
     return Outcome(terms, estimate, sample, cov, replicates)
 

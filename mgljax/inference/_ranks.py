@@ -27,23 +27,30 @@ def require_rank_intervals(sample: Sample, cov: str) -> None:
             )
 
 
-def rank_scores(likelihood: CopulaLikelihood, coefficients: np.ndarray, rows: Rows, sample: Sample) -> np.ndarray:
-    """Each row's score, plus its effect on all other rows' scores through their ranks (Genest, Ghoudi and Rivest).
+def rank_effect(drift: np.ndarray, column: int, sample: Sample) -> np.ndarray:
+    """Each row's effect on all other rows' scores through their ranks in one column (Genest, Ghoudi and Rivest).
 
-    Row i raises the empirical cdf at every limit above its own value, so a sorted running sum gives that effect.
+    ``drift`` is how the scores move with that column's logit; with intervals, the lower limits' columns come first.
+    Row i raises the empirical cdf at every limit above its own value, so a sorted running sum gives the effect.
     """
-    u, u_lower, weights, dim = sample.values, sample.lower, rows.weights, likelihood.dim
+    u, u_lower, weights, dim = sample.values, sample.lower, sample.weights, sample.values.shape[1]
+    own = u[:, column % dim]
+    limit = own if u_lower is None or column >= dim else u_lower[:, column]
+    moves = np.flatnonzero((limit > 0) & (limit < 1) & (weights > 0))
+    order = moves[np.argsort(limit[moves])]
+    ordered, below = limit[order], np.zeros((len(drift), len(order) + 1))
+    np.cumsum(drift[:, order] * (weights[order] / (ordered * (1.0 - ordered))), axis=1, out=below[:, 1:])
+    # An exact value's average rank moves by half for a tie; an interval's limit moves in full.
+    exact = True if u_lower is None else u_lower[:, column % dim] == own
+    left, right = (below[:, np.searchsorted(ordered, own, side)] for side in ("left", "right"))
+    return np.asarray(np.where(exact, 0.5 * (left + right), left) / -(weights.sum() + unit_weight(weights)))
+
+
+def rank_scores(likelihood: CopulaLikelihood, coefficients: np.ndarray, rows: Rows, sample: Sample) -> np.ndarray:
+    """Each row's score, plus its effect on the others' through the ranks."""
     scores = row_scores(likelihood, coefficients, rows)
-    for column, limit in enumerate((u if u_lower is None else np.hstack([u_lower, u])).T):
-        own, moves = u[:, column % dim], np.flatnonzero((limit > 0) & (limit < 1) & (weights > 0))
-        order = moves[np.argsort(limit[moves])]
-        ordered, drift = limit[order], likelihood.drift(coefficients, rows, column)[:, order]
-        below = np.zeros((len(drift), len(order) + 1))
-        np.cumsum(drift * (weights[order] / (ordered * (1.0 - ordered))), axis=1, out=below[:, 1:])
-        # An exact value's average rank moves by half for a tie; an interval's limit moves in full.
-        exact = True if u_lower is None else u_lower[:, column % dim] == own
-        left, right = (below[:, np.searchsorted(ordered, own, side)] for side in ("left", "right"))
-        scores -= np.where(exact, 0.5 * (left + right), left) / (weights.sum() + unit_weight(weights))
+    for column in range(likelihood.dim * (1 if sample.lower is None else 2)):
+        scores += rank_effect(likelihood.drift(coefficients, rows, column), column, sample)
     return scores
 
 

@@ -4,6 +4,7 @@ from ._copulas import contour, pairs, pickands, scatter
 from ._fits import dependence, diagnostic_page, qq, residuals, tail_dependence
 from ._risk import exceedance
 from ._studies import study_boxes, study_curves, study_qq
+from ._terms import term, terms
 
 __all__ = [
     "contour",
@@ -19,4 +20,6 @@ __all__ = [
     "study_curves",
     "study_qq",
     "tail_dependence",
+    "term",
+    "terms",
 ]

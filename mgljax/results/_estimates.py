@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..base._checks import OPEN_UNIT, checked, warn
-from ..base._display import Summarised, Summary, show_number
+from ..base._display import Summarised, Summary, Table, show_number, show_p_value
 from ..base._links import Link
 from ..copulas._registry import Family
 from ..solver._bootstrap import Replicates, replicates_root
 from ..solver._newton import MAX_STEPS, Status
 from ..solver._problem import Estimate
+from ._effects import Effect, TermTest, smooth_notes, term_test
 from ._file import to_json, write_model
 from ._reporting import reported
 from ._sample import Fitted, Sample, Term, term_slices
+from ._smoothing import penalty_root, with_smooth_fits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +74,14 @@ def normal_score(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + 0.5 * float(checked("level", level, OPEN_UNIT)))
 
 
+def _within_range(link: Link, value: np.float64, reach: float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        eta = link.linear(value)
+        if np.isinf(eta) or np.isinf(reach):
+            return np.array([link.lower, link.upper])
+        return np.asarray(link.natural(eta + np.array([-1.0, 1.0]) * (reach / link.slope(eta))))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates(Summarised):
     """``params`` holds constants on their natural scale, and regression coefficients on the link scale."""
@@ -85,7 +95,7 @@ class Estimates(Summarised):
     n_dropped: int
     _fitted: Fitted
     _notes: tuple[str, ...] = ()
-    _other_parameters: int = 0  # those of a larger model whose log-likelihood this is
+    _other_parameters: float = 0  # those of a larger model whose log-likelihood this is
 
     @property
     def names(self) -> list[str]:
@@ -114,19 +124,56 @@ class Estimates(Summarised):
         return self.status is Status.CONVERGED
 
     @property
+    def edf(self) -> float:
+        """The effective number of parameters: their count, less what the penalties of smooths take."""
+        return sum(term.edf for term in self._fitted.terms)
+
+    @property
+    def edf_by_term(self) -> dict[str, float]:
+        """The share of ``edf`` of each term of a formula, and of each constant."""
+        constants = {self._names_of(term)[0]: 1.0 for term in self._fitted.terms if term.design is None}
+        return {effect.name: float(effect.span.edf) for effect in effects_of(self)} | constants
+
+    @property
+    def z_values(self) -> np.ndarray:
+        """``params / se``. It is NaN on a boundary, and for a constant whose range does not surround 0."""
+        terms = self._fitted.terms
+        can_vanish = [term.design is not None or term.link.lower < 0 < term.link.upper for term in terms]
+        has_test = np.repeat(np.array(can_vanish, bool), [max(term.width, 1) for term in terms]) & np.isfinite(self.se)
+        with np.errstate(all="ignore"):
+            return np.where(has_test, self.params / self.se, np.nan)
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """Two-sided, for the hypothesis that each entry of ``params`` is 0."""
+        return np.array([math.erfc(abs(z) / math.sqrt(2.0)) for z in self.z_values.tolist()])
+
+    def term_tests(self) -> "pd.DataFrame":
+        """For each term but the intercepts, its ``edf`` and a chi-squared test that it is 0, with this covariance."""
+        import pandas as pd
+
+        effects = [effect for effect in effects_of(self) if effect.span.label != "Intercept"]
+        tests, names = [term_test(self._fitted, effect) for effect in effects], [effect.name for effect in effects]
+        return pd.DataFrame(tests, pd.Index(names, name="term"), list(TermTest._fields), float)
+
+    @property
     def aic(self) -> float:
-        """Akaike's information criterion; lower is better."""
-        return 2.0 * (len(self.params) + self._other_parameters) - 2.0 * self.loglik
+        """Akaike's information criterion, with ``edf`` parameters; lower is better."""
+        return 2.0 * (self.edf + self._other_parameters) - 2.0 * self.loglik
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with n the sum of the weights."""
-        return math.log(self.n) * (len(self.params) + self._other_parameters) - 2.0 * self.loglik
+        return math.log(self.n) * (self.edf + self._other_parameters) - 2.0 * self.loglik
 
     def conf_int(self, level: float = 0.95) -> np.ndarray:
-        """Wald intervals, of shape (parameters, 2)."""
-        reach = normal_score(level) * self.se
-        return np.stack([self.params - reach, self.params + reach], axis=1)
+        """Wald intervals, of shape (parameters, 2). A bounded constant's is made on its link scale, and stays in range."""
+        reach, terms = normal_score(level) * self.se, self._fitted.terms
+        limits = np.stack([self.params - reach, self.params + reach], axis=1)
+        for term, part in zip(terms, term_slices(terms), strict=True):
+            if term.design is None and term.link.lower > -math.inf:
+                limits[part] = _within_range(term.link, np.float64(self.params[part.start]), reach[part.start])
+        return limits
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The estimates, standard errors and intervals, indexed by name."""
@@ -162,7 +209,10 @@ class Estimates(Summarised):
                 limit = term.link.lower if self._fitted.coefficients[part][0] < 0 else term.link.upper
                 found.append(f"the likelihood levels off as {term.name} tends to {limit:g}")
             else:
-                names = ", ".join(np.array(term.design.names)[self._fitted.undetermined[part]])
+                labels = np.array(term.design.names, object)
+                for smooth, columns in term.design.smooths:
+                    labels[columns] = smooth.label
+                names = ", ".join(dict.fromkeys(labels[self._fitted.undetermined[part]]))
                 found.append(
                     f"{term.name} runs to a limit of its range in some rows, so no finite value is best for {names}"
                 )
@@ -173,7 +223,16 @@ class Estimates(Summarised):
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the fit, as text that a notebook shows as HTML."""
-        rows = [list(row) for row in zip(self.names, self.params, self.se, *self.conf_int(level).T, strict=True)]
+        effects, names = effects_of(self), self.names
+        tables = [self._coefficient_table(level, effects)]
+        if any(effect.name != names[effect.coefficients.start] for effect in effects):
+            tests = {own.name: term_test(self._fitted, own) for own in effects if own.span.label != "Intercept"}
+            rows = [
+                [name, f"{edf:.2f}", f"{round(df, 1):g}", statistic, show_p_value(p_value)]
+                for name, (edf, df, statistic, p_value) in tests.items()
+            ]
+            tables.append(Table(["term", "edf", "df", "chi-squared", "p-value"], rows))
+        edf = f"   edf {self.edf:.2f}" if any(effect.span.smooth for effect in effects) else ""
         links = [
             term.link.describe(term.name) + (f" ~ {term.design.formula.text}" if term.design.formula else "")
             for term in self._fitted.terms
@@ -182,14 +241,26 @@ class Estimates(Summarised):
         dropped = f" ({self.n_dropped:,} left out for missing values)" if self.n_dropped else ""
         notes = [
             *([f"Coefficients are for {'; '.join(links)}"] if links else []),
-            f"n {self.n:,.10g}{dropped}   loglik {show_number(self.loglik)}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+            f"n {self.n:,.10g}{dropped}{edf}   loglik {show_number(self.loglik)}   "
+            f"AIC {self.aic:.2f}   BIC {self.bic:.2f}",
             f"Standard errors: {COVARIANCES[self.cov_type]}",
+            *smooth_notes(effects),
             *self._notes,
             self.message,
         ]
-        return Summary.of(
-            self._title(), ["", "estimate", "se", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"], rows, notes
-        )
+        return Summary.of_tables(self._title(), [table for table in tables if table.rows], notes)
+
+    def _coefficient_table(self, level: float, effects: Sequence[Effect]) -> Table:
+        """Without the coefficients of smooths, which say little one by one."""
+        shown, z_values = np.ones(len(self.params), bool), self.z_values
+        for effect in effects:
+            shown[effect.coefficients] = effect.span.smooth is None
+        header = ["", "estimate", "se", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
+        columns: list[Any] = [self.names, self.params, self.se, *self.conf_int(level).T]
+        if not np.isnan(z_values[shown]).all():
+            header += ["z", "p-value"]
+            columns += [["" if np.isnan(z) else f"{z:.2f}" for z in z_values], map(show_p_value, self.p_values)]
+        return Table(header, [row for row, is_shown in zip(zip(*columns, strict=True), shown, strict=True) if is_shown])
 
     def _identity(self) -> dict[str, Any]:
         """What names this kind of model in a file."""
@@ -237,6 +308,18 @@ def fitted(fit: Estimates) -> Fitted:
     return fit._fitted
 
 
+def effects_of(fit: Estimates) -> list[Effect]:
+    """The terms of all its formulas."""
+    effects, terms = [], fit._fitted.terms
+    for term, part in zip(terms, term_slices(terms), strict=True):
+        if term.design is not None:
+            prefix = fit._names_of(term)[0].removesuffix(term.design.names[0])
+            for span in term.design.spans:
+                own = slice(part.start + span.columns.start, part.start + span.columns.stop)
+                effects.append(Effect(prefix + span.label, term, span, own))
+    return effects
+
+
 def parameter_values(fit: Estimates, new: Any = None) -> list[Any]:
     """Each parameter on its natural scale: a number, or one per row."""
     return fit._fitted.values(fit.params, new)
@@ -245,7 +328,7 @@ def parameter_values(fit: Estimates, new: Any = None) -> list[Any]:
 def precise_params(fit: Estimates) -> np.ndarray:
     """With regression coefficients in double precision, which collinear covariates need."""
     is_coefficient = np.array(
-        [term.design is not None for term in fit._fitted.terms for _ in range(max(term.width, 1))]
+        [term.design is not None for term in fit._fitted.terms for _ in range(max(term.width, 1))], bool
     )
     return np.where(is_coefficient, fit._fitted.coefficients, fit.params)
 
@@ -297,6 +380,10 @@ def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) ->
         root = replicates_root(
             reported(terms, replicates.coefficients[replicates.usable], copula, False)[0], undetermined
         )
+    if estimate.smoothing is not None and cov_type != "hessian":
+        both = np.hstack([root, jacobian @ penalty_root(terms, estimate.smoothing, sample, cov_type)])
+        root = np.linalg.qr(both.T, mode="r").T if np.isfinite(both).all() else np.full_like(root, np.nan)
+    terms = with_smooth_fits(terms, estimate._replace(undetermined=undetermined), root, sample)
     # Results have the data's precision, unless a parameter lies beyond its range.
     limits = np.finfo(sample.dtype)
     fits_in = not np.any((params != 0) & ((abs(params) < limits.tiny) | (abs(params) > limits.max)))

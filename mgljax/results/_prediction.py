@@ -9,7 +9,7 @@ import numpy as np
 from ..base._checks import one_of
 from ..tables._frames import as_frame, is_tabular
 from ._estimates import Band, Estimates, fitted, normal_score
-from ._sample import is_by_parameter, term_slices
+from ._sample import for_each_parameter, is_by_parameter, term_slices
 
 _STEP = 1e-4  # on the link scale, where a central difference then errs by 1e-9
 
@@ -25,7 +25,8 @@ class Predictors:
         own = {name: new[name] for name in designs if name in new} if isinstance(new, dict) else {}
         # Only the columns that these terms read are asked for.
         only = replace(whole, terms=tuple(self.terms))
-        self._matrices, offsets = only.covariates(own if own and is_by_parameter(own, designs) else new)
+        self._new, self._designs = own if own and is_by_parameter(own, designs) else new, designs
+        self._matrices, offsets = only.covariates(self._new)
         self._slices = dict(zip(everything, term_slices(whole.terms), strict=True))
         linear = [
             self._matrices[name] @ whole.coefficients[self._slices[name]] + offsets.get(name, 0.0)
@@ -44,14 +45,16 @@ class Predictors:
         """The standard error of a function of the predictors that has these slopes in them, of ``values``' shape."""
         slopes = slopes.reshape(len(self.terms), -1)
         combinations = np.zeros((slopes.shape[1], max(self._slices[term.name].stop for term in self.terms)))
+        new, unseen = for_each_parameter(self._new, self._designs), np.zeros(slopes.shape[1])
         for term, slope in zip(self.terms, slopes, strict=True):
             part = self._slices[term.name]
             if term.design is not None:
                 combinations[:, part] = slope[:, None] * self._matrices[term.name]
+                unseen += slope**2 * term.design.unseen_variance(new[term.name])
             else:  # a constant's covariance is on its natural scale
                 eta = term.link.saturate(self._fitted.coefficients[part])
                 combinations[:, part] = slope[:, None] / term.link.slope(eta)
-        return self._fitted.errors_of(combinations).reshape(self.values.shape[1:])
+        return np.hypot(self._fitted.errors_of(combinations), np.sqrt(unseen)).reshape(self.values.shape[1:])
 
 
 def _as_band(values: np.ndarray) -> Any:

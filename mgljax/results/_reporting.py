@@ -26,7 +26,7 @@ def reported(
 
     Constants are on their natural scale, and the first terms may be those of a copula of some dimension.
     """
-    library, values, slopes = array_library(coefficients), [], []
+    library, values, slopes = array_library(coefficients), [coefficients[:, :0]], [coefficients[:, :0]]
     for term, part in zip(terms, term_slices(terms), strict=True):
         eta = coefficients[:, part]
         values.append(eta if term.design else term.link.value(eta))

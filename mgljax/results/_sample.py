@@ -24,6 +24,11 @@ class Term(NamedTuple):
     def width(self) -> int:
         return 0 if self.design is None else len(self.design.names)
 
+    @property
+    def edf(self) -> float:
+        """The effective number of its coefficients, in a fitted model."""
+        return 1 if self.design is None else self.design.edf
+
 
 def term_slices(terms: Sequence[Term]) -> list[slice]:
     return coefficient_slices([term.width for term in terms])
@@ -37,7 +42,9 @@ def _rows(
     weights: np.ndarray,
 ) -> Rows:
     designs = tuple(matrices[term.name] if term.design else None for term in terms)
-    return Rows(data, designs, weights, tuple(offsets.get(term.name) for term in terms) if offsets else ())
+    penalties = tuple(term.design.penalty if term.design else None for term in terms)
+    shifts = tuple(offsets.get(term.name) for term in terms) if offsets else ()
+    return Rows(data, designs, weights, shifts, penalties if any(penalties) else ())
 
 
 class Covariates(NamedTuple):
@@ -114,7 +121,7 @@ class Fitted:
     def part(self, chosen: slice) -> tuple["Fitted", slice]:
         """Some of the terms, and where their coefficients lie."""
         slices = term_slices(self.terms)[chosen]
-        own = slice(slices[0].start, slices[-1].stop)
+        own = slice(slices[0].start, slices[-1].stop) if slices else slice(0, 0)
         arrays = {name: getattr(self, name)[own] for name in ("coefficients", "cov_root", "undetermined")}
         return replace(self, terms=self.terms[chosen], **arrays), own
 
@@ -125,8 +132,7 @@ class Fitted:
             sample = self.training("Without new covariates, this")
             offsets = {name: own for name, own in sample.offsets.items() if name in designs}
             return Covariates({name: sample.covariates[name] for name in designs}, offsets)
-        is_split = is_by_parameter(new, designs)
-        own = in_matching_order({name: new[name] for name in designs}) if is_split else dict.fromkeys(designs, new)
+        own = for_each_parameter(new, designs)
         return Covariates(
             {name: design.matrix(own[name]) for name, design in designs.items()},
             {name: found for name, design in designs.items() if (found := design.offset(own[name])) is not None},
@@ -162,6 +168,12 @@ class Fitted:
                 "covariates. Its estimates hold, but not its bands or tests. Fit it and save it again."
             )
         return np.where(np.any(combinations[:, self.undetermined[: len(root)]] != 0, axis=1), np.inf, errors)
+
+
+def for_each_parameter(new: Any, designs: Mapping[str, Design]) -> dict[str, Any]:
+    if is_by_parameter(new, designs):
+        return in_matching_order({name: new[name] for name in designs})
+    return dict.fromkeys(designs, new)
 
 
 def is_by_parameter(new: Any, designs: Mapping[str, Design]) -> bool:

@@ -61,7 +61,7 @@ def _pack(problem: TableProblem, layout: Layout, batch: Rows, count: int, dtype:
 
 def as_solution(estimate: Estimate, dtype: Any) -> Solution:
     """As a batch of one."""
-    values = estimate._replace(cov_root=estimate.cov_root @ estimate.cov_root.T)
+    values = estimate._replace(cov_root=estimate.cov_root @ estimate.cov_root.T)[: len(Solution._fields)]
     kinds = (dtype, dtype, bool, dtype, np.int32, np.int32)
     return Solution(*(np.array([value], kind) for value, kind in zip(values, kinds, strict=True)))
 

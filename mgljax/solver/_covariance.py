@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base._checks import working_dtype
 from ..runtime._programs import side_by_side
-from ._problem import RowDerivatives, RowLikelihood, Rows
-from ._single import over_pieces, pieces_of, weighted_triangle
+from ._pieces import over_pieces, pieces_of, weighted_triangle
+from ._problem import RowDerivatives, RowLikelihood, Rows, coefficient_slices
 
 
 def _each_row(
@@ -36,7 +36,11 @@ def row_slopes(likelihood: RowLikelihood, coefficients: np.ndarray, rows: Rows) 
 
 def by_coefficient(designs: Sequence[np.ndarray | None], slopes: np.ndarray) -> np.ndarray:
     """From derivatives in the predictors, of shape (predictors, rows), to (coefficients, rows)."""
-    return np.vstack([own if design is None else design.T * own for design, own in zip(designs, slopes, strict=True)])
+    parts = coefficient_slices([0 if design is None else design.shape[1] for design in designs])
+    scores = np.empty((parts[-1].stop if parts else 0, slopes.shape[-1]))
+    for part, design, own in zip(parts, designs, slopes, strict=True):
+        np.multiply(1.0 if design is None else design.T, own, out=scores[part])
+    return scores
 
 
 def row_scores(likelihood: RowLikelihood, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
@@ -66,7 +70,10 @@ def difference_step() -> float:
 
 def influences(cov_root: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """How far each row moves the coefficients, from the root of the inverse information."""
-    return cov_root @ (cov_root.T @ scores)
+    moves = np.empty((len(cov_root), scores.shape[1]))
+    for part in pieces_of(scores.shape[1]):
+        moves[:, part] = cov_root @ (cov_root.T @ scores[:, part])
+    return moves
 
 
 def spread_root(values: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None = None) -> np.ndarray:

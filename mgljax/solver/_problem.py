@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..base._links import Link
+from ..base._penalty import Penalty
 
 # A program that a likelihood needs: a key for it, and a call that makes it.
 Task = tuple[Any, Callable[[], Any]]
@@ -22,10 +23,27 @@ class Rows(NamedTuple):
     designs: tuple[Any, ...]  # for each predictor (rows, covariates), or None for a constant
     weights: Any  # (rows,)
     offsets: tuple[Any, ...] = ()  # empty, or for each predictor (rows,) or None; only a design has one
+    penalties: tuple[Penalty | None, ...] = ()  # likewise
 
     @property
     def widths(self) -> tuple[int, ...]:
         return tuple(0 if design is None else design.shape[-1] for design in self.designs)
+
+    @property
+    def is_penalised(self) -> bool:
+        return any(penalty is not None for penalty in self.penalties)
+
+    def every_penalty(self) -> list[Penalty]:
+        """For each predictor, with an empty one where it has none."""
+        given = self.penalties or (None,) * len(self.designs)
+        return [own or Penalty(np.zeros((0, max(width, 1)))) for own, width in zip(given, self.widths, strict=True)]
+
+    def smoothed_as(self, estimate: "Estimate") -> "Rows":
+        """With the smoothing held at this estimate's. A resample's repeated rows would pass for signal."""
+        if estimate.smoothing is None or not self.is_penalised:
+            return self
+        pairs, diagonal = zip(self.penalties, coefficient_slices(self.widths), strict=True), estimate.smoothing.penalty
+        return self._replace(penalties=tuple(own and own._replace(fixed=diagonal[part]) for own, part in pairs))
 
     def map(self, change: Callable[[Any], Any]) -> "Rows":
         designs, offsets = (
@@ -35,7 +53,7 @@ class Rows(NamedTuple):
 
     def part(self, predictors: slice, data: Any) -> "Rows":
         """The same rows, for the likelihood of some of the predictors."""
-        return self._replace(data=data, designs=self.designs[predictors], offsets=self.offsets[predictors])
+        return Rows(data, self.designs[predictors], self.weights, self.offsets[predictors], self.penalties[predictors])
 
     def take(self, chosen: Any) -> "Rows":
         return self.map(lambda array: array[chosen])
@@ -97,6 +115,20 @@ class RowLikelihood(Protocol):
         """At order 2 the slopes are those of each row. Below it, only their weighted sums need be right."""
 
 
+class Smoothing(NamedTuple):
+    """What a penalty S did to each coefficient. H is the information, V the inverse of H + S, and F is V H."""
+
+    penalty: np.ndarray  # the diagonal of S
+    edf: np.ndarray  # that of F
+    test_df: np.ndarray  # that of 2 F - F F, which allows for the bias
+    # V times the root of S. Its square is the mean squared bias, which no spread of scores or of replicates shows.
+    bias_root: np.ndarray
+
+    @classmethod
+    def none(cls, size: int) -> "Smoothing":
+        return cls(np.zeros(size), np.ones(size), np.ones(size), np.zeros((size, size)))
+
+
 class Estimate(NamedTuple):
     """The solution for one data set."""
 
@@ -104,24 +136,47 @@ class Estimate(NamedTuple):
     # The covariance is root @ root.T. Products with the root lose half as many digits to collinear covariates.
     cov_root: np.ndarray
     undetermined: np.ndarray  # the coefficients that move along a flat direction, which the covariance holds fixed
-    loglik: float
+    loglik: float  # without any penalty
     status: int
     steps: int
+    smoothing: Smoothing | None = None
+
+    @property
+    def edf(self) -> float:
+        """The effective number of coefficients."""
+        return len(self.coefficients) if self.smoothing is None else float(self.smoothing.edf.sum())
+
+
+def unusable(size: int, status: int, steps: int) -> Estimate:
+    return Estimate(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size, bool), np.nan, status, steps)
+
+
+def _block_diagonal(squares: Sequence[np.ndarray]) -> np.ndarray:
+    whole = np.zeros((sum(map(len, squares)),) * 2)
+    for own, square in zip(consecutive_slices(list(map(len, squares))), squares, strict=True):
+        whole[own, own] = square
+    return whole
+
+
+def _joined_smoothing(parts: Sequence[Estimate]) -> Smoothing | None:
+    if all(part.smoothing is None for part in parts):
+        return None
+    penalty, edf, test_df, roots = zip(
+        *(part.smoothing or Smoothing.none(len(part.coefficients)) for part in parts), strict=True
+    )
+    return Smoothing(np.concatenate(penalty), np.concatenate(edf), np.concatenate(test_df), _block_diagonal(roots))
 
 
 def joined(parts: Sequence[Estimate]) -> Estimate:
     """Separate fits as one, each with its own covariance, as if the others were known."""
-    slices = consecutive_slices([len(part.coefficients) for part in parts])
-    root = np.zeros((slices[-1].stop,) * 2)
-    for own, part in zip(slices, parts, strict=True):
-        root[own, own] = part.cov_root
     return Estimate(
         np.concatenate([part.coefficients for part in parts]),
-        root,
+        _block_diagonal([part.cov_root for part in parts]),
         np.concatenate([part.undetermined for part in parts]),
         sum(part.loglik for part in parts),
         max(part.status for part in parts),
         sum(part.steps for part in parts),
+        _joined_smoothing(parts),
     )
 
 

@@ -1,52 +1,21 @@
 """Fit one data set. Only the likelihood's row kernel is compiled; all else is linear algebra on the host."""
 
-from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base._checks import working_dtype
 from ..runtime._programs import side_by_side
-from ..runtime._threads import free_cores, in_threads
-from ._derivatives import MOST_FORWARD_PREDICTORS
-from ._newton import Evaluation, Optimum, Status, maximise_on_host, undetermined_coefficients
-from ._problem import Estimate, RowLikelihood, Rows, coefficient_slices, collinearity_limit, distinct_rows, with_offsets
+from ._newton import Evaluation, Status, undetermined_coefficients
+from ._penalised import PenalisedLikelihood
+from ._pieces import is_full_rank, over_pieces, pieces_of, weighted_triangle
+from ._problem import Estimate, RowLikelihood, Rows, coefficient_slices, distinct_rows, unusable, with_offsets
+from ._search import search
+from ._smoothing import smoothed_estimate
 from ._start import tilted_start
 
-Result = TypeVar("Result")
-_LONGEST_PIECE, _PIECES_PER_TASK = 8192, 8
-_LBFGS_STEPS, _LONG_DATA, _PILOT_STRIDE = 500, 1 << 17, 31
-
-
-def pieces_of(rows: int, least: int = _LONGEST_PIECE) -> list[slice]:
-    """Short enough to stay in the cache, and one for each core where that is worth a thread."""
-    count = max(-(-rows // _LONGEST_PIECE), min(free_cores(), rows // least), 1)
-    size = -(-rows // count)
-    return [slice(start, start + size) for start in range(0, rows, size)]
-
-
-def over_pieces(task: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
-    if len(pieces) == 1:
-        return [task(pieces[0])]
-    step = max(1, min(_PIECES_PER_TASK, len(pieces) // (4 * free_cores())))
-
-    def run(first: int) -> list[Result]:
-        with np.errstate(all="ignore"):
-            return list(map(task, pieces[first : first + step]))
-
-    return [result for results in in_threads(run, range(0, len(pieces), step)) for result in results]
-
-
-def weighted_triangle(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """R of the QR factorisation of the rows times the roots of their weights, as a square."""
-    factors = over_pieces(
-        lambda part: np.linalg.qr(matrix[part] * np.sqrt(weights[part], dtype=np.float64)[:, None], mode="r"),
-        pieces_of(len(matrix)),
-    )
-    triangle = factors[0] if len(factors) == 1 else np.linalg.qr(np.concatenate(factors), mode="r")
-    missing = matrix.shape[1] - len(triangle)
-    return np.pad(triangle, ((0, missing), (0, 0))) if missing else triangle
+_LONG_DATA, _PILOT_STRIDE, _MOST_MERGED = 1 << 17, 31, 1 << 24
 
 
 class _Piece(NamedTuple):
@@ -71,8 +40,7 @@ class _Objective:
         for index in self.varying:
             own = weighted_triangle(rows.designs[index], rows.weights) / np.sqrt(self.total_weight * mean_weight)
             self.triangle[self.slices[index], self.slices[index]] = own
-            limits = collinearity_limit(np.float64) * np.linalg.norm(own, axis=0)
-            self.is_valid &= bool(np.all(np.abs(np.diagonal(own)) > limits))
+            self.is_valid &= is_full_rank(own)
         self.inverse = np.linalg.inv(self.triangle) if self.varying and self.is_valid else self.triangle
 
         def prepare(part: slice) -> _Piece:
@@ -143,20 +111,6 @@ class _Objective:
         return Evaluation(*(reduce(np.add, own) for own in zip(*parts, strict=True)))
 
 
-def _after_lbfgs(objective: _Objective, start: np.ndarray) -> np.ndarray:
-    """A point near the optimum, from gradients alone."""
-    from scipy.optimize import minimize
-
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = objective(point, 1)
-        if not np.isfinite(value + gradient.sum()):
-            return 1e10, np.zeros_like(point)  # the line search needs a finite value to step back from
-        return -value / objective.total_weight, -gradient / objective.total_weight
-
-    options = {"maxiter": _LBFGS_STEPS, "ftol": 0.0, "gtol": np.finfo(working_dtype()).eps ** 0.4, "maxcor": 30}
-    return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
-
-
 def _merged(rows: Rows) -> Rows:
     """Counts often repeat, and a distinct row with a weight is evaluated only once."""
     first, kinds = distinct_rows(
@@ -165,20 +119,27 @@ def _merged(rows: Rows) -> Rows:
     return rows.take(first)._replace(weights=np.bincount(kinds, rows.weights))
 
 
-def _search(objective: _Objective, point: np.ndarray, is_rough: bool) -> Optimum:
-    """Where Newton's method fails, it starts again from where L-BFGS ends."""
-    scales = objective.total_weight, objective.lever(), working_dtype()
-    if is_rough and len(objective.slices) > MOST_FORWARD_PREDICTORS:
-        return maximise_on_host(objective, _after_lbfgs(objective, point), *scales)
-    first = maximise_on_host(objective, point, *scales)
-    if first.status <= Status.BOUNDARY.code:
-        return first
-    second = maximise_on_host(objective, _after_lbfgs(objective, point), *scales)
-    return second if second.status <= Status.BOUNDARY.code or second.value > first.value else first
+def _unpenalised_start(likelihood: RowLikelihood, rows: Rows, mean_weight: float) -> np.ndarray:
+    """The start of the model in which every curve is a line, and every random effect is 0."""
+    free = np.concatenate([penalty.free for penalty in rows.every_penalty()])
+    masks = [free[part] for part in coefficient_slices(rows.widths)]
+    # A predictor with no such coefficient has a constant, which is then left out.
+    designs = tuple(
+        None if design is None else design[:, own] if own.any() else np.ones((len(design), 1))
+        for design, own in zip(rows.designs, masks, strict=True)
+    )
+    objective = _Objective(likelihood, rows._replace(designs=designs, penalties=()), mean_weight)
+    found, start = objective.inverse @ objective.own_start(), np.zeros(len(free))
+    start[free] = np.concatenate([found[part][: own.sum()] for part, own in zip(objective.slices, masks, strict=True)])
+    return start
 
 
-def _unusable(size: int, status: int, steps: int) -> Estimate:
-    return Estimate(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size, bool), np.nan, status, steps)
+def _solve_penalised(likelihood: RowLikelihood, rows: Rows, mean_weight: float, start: np.ndarray | None) -> Estimate:
+    first = _unpenalised_start(likelihood, rows, mean_weight) if start is None else start
+    model = PenalisedLikelihood(likelihood, rows, mean_weight)
+    if not (model.is_valid and np.isfinite(first).all()):
+        return unusable(len(first), (Status.FAILED if model.is_valid else Status.INVALID).code, 0)
+    return smoothed_estimate(model, model.triangle @ first, start is None)
 
 
 def _without_parameters(likelihood: RowLikelihood, rows: Rows) -> Estimate:
@@ -187,30 +148,36 @@ def _without_parameters(likelihood: RowLikelihood, rows: Rows) -> Estimate:
 
 
 def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None) -> Estimate:
-    """The maximum, with the inverse of the observed information as its covariance."""
+    """The maximum, with the inverse of the observed information as its covariance.
+
+    With penalties it is the penalised maximum, with the smoothing that the marginal likelihood favours.
+    """
     rows = rows if rows.weights.all() else rows.take(rows.weights > 0)
     size = sum(max(width, 1) for width in rows.widths)
     if not len(rows.weights):
-        return _unusable(size, Status.INVALID.code, 0)
+        return unusable(size, Status.INVALID.code, 0)
     if not size:
         return _without_parameters(likelihood, rows)
     mean_weight = float(rows.weights.mean(dtype=np.float64))
-    rows = _merged(rows) if likelihood.is_costly else rows
+    is_vast = rows.is_penalised and size * len(rows.weights) > _MOST_MERGED  # merging copies the designs twice
+    rows = _merged(rows) if likelihood.is_costly and not is_vast else rows
     side_by_side(likelihood.programs(rows.data.T))
     if start is None and len(rows.weights) > _LONG_DATA:
         # A fit to a few percent of the rows leaves two or three steps for all of them.
         pilot = solve(likelihood, rows.take(slice(None, None, _PILOT_STRIDE)).map(np.ascontiguousarray))
         start = None if pilot.status else pilot.coefficients
     with np.errstate(all="ignore"):
+        if rows.is_penalised:
+            return _solve_penalised(likelihood, rows, mean_weight, start)
         objective = _Objective(likelihood, rows, mean_weight)
         if not objective.is_valid:
-            return _unusable(size, Status.INVALID.code, 0)
+            return unusable(size, Status.INVALID.code, 0)
         point = objective.own_start() if start is None else objective.triangle @ start
         if not np.isfinite(point).all():
-            return _unusable(size, Status.FAILED.code, 0)
-        optimum = _search(objective, point, start is None)
+            return unusable(size, Status.FAILED.code, 0)
+        optimum = search(objective, point, start is None)
     if not optimum.value > -np.inf:
-        return _unusable(size, int(optimum.status), int(optimum.steps))
+        return unusable(size, int(optimum.status), int(optimum.steps))
     axes = objective.inverse @ optimum.axes
     return Estimate(
         objective.inverse @ optimum.point,
