@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from ...special._fusion import sum_coordinates
 from ...special._normal import normal_logit_cdf, normal_quantile
+from ...special._rectangle import Limits, finite_limits, log_rectangle
 from ._correlation import apply
 from ._elliptical import Elliptical
 
@@ -38,6 +39,10 @@ class Gaussian(Elliptical):
 
     def inverse_rosenblatt_logits(self, w: Array) -> Array:
         return jnp.concatenate([w[:1], normal_logit_cdf(apply(self._factors()[0], normal_quantile(w))[1:])])
+
+    def _log_rectangle(self, lower: Array, upper: Array) -> Array:
+        z, unbounded = finite_limits(lower, upper)
+        return log_rectangle(self._pair_correlation(), Limits(normal_quantile(z), jnp.zeros_like(z), unbounded))
 
     def _innovation_quantile(self, earlier: Array, z: Array, squares: Array) -> Array:
         return normal_quantile(z)

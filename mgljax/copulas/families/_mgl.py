@@ -18,6 +18,8 @@ from ...special._gamma import log_gamma_excess
 from ...special._gamma_law import random_log_half_gamma
 from ...special._half_beta import Level, half_beta_inverse, half_beta_logit_quantile, level_from_log
 from ...special._normal import half_gamma_logit_cdf
+from ...special._rectangle import Limits, finite_limits, log_rectangle
+from .._cells import Cell
 from .._copula import Copula
 from ._gamma_mixture import GammaMixture, log_one_plus_ratios
 
@@ -63,6 +65,27 @@ class _HalfGammaMixture(GammaMixture):
     @staticmethod
     def _log_numerators(key: Array, p: Array, shape: tuple[int, int]) -> Array:
         return random_log_half_gamma(key, shape, p.dtype)
+
+    def _log_rectangle(self, lower: Array, upper: Array) -> Array:
+        """The roots of the two ratios are the sizes of an uncorrelated Student pair, with 2 / delta degrees of freedom."""
+        z, unbounded = finite_limits(lower, upper)
+        a, is_zero = reciprocal(self.delta), unbounded & (z < 0)
+        scale = 0.5 * half_beta_logit_quantile(a, z.reshape(4, -1)).reshape(2, 2, -1)
+        limits = Limits((~is_zero).astype(z.dtype), jnp.where(is_zero, scale[1:], scale), unbounded & ~is_zero)
+        return math.log(4.0) + log_rectangle(jnp.zeros(1, z.dtype), limits, 2.0 * a)
+
+    def _log_box(self, cell: Cell, counts: tuple[int, ...]) -> Array:
+        if self.dim > 2 or 2 not in counts:
+            return super()._log_box(cell, counts)
+        area = self._log_area(cell)
+        if counts == (2,):
+            return area
+        is_area = ~jnp.any(cell.exact, axis=0)
+        segment = Cell(*(jnp.where(is_area[None], own, part) for own, part in zip((0.0, 0.0, True), cell, strict=False)), cell.log_weight)
+        return jnp.where(is_area, area, super()._log_box(segment, (0, 1)))
+
+    def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
+        return (super() if self.dim > 2 else super(GammaMixture, self))._log_orthant(z, signs, reflected)
 
     def _centred_rank(self, log_ratio: Array) -> Array:
         rank = (2.0 / math.pi) * jnp.arctan(jnp.tanh(0.25 * log_ratio))

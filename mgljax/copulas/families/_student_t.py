@@ -18,6 +18,7 @@ from ...special._elementary import epsilon, far_logit, log, log1p, reciprocal, s
 from ...special._fusion import largest_coordinate, stored, sum_coordinates
 from ...special._gamma import log_gamma_excess
 from ...special._half_beta import Level
+from ...special._rectangle import Limits, finite_limits, log_rectangle
 from ...special._student import student_angle, student_level, student_logit_cdf
 from ._elliptical import Elliptical
 
@@ -52,7 +53,7 @@ class StudentT(Elliptical):
 
     @classmethod
     def _needs_beta(cls, dim: int, intervals: int) -> bool:
-        return intervals > 0
+        return intervals == 1
 
     @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array | float]:
@@ -105,6 +106,11 @@ class StudentT(Elliptical):
         )
         mantissa = jnp.sum(self._factors()[0] * decay * sine[None], axis=1)[1:]
         return jnp.concatenate([w[:1], student_logit_cdf(self.df[None], mantissa, 0.5 * (depth[:1] + later_depth[1:]))])
+
+    def _log_rectangle(self, lower: Array, upper: Array) -> Array:
+        z, unbounded = finite_limits(lower, upper)
+        sine, depth = (own.reshape(2, 2, -1) for own in student_angle(self.df, student_level(z.reshape(4, -1))))
+        return log_rectangle(self._pair_correlation(), Limits(sine, 0.5 * depth, unbounded), self.df)
 
     def _innovation_quantile(self, earlier: Array, z: Array, squares: Array) -> Array:
         sine, depth = student_angle(self.df + earlier, student_level(z))
