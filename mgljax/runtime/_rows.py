@@ -55,6 +55,10 @@ def one_off() -> Iterator[None]:
         _is_one_off.reset(token)
 
 
+def is_short_one_off(elements: int) -> bool:
+    return _is_one_off.get() and elements <= _WORTH_COMPILING
+
+
 def working_elements(device: Any = None) -> int:
     """How many elements to process at once: a CPU's cache, or a share of an accelerator's memory."""
     device = jax.local_devices()[0] if device is None else device
@@ -184,8 +188,7 @@ def map_rows(
         return _map_on_device(kernel, options, size, cost > _LIGHT_COST, arguments)
 
     arguments = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), arguments)
-    is_short = _is_one_off.get() and rows * cost <= _WORTH_COMPILING
-    if is_short and (program := interpreted(Signature.of(kernel, options, arguments))):
+    if is_short_one_off(rows * cost) and (program := interpreted(Signature.of(kernel, options, arguments))):
         return _map_on_host(program, jax.tree.leaves(arguments), rows, cost)
     quick = rows <= (min(_FEW_ROWS, size) if quick_rows is None else quick_rows)
     return _map_compiled(kernel, options, arguments, min(size, bucket(rows, _FEW_ROWS, 16)), quick)
