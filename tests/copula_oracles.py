@@ -46,7 +46,8 @@ CDFS = {
         lambda u, a, b: mp.expm1(b * _joe_level(u, a)), lambda t, a, b: _joe_inverse(mp.log1p(t) / b, a)
     ),
     "bb8": _archimedean(
-        lambda u, a, b: _joe_level(b * u, a) - _joe_level(b, a), lambda t, a, b: _joe_inverse(t + _joe_level(b, a), a) / b
+        lambda u, a, b: _joe_level(b * u, a) - _joe_level(b, a),
+        lambda t, a, b: _joe_inverse(t + _joe_level(b, a), a) / b,
     ),
     "tawn": _khoudraji(lambda first, second, theta: (first**theta + second**theta) ** (1 / theta)),
     "asymmetric_mgl_ev": _khoudraji(_mgl_ev_stdf),

@@ -14,7 +14,9 @@ def show_number(value: Any) -> str:
 
 
 def show_p_value(value: float) -> str:
-    return "" if math.isnan(value) else "<1e-16" if value < 1e-16 else f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+    return (
+        "" if math.isnan(value) else "<1e-16" if value < 1e-16 else f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+    )
 
 
 class Table(NamedTuple):

@@ -7,16 +7,18 @@ import numpy as np
 from ..base._checks import FINITE, require
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
-from ..results._copula import Fit, copula_of
+from ..results._copula import CopulaFit, copula_of
 from ..results._estimates import parameter_values
 from ..results._joint import JointFit
 from ..results._margin import MarginFit
 from ..tables._frames import as_matrix
 
 
-def as_copula_fit(fit: Any) -> Fit:
-    if not isinstance(fit, Fit | JointFit):
-        raise TypeError(f"This needs the result of fit or fit_joint, but it was given a {type(fit).__name__}.")
+def as_copula_fit(fit: Any) -> Any:
+    if not isinstance(fit, CopulaFit | JointFit):
+        raise TypeError(
+            f"This needs the result of fit, fit_vine or fit_joint, but it was given a {type(fit).__name__}."
+        )
     return fit.copula_fit if isinstance(fit, JointFit) else fit
 
 
@@ -48,12 +50,12 @@ def as_pairs(u: Any) -> np.ndarray:
     return values
 
 
-def typical_copula(fit: Fit) -> Copula:
+def typical_copula(fit: CopulaFit) -> Copula:
     """The fitted copula; of a regression, that of the row with the median dependence parameter."""
     return copula_of(fit, [np.quantile(value, 0.5, method="nearest") for value in parameter_values(fit)])
 
 
-def values_at(fit: Fit | MarginFit, rows: np.ndarray) -> list[Any]:
+def values_at(fit: CopulaFit | MarginFit, rows: np.ndarray) -> list[Any]:
     """Each parameter at these fitted rows. A constant stays single."""
     return [value[rows] if np.ndim(value) else value for value in parameter_values(fit)]
 

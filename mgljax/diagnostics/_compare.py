@@ -3,32 +3,30 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..copulas._copula import QUADRATURE_COST
-from ..copulas._operations import association
 from ..copulas._registry import Family
-from ..inference._copula import arena_of, copula_sample, finished_fit, ranking_notes, with_ties_alike
+from ..inference._champion import LARGEST_UNASKED_VINE, Field, rival_vine, vine_obstacle
+from ..inference._copula import arena_of, finished_fit, with_ties_alike
+from ..inference._predictors import copula_predictors
+from ..inference._probabilities import column_names, copula_sample, looks_like_ranks, ranking_notes
 from ..inference._rivals import fit_rivals, line_up
-from ..inference._selection import check_criterion, named_families
+from ..inference._selection import check_criterion
+from ..inference._vine_fit import finished_vine
 from ..results._copula import Fit, mean_over_pairs, regressed_names
 from ..results._estimates import fitted
+from ..results._measures import MEASURES, pair_measures
+from ..results._vine import VineFit
 from ..runtime._progress import progress_bar
-from ..runtime._rows import one_off, run_on_host
+from ..runtime._rows import one_off
+from ..solver._bootstrap import Resampling
 from ._arguments import typical_copula
 
 if TYPE_CHECKING:
     from ._ranking import Ranking
 
-_MEASURES = ("tau", "lower_tail", "upper_tail")
-_COLUMNS = ["loglik", "aic", "bic", "estimates", *_MEASURES, "status", "message"]
-
-
-def _upright_measures(family: Family, dim: int, predictors: Array) -> Array:
-    pair, like = family.build(list(predictors), dim).select_coordinates((0, 1)), predictors[0]
-    return jnp.stack([association("kendall_tau", pair, like), *association("tail_dependence", pair, like)])
+_COLUMNS = ["loglik", "aic", "bic", "estimates", *MEASURES, "status", "message"]
+_OF_VINE = "The vine's tau and tail indices are means over its first tree."
 
 
 def _of_any_fit(fit: Fit) -> list[float]:
@@ -37,25 +35,21 @@ def _of_any_fit(fit: Fit) -> list[float]:
         return [float(mean_over_pairs(copula, own)) for own in (copula.kendall_tau(), *copula.tail_dependence())]
 
 
-def _measures(fits: Mapping[Family, Fit], dim: int) -> dict[Family, Sequence[float]]:
-    """Kendall's tau and the tail indices. A family's rotations are worked out in one call."""
-    found: dict[Family, Sequence[float]] = {}
-    kin: dict[Family, list[Family]] = {}
-    for family, fit in fits.items():
-        is_plain = fit.params.size and not family.full and (dim == 2 or family.kind.exchangeable)
-        if not is_plain or regressed_names(fitted(fit).terms):
-            found[family] = _of_any_fit(fit)
-        else:
-            kin.setdefault(family.upright(), []).append(family)
-    for upright, members in kin.items():
-        predictors = np.column_stack([fitted(fits[family]).coefficients for family in members])
-        values = run_on_host(_upright_measures, (upright, dim), predictors, cost=QUADRATURE_COST)
-        for family, (tau, lower, upper) in zip(members, values.T.tolist(), strict=True):
-            first, second = family.signs(dim)[:2]
-            found[family] = (
-                (-tau, 0.0, 0.0) if first != second else (tau, lower, upper) if first > 0 else (tau, upper, lower)
-            )
-    return found
+def _measures(fits: Mapping[Family, Fit], dim: int) -> dict[Family, Any]:
+    """Kendall's tau and the tail indices."""
+    plain = {
+        family: fitted(fit).coefficients
+        for family, fit in fits.items()
+        if not family.full and (dim == 2 or family.kind.exchangeable) and not regressed_names(fitted(fit).terms)
+    }
+    found = dict(zip(plain, pair_measures(list(plain), list(plain.values()), dim), strict=True))
+    return {family: found[family] if family in found else _of_any_fit(fit) for family, fit in fits.items()}
+
+
+def _vine_columns(fit: VineFit) -> dict[str, Any]:
+    edges = fit.edges
+    means = edges.loc[edges["tree"] == 1, list(MEASURES)].mean()
+    return {"estimates": {"edges": len(edges), "edf": round(fit.edf, 2)}, **means}
 
 
 def compare(
@@ -77,7 +71,7 @@ def compare(
 
     Args:
         families: By default all that suit the dimension, in each rotation that the sign of the dependence allows,
-            and above two dimensions with the full matrices.
+            and above two dimensions with the full matrices and, up to 20, the "vine" that ``fit_vine`` selects.
         rotations: Whether named families are tried in those rotations too.
         criterion: "aic" or "bic".
 
@@ -89,15 +83,17 @@ def compare(
     from ._ranking import failure_columns, fit_columns, ranking
 
     check_criterion(criterion)
-    sample = copula_sample(u, X, u_lower, weights, formula, data, missing)
+    sample = copula_sample(u, copula_predictors(X, formula), u_lower, weights, data, missing)
     sample.require_rows(1)
     dim = sample.values.shape[1]
-    chosen, skipped = named_families(families, dim), dict[str, str]()
-    caution = ranking_notes(sample)
-    sample, notes = with_ties_alike(sample, ties, chosen)
-    arena = arena_of(sample)
-    if families is None or rotations:
+    field, skipped = Field.of(families, sample), dict[str, str]()
+    caution, cov = ranking_notes(sample), "rank" if looks_like_ranks(sample) and sample.lower is None else "sandwich"
+    sample, notes = with_ties_alike(sample, ties, field)
+    arena, chosen = arena_of(sample), field.families
+    if chosen and (families is None or rotations):
         chosen, skipped = line_up(arena, chosen, always=chosen)
+    if families is None and dim > LARGEST_UNASKED_VINE:
+        skipped["vine"] = f"above {LARGEST_UNASKED_VINE} dimensions they are fitted only if named"
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
         found = fit_rivals(arena, chosen, done=bar.update)
     fits = {
@@ -107,10 +103,16 @@ def compare(
     }
     measures = _measures({family: fit for family, fit in fits.items() if np.isfinite(fit.loglik)}, dim)
     rows = {
-        family.name: fit_columns(fits[family]) | dict(zip(_MEASURES, measures.get(family, ()), strict=False))
+        family.name: fit_columns(fits[family]) | dict(zip(MEASURES, measures.get(family, ()), strict=False))
         if family in fits
         else failure_columns(str(own))
         for family, own in found.items()
     }
-    by_name = {family.name: fit for family, fit in fits.items()}
+    by_name: dict[str, Any] = {family.name: fit for family, fit in fits.items()}
+    if field.has_vine and (obstacle := vine_obstacle(arena)):
+        skipped["vine"] = obstacle
+    elif field.has_vine:
+        vine = rival_vine(arena, column_names(sample), criterion, progress)
+        by_name["vine"] = finished_vine(vine, cov, Resampling(0, 0, False), notes)
+        rows["vine"], notes = fit_columns(by_name["vine"]) | _vine_columns(by_name["vine"]), (*notes, _OF_VINE)
     return ranking("family", rows, _COLUMNS, by_name, criterion, skipped=skipped, notes=notes, n_dropped=sample.dropped)

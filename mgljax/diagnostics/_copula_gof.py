@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..copulas import _operations as operations
+from ..inference._vine_estimates import VineEstimate
 from ..likelihoods._copula import CopulaLikelihood
-from ..results._copula import Fit, copula_of, copula_problem
+from ..results._copula import CopulaFit, Fit, copula_of, copula_problem
 from ..results._estimates import fitted
+from ..results._vine import VineFit, vine_problem
 from ..runtime._programs import run_compiled
 from ..runtime._rows import map_rows, one_off
 from ..runtime._threads import in_threads
 from ..solver._batches import solve_batch
-from ..solver._bootstrap import Replicates, Resampling
+from ..solver._bootstrap import Replicates, Resampling, refit_each
 from ..solver._problem import Rows
 from ._arguments import as_copula_fit, repeated_rows, spread_within, values_at
 from ._parametric_bootstrap import Scheme, bootstrap_p_values, one_by_one
@@ -25,7 +27,7 @@ from ._tests import Verdict
 _CANDIDATES, _SOBOL_POINTS, _WORTH_A_PROGRAM = 64, 2048, 500
 
 
-def completed_points(fit: Fit, seed: int) -> np.ndarray:
+def completed_points(fit: CopulaFit, seed: int) -> np.ndarray:
     """The fitted rows, where one with intervals is one of 64 random points within them, chosen by its density."""
     sample = fitted(fit).training("This")
     if sample.lower is None:
@@ -41,8 +43,13 @@ def rosenblatt_residuals(fit: Any, seed: int = 0) -> np.ndarray:
     """Each fitted row's Rosenblatt transform, which the right model makes independent and uniform.
 
     A row with intervals is first completed at random: by one of 64 points within them, chosen by its density.
+    A vine draws within each conditional interval instead, and follows the order of its structure.
     """
     fit = as_copula_fit(fit)
+    if isinstance(fit, VineFit):
+        sample = fitted(fit).training("This")
+        with one_off():
+            return np.asarray(fit.copula().rosenblatt(sample.values, sample.lower, seed))  # type: ignore[call-arg]
     points = completed_points(fit, seed)
     with one_off():
         return np.asarray(fit.copula().rosenblatt(points))
@@ -61,6 +68,47 @@ def _in_batches(likelihood: CopulaLikelihood, rows: Rows) -> Callable[[np.ndarra
 def _transform(model: CopulaLikelihood, predictors: Array, u: Array) -> Array:
     copula = model.family.build(model.in_family_order(list(predictors)), model.dim)
     return operations.rosenblatt(copula, u, False)
+
+
+class _Model(NamedTuple):
+    """How replicates of a fit's rows are fitted, and their residuals found. Points have shape (dim, rows)."""
+
+    rows: Rows
+    refit: Callable[[np.ndarray], Replicates]
+    residuals: Callable[[np.ndarray, np.ndarray], Any]  # from the predictors and the points
+
+
+def _unweighted(rows: Rows) -> Rows:
+    chosen = repeated_rows(rows.weights)
+    return rows.take(chosen)._replace(weights=np.ones(len(chosen)))
+
+
+def _single_family(fit: Fit, replicates: int) -> _Model:
+    model, rows = copula_problem(fit)
+    rows, start = _unweighted(rows), fitted(fit).coefficients if fit.converged else None
+    is_plain = bool(rows.designs) and not (rows.offsets or rows.is_penalised or any(rows.widths[1:]))
+    # Intervals repeat, which only a single fit makes use of, and their fused program is slow to compile.
+    is_batched = is_plain and not (model.intervals or model.has_other_starts) and replicates >= _WORTH_A_PROGRAM
+    return _Model(
+        rows,
+        _in_batches(model, rows) if is_batched else one_by_one(model, rows, start),
+        lambda predictors, u: map_rows(_transform, (model,), (predictors, u), 2 * model.cost),
+    )
+
+
+def _vine(fit: VineFit) -> _Model:
+    """Its trees and families are held."""
+    model, rows = vine_problem(fit)
+    rows, terms = _unweighted(rows), fitted(fit).terms
+    found = VineEstimate.of(model, rows, fitted(fit).coefficients)._replace(is_joint=fit.method == "ml")
+
+    def residuals(predictors: np.ndarray, u: np.ndarray) -> Any:
+        values = [term.link.value(eta) for term, eta in zip(terms, predictors, strict=True)]
+        return copula_of(fit, values).rosenblatt(u.T).T
+
+    return _Model(
+        rows, lambda data: refit_each(lambda k: found.refit(rows._replace(data=data[k])).whole, len(data)), residuals
+    )
 
 
 @cache
@@ -100,10 +148,8 @@ def copula_gof(fit: Any, replicates: int = 1000, seed: int = 0, progress: bool |
     replicates share the data's margins, ties and intervals.
     """
     fit = as_copula_fit(fit)
-    model, table = copula_problem(fit)
-    rows, dim, coefficients = repeated_rows(table.weights), fit.dim, fitted(fit).coefficients
-    table = table.take(rows)._replace(weights=np.ones(len(rows)))
-    data = table.data
+    model = _vine(fit) if isinstance(fit, VineFit) else _single_family(fit, replicates)
+    rows, dim, data = repeated_rows(fitted(fit).training("This").weights), fit.dim, model.rows.data
 
     def ordered(data: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Each column's rows from least to greatest, at random within ties and intervals."""
@@ -127,19 +173,14 @@ def copula_gof(fit: Any, replicates: int = 1000, seed: int = 0, progress: bool |
         np.put_along_axis(
             u, ordered(data, generator), np.arange(1, len(rows) + 1)[None, :, None] / (len(rows) + 1), axis=1
         )
-        residuals = np.asarray(map_rows(_transform, (model,), (predictors, u.reshape(-1, dim).T), 2 * model.cost))
+        residuals = np.asarray(model.residuals(predictors, u.reshape(-1, dim).T))
         return np.array(list(in_threads(distance_from_independence, list(residuals.T.reshape(len(data), -1, dim)))))
 
-    # Intervals repeat, which only a single fit makes use of, and their fused program is slow to compile.
-    is_batched = not model.intervals and replicates >= _WORTH_A_PROGRAM
-    start = coefficients if fit.converged else None
-    scheme = Scheme(
-        table, _in_batches(model, table) if is_batched else one_by_one(model, table, start), simulate, statistics
-    )
+    scheme, coefficients = Scheme(model.rows, model.refit, simulate, statistics), fitted(fit).coefficients
     statistic, p_value, note = bootstrap_p_values(scheme, coefficients, Resampling(replicates, seed, progress))
     return Verdict(
         "Goodness of fit on Rosenblatt residuals",
         float(statistic),
         float(p_value),
-        notes=(f"Hypothesis: the copula is {fit.family}.", note),
+        notes=(f"Hypothesis: the copula is {'this vine' if isinstance(fit, VineFit) else fit.family}.", note),
     )

@@ -9,10 +9,12 @@ import numpy as np
 
 from ..base._checks import FINITE, one_of, require, whole_number
 from ..copulas._registry import resolve_family
-from ..inference._copula import column_names, fit, is_auto
+from ..inference._copula import fit, is_auto
 from ..inference._inputs import check_probabilities, gather, require_variation
 from ..inference._predictors import copula_predictors
+from ..inference._probabilities import column_names
 from ..inference._ties import Ties
+from ..inference._vine_options import is_vine
 from ..margins._ranks import tie_intervals, weighted_ranks
 from ..results._estimates import FitWarning
 from ..results._sample import Sample
@@ -75,6 +77,7 @@ def _held_out_logliks(family: str, formula: Formula, sample: Sample, frame: Any,
             formula=formula,
             data=None if formula is None else frame[training].reset_index(drop=True),
             ties="points",
+            progress=False,
         )
     if model.status not in (Status.CONVERGED, Status.BOUNDARY):
         raise ValueError(model.message)
@@ -157,7 +160,7 @@ def cross_validate(
     one_of("margins", margins, ("ranks", "uniform"))
     folds, seed = whole_number("folds", folds, 1 if order is not None else 2), whole_number("seed", seed, 0)
     names = [families] if isinstance(families, str) else list(families)
-    names = [name if is_auto(name) or name == "vine" else resolve_family(name).name for name in names]
+    names = [name if is_auto(name) or is_vine(name) else resolve_family(name).name for name in names]
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
     models = {(name, _label(own)): own for name, own in itertools.product(names, formulas)}
     if not models:

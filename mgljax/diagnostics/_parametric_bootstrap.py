@@ -26,7 +26,9 @@ class Scheme(NamedTuple):
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
         etas = [np.broadcast_arrays(self.rows.weights, *self.rows.predictors(own))[1:] for own in coefficients]
-        return np.stack(etas, axis=1).reshape(len(etas[0]), -1)
+        return np.reshape(
+            np.swapaxes(etas, 0, 1) if etas[0] else [], (len(etas[0]), len(etas) * len(self.rows.weights))
+        )
 
 
 def one_by_one(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None) -> Callable[[np.ndarray], Replicates]:

@@ -58,7 +58,9 @@ def _require_same_data(first: Any, second: Any) -> None:
     same = first.n == second.n
     samples = [fitted(first).sample, fitted(second).sample]
     if same and all(one is not None for one in samples):
-        own, other = ([one.weights, one.values, one.lower, one.flags, one.truncated] for one in samples if one is not None)
+        own, other = (
+            [one.weights, one.values, one.lower, one.flags, one.truncated] for one in samples if one is not None
+        )
         same = all(np.array_equal(mine, theirs) for mine, theirs in zip(own, other, strict=True))  # type: ignore[arg-type]
     if not same:
         raise ValueError("The two models must be fitted to the same data, with the same weights.")
@@ -74,7 +76,9 @@ def _regressions(fit: Any) -> list[tuple[Term, Design, slice]]:
             "Give a hypothesis, or a second model."
         )
     if fitted(fit).training("Testing for constant dependence").offsets.keys() & {term.name for term, _, _ in found}:
-        raise ValueError("With an offset, dependence varies whatever the coefficients. Give a hypothesis, or a second model.")
+        raise ValueError(
+            "With an offset, dependence varies whatever the coefficients. Give a hypothesis, or a second model."
+        )
     if all(term.width == 1 and _constant_direction(fit, term) is not None for term, _, _ in found):
         raise ValueError("The fit's only covariate is a constant, so there is no variation in dependence to test.")
     return found
@@ -106,7 +110,7 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
                 "Add an intercept."
             )
         sample = fitted(fit).training("This test")
-        other = fit_sample(copula_problem(fit)[0].family, sample.without_covariates())
+        other = fit_sample(copula_problem(fit)[0].family, sample.with_covariates({}))
         # A joint model's loglik includes its margins, which the refitted copula's does not.
         gain = float((fit.row_logliks() - other.row_logliks()) @ sample.weights)
     else:
@@ -137,11 +141,15 @@ def _variation(fit: Any, term: Term, design: Design, part: slice) -> np.ndarray:
         matrix = np.delete(matrix - np.outer(direction / direction[pivot], matrix[pivot]), pivot, axis=0)
     for label, own, smooth, found in design.spans:
         if smooth is not None and not smooth.axes:
-            raise ValueError(f"The random effects {label} have no Wald test. Use term_tests(), or likelihood_ratio_test.")
+            raise ValueError(
+                f"The random effects {label} have no Wald test. Use term_tests(), or likelihood_ratio_test."
+            )
         if found is not None:
             if math.isnan(found.df):
                 raise ValueError(f"A Wald test needs finite standard errors. {fit.message}")
-            contrasts = leading_contrasts(sample.covariates[term.name][:, own], sample.weights, root[own], int(found.df))
+            contrasts = leading_contrasts(
+                sample.covariates[term.name][:, own], sample.weights, root[own], int(found.df)
+            )
             matrix = np.vstack([matrix, contrasts @ np.eye(term.width)[own]])
     return np.asarray(matrix @ np.eye(len(fit.params))[part])
 
@@ -189,7 +197,9 @@ def wald_test(fit: Any, restriction: Any = None, value: Any = 0.0) -> Verdict:
     fitted(fit).errors_of(matrix)  # warns if an old file has lost the digits that this needs
     gaps = matrix @ precise_params(fit) - checked("value", value, FINITE)
     if math.isnan(statistic := wald_statistic(gaps, matrix @ fitted(fit).cov_root)):
-        raise ValueError("The covariance of these restrictions is singular, as with too few clusters. Test fewer of them.")
+        raise ValueError(
+            "The covariance of these restrictions is singular, as with too few clusters. Test fewer of them."
+        )
     return _chi_squared(
         "Wald test", statistic, len(matrix), f"Hypothesis: {hypothesis}.", f"Covariance: {COVARIANCES[fit.cov_type]}"
     )

@@ -113,7 +113,9 @@ def _merged(blocks: list[_Block]) -> list[_Block]:
     return list(kept.values())
 
 
-def _blocks(terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], most: float) -> Iterator[tuple[int, _Block]]:
+def _blocks(
+    terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], most: float
+) -> Iterator[tuple[int, _Block]]:
     """Each term contributes what no earlier term spans, so that the design has full rank."""
     spanned: set[frozenset[tuple[Factor, bool]]] = set()
     for index, term in enumerate(terms):

@@ -95,7 +95,9 @@ class Formula:
         return {name: found[name] for name in self.kinds if name in found}
 
     @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame, labels: Any = None, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray, tuple[str, ...]]:
+    def learn(
+        cls, text: str, frame: pd.DataFrame, labels: Any = None, weights: np.ndarray | None = None
+    ) -> tuple[Self, np.ndarray, tuple[str, ...]]:
         """The formula with its state, its matrix for this frame, and the matrix's column names.
 
         ``labels`` are those that the frame's rows had, to which a Series of the caller's is matched.

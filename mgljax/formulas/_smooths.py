@@ -85,7 +85,9 @@ class Smooth:
         """The diagonal of each of its penalties: one for each axis."""
         if not self.axes:
             return np.ones((1, self.width))
-        return np.array([grid.ravel()[self.kept] for grid in np.meshgrid(*(a.roughness for a in self.axes), indexing="ij")])
+        return np.array(
+            [grid.ravel()[self.kept] for grid in np.meshgrid(*(a.roughness for a in self.axes), indexing="ij")]
+        )
 
     def basis(self, variables: Sequence[np.ndarray]) -> np.ndarray:
         """The columns of a curve or a surface, before ``by``."""

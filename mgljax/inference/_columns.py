@@ -1,6 +1,6 @@
 """The door of a joint model: several columns of raw values, each with its law."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +71,9 @@ class Columns(NamedTuple):
         sample = self.sample
         if not all(law.has_atoms for law in self.laws):
             return self, np.arange(len(sample.weights))
-        marks = {name: own for name in ("values", "censored", "truncated") if (own := getattr(sample, name)) is not None}
+        marks = {
+            name: own for name in ("values", "censored", "truncated") if (own := getattr(sample, name)) is not None
+        }
         arrays = (*marks.values(), *sample.covariates.values(), *sample.offsets.values())
         first, kinds = distinct_rows(np.vstack([own.T for own in arrays]))
         distinct = sample._replace(
@@ -145,6 +147,20 @@ def read_columns(
     given = list(map(margin_predictors, laws, _per_column("margin_covariates", margin_covariates, names)))
     keyed = {f"{name}.{key}": value for name, own in zip(names, given, strict=True) for key, value in own.items()}
     sample = gather(responses, {**predictors, **keyed}, weights, data, missing, cluster)
+    columns = with_laws(sample, names, laws, given, predictors, criterion)
+    _warn_of_ties(columns)
+    return columns
+
+
+def with_laws(
+    sample: Sample,
+    names: tuple[str, ...],
+    laws: Sequence[Law | None],
+    given: Sequence[Collection[str]],
+    predictors: Collection[str],
+    criterion: str = "aic",
+) -> Columns:
+    """A law of None is chosen. ``given`` has the keys of each margin's covariates, and ``predictors`` the copula's."""
     problems, notes = [], []
     for j, (name, law, own) in enumerate(zip(names, laws, given, strict=True)):
         problem, choice = chosen_problem(law, name, margin_sample(sample, j, name, own), criterion)
@@ -155,6 +171,4 @@ def read_columns(
         notes += choice
     likelihoods, changes = [own.likelihood for own in problems], tuple(own.change for own in problems)
     keys = tuple(key for key in predictors if key in sample.designs)
-    columns = Columns(sample, names, tuple(likelihoods), changes, keys, (*notes, *margin_notes(likelihoods)))
-    _warn_of_ties(columns)
-    return columns
+    return Columns(sample, names, tuple(likelihoods), changes, keys, (*notes, *margin_notes(likelihoods)))

@@ -32,12 +32,13 @@ def price_of_parameter(criterion: str, weights: np.ndarray) -> float:
     return 1.0 if criterion == "aic" else 0.5 * math.log(weights.sum(dtype=np.float64))
 
 
-def effective_size(estimate: Estimate) -> float:
-    return len(estimate.coefficients)
-
-
 def is_usable(estimate: Estimate | None) -> bool:
     return estimate is not None and estimate.status <= Status.BOUNDARY.code
+
+
+def score(estimate: Estimate | None, price: float) -> float:
+    """The log-likelihood less the price of the parameters; -inf without a usable estimate."""
+    return estimate.loglik - price * estimate.edf if estimate is not None and is_usable(estimate) else -math.inf
 
 
 def _better(first: Estimate | None, second: Estimate | None) -> Estimate | None:
@@ -157,11 +158,8 @@ def _run(
         owners, judge = np.array(small)[list(positions)], None
         if criterion is not None:
             price = np.array([price_of_parameter(criterion, own[0].rows.weights) if own else 0.0 for own in contests])
-            prices, known = (
-                price[numbers] * [sum(max(w, 1) for w in own.rows.widths) for own in entries],
-                np.full(len(contests), -np.inf),
-            )
-            np.fmax.at(known, numbers, [own.loglik if own and is_usable(own) else np.nan for own in found] - prices)
+            prices, known = price[numbers] * [len(own.rows.designs) for own in entries], np.full(len(contests), -np.inf)
+            np.fmax.at(known, numbers, list(map(score, found, price[numbers])))
             judge = partial(_is_hopeless, numbers[owners], prices[owners], known)
         for index, own in zip(owners, solve_together(lanes, judge), strict=True):
             found[index] = _better(found[index], own)

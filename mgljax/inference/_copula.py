@@ -1,6 +1,7 @@
 """Fit a copula, or a copula regression, to one data set."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,19 @@ from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root
 from ..solver._problem import Estimate
+from ..solver._single import solve
+from ._champion import Field, champion
 from ._contest import Entry, highest_optimum
-from ._inputs import check_probabilities, gather, require_variation
 from ._maximum import check_request, with_clusters
 from ._predictors import by_parameter, copula_predictors
+from ._probabilities import column_names, copula_sample, ranking_notes
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
-from ._rivals import Arena, winner
-from ._selection import check_criterion, named_families
+from ._rivals import Arena
+from ._selection import check_criterion
 from ._ties import Ties
+from ._vine import fit_vine
+from ._vine_fit import ChosenVine, finished_vine, with_vine_warnings
+from ._vine_options import is_vine
 
 _NO_RESAMPLING = Resampling(0, 0, False)
 
@@ -43,12 +49,12 @@ def fit(
     replicates: int = 500,
     seed: int = 0,
     progress: bool | None = None,
-) -> Fit:
+) -> Any:
     """Fit a copula family to probabilities ``u`` of shape (n, dim), by maximum likelihood.
 
     Args:
         family: A name from ``families()``, perhaps with a rotation ("gumbel_180") or a full matrix ("gaussian_full").
-            "auto" takes the one that ``compare`` ranks first.
+            "auto" takes the one that ``compare`` ranks first, and "vine" calls ``fit_vine``.
         u: An array or a data frame, such as the result of ``pseudo_obs``.
         X: Covariates of the dependence parameter, of shape (n, k). No intercept is added.
         u_lower: Where it is below ``u``, the coordinate is only known to lie in (u_lower, u].
@@ -65,76 +71,56 @@ def fit(
         families, criterion: For "auto": the candidates, each with its rotations; and "aic" or "bic".
         replicates, seed, progress: For the bootstrap.
 
-    A fit that ends on a boundary or fails gives a ``FitWarning``, and says so in its ``status``.
+    The result is a ``Fit``, or a ``VineFit``. One that ends on a boundary or fails gives a ``FitWarning``, and says so
+    in its ``status``.
     """
-    chosen = None if is_auto(family) else resolve_family(family)
+    chosen = None if is_auto(family) or is_vine(family) else resolve_family(family)
     one_of("cov", cov, ("hessian", "sandwich", "rank", "bootstrap"))
     check_criterion(criterion)
     if chosen is not None and families is not None:
         raise TypeError(f"families are the candidates of family='auto', but family is {family!r}.")
-    sample, resampling = (
-        copula_sample(u, X, u_lower, weights, formula, data, missing, cluster),
-        Resampling(replicates, seed, progress),
-    )
+    if is_vine(family):
+        marks = {"X": X, "u_lower": u_lower, "weights": weights, "missing": missing, "ties": ties, "cluster": cluster}
+        errors = {"cov": None if cov == "hessian" else cov, "replicates": replicates, "seed": seed}
+        return fit_vine(u, families, None, criterion, formula, data, **marks, **errors, progress=progress)
+    sample = copula_sample(u, copula_predictors(X, formula), u_lower, weights, data, missing, cluster)
     caution = ranking_notes(sample) if cov in ("hessian", "sandwich") else ()
-    candidates = [chosen] if chosen else named_families(families, sample.values.shape[1])
-    sample, notes = with_ties_alike(sample, ties, candidates)
-    notes += caution
+    resampling, field = Resampling(replicates, seed, progress), Field.of([family] if chosen else families, sample)
+    sample, notes = with_ties_alike(sample, ties, field)
     if cov in ("rank", "bootstrap") and u_lower is not None:
         require_rank_intervals(sample, cov)
     if chosen is not None:
-        return with_warning(fit_sample(chosen, sample, cov, resampling, notes))
+        return with_warning(fit_sample(chosen, sample, cov, resampling, notes + caution))
     check_request(sample, (), cov, resampling)
     arena = arena_of(sample)
-    best = winner(arena, candidates, criterion)
+    best, note = champion(arena, field, column_names(sample), criterion, progress)
+    notes = (*notes, *caution, note)
+    if isinstance(best, ChosenVine):
+        return with_vine_warnings(finished_vine(best, "sandwich" if cov == "hessian" else cov, resampling, notes), best)
     entry, sample = arena.entry(best.family), arena.sample_for(best.family)
-    return with_warning(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, (*notes, best.note)))
+    return with_warning(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, notes))
 
 
 def is_auto(family: Any) -> bool:
     return isinstance(family, str) and family.strip().lower() == "auto"
 
 
-def with_ties_alike(sample: Sample, ties: str, families: Sequence[Family]) -> tuple[Sample, tuple[str, ...]]:
+def with_ties_alike(sample: Sample, ties: str, field: Field) -> tuple[Sample, tuple[str, ...]]:
     """Likelihoods of points and of intervals cannot be compared, so every family reads the ties alike."""
     found, dim = Ties.find(sample, ties, column_names(sample)), sample.values.shape[1]
-    unable = [family.name for family in families if dim <= family.kind.max_dim and not family.takes_intervals(dim)]
+    unable = [
+        family.name for family in field.families if dim <= family.kind.max_dim and not family.takes_intervals(dim)
+    ]
     if ties == "auto" and found.columns and unable:
-        if len(unable) == len(families):
+        if len(unable) == len(field.families) and not field.has_vine:
             found.warn_of(unable, "they are read as points")
             return sample, found.as_points()
         found.warn_of(unable, "those families are not ranked")
     return found.as_intervals(sample)
 
 
-def ranking_notes(sample: Sample) -> tuple[str, ...]:
-    """For a covariance that takes the margins as known. Average ranks are multiples of 1 / (2 (n + 1))."""
-    steps = 2.0 * (len(sample.values) + sample.dropped + 1)
-    scaled = steps * sample.values[:64].astype(np.float64)
-    if np.abs(scaled - np.round(scaled)).max() > min(0.1, 4.0 * steps * np.finfo(sample.values.dtype).eps + 1e-6):
-        return ()
-    return ('These are ranks, and the standard errors ignore the ranking. For ones that allow for it, use cov="rank".',)
-
-
 def arena_of(sample: Sample) -> Arena:
     return Arena(sample, tuple(sample.designs), *sample_columns(sample))
-
-
-def column_names(sample: Sample) -> tuple[str, ...]:
-    return sample.columns or tuple(f"u{j + 1}" for j in range(sample.values.shape[1]))
-
-
-def copula_sample(
-    u: Any, X: Any, u_lower: Any, weights: Any, formula: Any, data: Any, missing: str, cluster: Any = None
-) -> Sample:
-    if u is None:
-        raise TypeError("u must be an array or a data frame of probabilities, but it is None.")
-    sample = gather({"u": u, "u_lower": u_lower}, copula_predictors(X, formula), weights, data, missing, cluster)
-    check_probabilities(sample.values, sample.lower)
-    if sample.lower is None or np.array_equal(sample.lower, sample.values):
-        require_variation(sample)
-        return sample._replace(lower=None)
-    return sample
 
 
 def fit_sample(
@@ -169,5 +155,6 @@ def finished_fit(
             cov_root=spread_root(influences(estimate.cov_root, scores), rows.weights, sample.clusters)
         )
     if cov == "bootstrap" and has_errors:
-        replicates = resampled_ranks(likelihood, rows, sample, resampling, warm_start(estimate))
+        refit = partial(solve, likelihood, start=warm_start(estimate))
+        replicates = resampled_ranks(refit, rows.smoothed_as(estimate), sample, resampling)
     return copula_result(Outcome(terms, estimate, sample, cov, replicates, notes), family, column_names(sample))

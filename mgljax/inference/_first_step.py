@@ -93,10 +93,12 @@ class FirstStep:
                     parts.append((own * rows.weights) @ moves.T @ self.influences[j])
                 if margin.law.is_empirical:
                     parts.append(_through_ranks(margin, rows, side, self.limits[j, side], own))
-        return np.sum(parts, axis=0)
+        return np.asarray(sum(parts))
 
     def refit(self, counts: np.ndarray) -> "FirstStep":
         """For a resample, which has only the rows whose count is not 0."""
-        pairs = zip(self.likelihoods, self.rows, strict=True)
-        rows = [margin.reweighted(own, counts).take(counts > 0) for margin, own in pairs]
+        rows = [
+            margin.reweighted(own.smoothed_as(estimate), counts).take(counts > 0)
+            for margin, own, estimate in zip(self.likelihoods, self.rows, self.estimates, strict=True)
+        ]
         return self.fit(self.likelihoods, rows, False, list(map(warm_start, self.estimates)))

@@ -163,7 +163,9 @@ def gather(
     for name, value in covariates.items():
         if name in formulas and frame is not None:
             formula, matrix, columns = Formula.learn(value, frame, data_index, counts[:, 0])
-            designs[name], values[name] = _without_repeated_lines(Design(columns, formula=formula), matrix, counts[:, 0])
+            designs[name], values[name] = _without_repeated_lines(
+                Design(columns, formula=formula), matrix, counts[:, 0]
+            )
         elif value is not None:
             values[name], labels = np.asarray(matrices[name].values, np.float64), matrices[name].names
             designs[name] = Design(

@@ -3,17 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..base._checks import one_of
 from ..copulas._registry import resolve_family
-from ..results._estimates import with_warning
+from ..margins._registry import resolve_law
+from ..results._copula import regressed_names
+from ..results._estimates import fitted, with_warning
 from ..results._joint import JointFit, joint_result
+from ..results._joint_vine import joint_vine_result
 from ..solver._bootstrap import Resampling
-from ._columns import read_columns
+from ._champion import Field
+from ._columns import read_columns, with_laws
 from ._copula import is_auto
-from ._joint_search import Search
+from ._joint_search import Found, Search
 from ._maximum import in_own_units
 from ._predictors import copula_predictors
-from ._selection import check_criterion, named_families
+from ._selection import check_criterion
+from ._vine_fit import ChosenVine
+from ._vine_options import VineOptions, is_vine, vine_predictors
 
 
 def fit_joint(
@@ -23,7 +31,7 @@ def fit_joint(
     X: Any = None,
     method: str = "ifm",
     *,
-    formula: str | Mapping[str, str] | None = None,
+    formula: str | Mapping[Any, Any] | None = None,
     margin_covariates: Any = None,
     censored: Any = None,
     truncated: Any = None,
@@ -32,8 +40,12 @@ def fit_joint(
     data: Any = None,
     missing: str = "raise",
     cluster: Any = None,
-    families: Sequence[str] | None = None,
+    families: Any = None,
     criterion: str = "aic",
+    structure: Any = None,
+    max_trees: int | str | None = None,
+    threshold: float = 0.0,
+    conditioning: Sequence[Any] = (),
     replicates: int = 500,
     seed: int = 0,
     progress: bool | None = None,
@@ -52,23 +64,56 @@ def fit_joint(
             the method is then always "ml". The fitted model is the ground-up one.
         cov: For "ifm": "godambe" (the default), "bootstrap", or "hessian", which ignores the first step.
             For "ml": "hessian" (the default), "sandwich" or "bootstrap".
+        structure, max_trees, threshold, conditioning: For the family "vine", as for ``fit_vine``.
 
-    The other arguments are those of ``fit``, as is the family "auto".
+    The other arguments are those of ``fit``, as are the families "auto" and "vine".
     """
     one_of("method", method, ("ifm", "ml"))
     robust = ("godambe", "sandwich") if method == "ifm" else ("sandwich",)
     one_of(f"For method={method!r}, cov", cov or "hessian", (*robust, "hessian", "bootstrap"))
     check_criterion(criterion)
-    chosen, resampling = None if is_auto(family) else resolve_family(family), Resampling(replicates, seed, progress)
+    chosen = None if is_auto(family) or is_vine(family) else resolve_family(family)
+    options = VineOptions(families, criterion, formula, structure, max_trees, threshold, conditioning)
     if chosen is not None and families is not None:
         raise TypeError(f"families are the candidates of family='auto', but family is {family!r}.")
-    responses, predictors = {"y": y, "censored": censored, "truncated": truncated}, copula_predictors(X, formula)
-    columns = read_columns(responses, margins, margin_covariates, predictors, weights, data, missing, cluster, criterion)
-    search = Search(columns, "ml" if columns.is_truncated else method, cov, resampling)
-    if chosen is None:
-        chosen, outcome = search.best_of(named_families(families, len(columns.names)), criterion)
+    if options.shapes_trees and not is_vine(family):
+        raise TypeError(f"structure, max_trees, threshold and conditioning are for a vine, but family is {family!r}.")
+    responses = {"y": y, "censored": censored, "truncated": truncated}
+    predictors = (vine_predictors if is_vine(family) else copula_predictors)(X, formula)
+    columns = read_columns(
+        responses, margins, margin_covariates, predictors, weights, data, missing, cluster, criterion
+    )
+    search = Search(columns, "ml" if columns.is_truncated else method, cov, Resampling(replicates, seed, progress))
+    if chosen is not None:
+        found = search.with_family(chosen)
     else:
-        outcome = search.with_family(chosen)
+        found = (
+            search.with_vine(options)
+            if is_vine(family)
+            else search.best_of(Field.of(families, columns.sample), criterion)
+        )
+    result = _result(search, found)
+    if isinstance(found.copula, ChosenVine):
+        found.copula.warn_of_failures()
+        # As in fit_vine, only the summary reports selected pairs that lie on a boundary.
+        if not found.copula.is_named and all(own.converged for own in result.margin_fits):
+            return result
+    return with_warning(result)
+
+
+def _result(search: Search, found: Found) -> JointFit:
+    columns, (copula, outcome) = search.columns, found
     first = len(outcome.estimate.coefficients) - sum(max(term.width, 1) for term in columns.terms)
     outcome = in_own_units(outcome._replace(notes=(*outcome.notes, *columns.notes)), columns.change(first))
-    return with_warning(joint_result(outcome, chosen, columns.likelihoods, columns.names, search.method))
+    if isinstance(copula, ChosenVine):
+        return joint_vine_result(outcome, copula.selection.model, copula.records(), columns.likelihoods)
+    return joint_result(outcome, copula, columns.likelihoods, columns.names, search.method)
+
+
+def fitted_again(fit: JointFit, values: np.ndarray, censored: np.ndarray) -> JointFit:
+    """The same model of a single family, for other values in the same rows."""
+    sample = fitted(fit).training("This")._replace(values=values, censored=censored, clusters=None)
+    keys, laws = regressed_names(fitted(fit.copula_fit).terms), [resolve_law(own.law) for own in fit.margin_fits]
+    columns = with_laws(sample, fit.columns, laws, [law.links() for law in laws], keys)
+    search = Search(columns, fit.method, "hessian", Resampling(0, 0, False))
+    return _result(search, search.with_family(resolve_family(fit.family)))

@@ -13,21 +13,33 @@ from ..likelihoods._joint import JointLikelihood, copula_data, interval_flags
 from ..likelihoods._truncation import bounded_columns, joint_likelihood
 from ..likelihoods._units import in_units_of
 from ..results._estimates import Outcome
+from ..results._joint_vine import NO_BOUNDS
 from ..results._sample import Sample, Term
 from ..runtime._programs import side_by_side
 from ..solver._bootstrap import Resampling
 from ..solver._covariance import spread_root
 from ..solver._problem import Estimate, Rows
 from ..solver._single import solve
+from ._champion import Field, champion
 from ._columns import Columns
-from ._contest import Entry, effective_size, highest_optimum, is_usable, price_of_parameter
+from ._contest import Entry, highest_optimum, is_usable, price_of_parameter, score
 from ._first_step import FirstStep
 from ._maximum import check_request, maximum_likelihood, with_clusters
 from ._predictors import by_parameter
-from ._rivals import Arena, fit_rivals, line_up, winner
-from ._two_step import TwoSteps
+from ._rivals import Arena, fit_rivals, line_up
+from ._two_step import TwoSteps, VineSteps
+from ._vine_fit import ChosenVine
+from ._vine_options import VineOptions
 
 _FINALISTS = 4
+
+
+class Found(NamedTuple):
+    copula: Family | ChosenVine
+    outcome: Outcome
+
+    def with_note(self, note: str) -> "Found":
+        return self._replace(outcome=self.outcome._replace(notes=(*self.outcome.notes, note)))
 
 
 class _Model(NamedTuple):
@@ -117,53 +129,81 @@ class Search:
             best = max(best, other, key=lambda own: (is_usable(own), own.loglik))
         return best
 
-    def _in_two_steps(self, model: _Model, steps: TwoSteps) -> Outcome:
-        estimate, sample, kinds = steps.estimate(), model.sample, self._distinct[1]
-        outcome = Outcome(model.terms, estimate, sample, self._cov)
-        if not (np.isfinite(estimate.loglik) and model.terms):
+    def _in_two_steps(self, terms: tuple[Term, ...], sample: Sample, steps: TwoSteps | VineSteps) -> Outcome:
+        estimate, kinds = steps.estimate(), self._distinct[1]
+        outcome = Outcome(terms, estimate, sample, self._cov)
+
+        def godambe_root() -> np.ndarray:
+            moves, weights = steps.influences(), self._distinct[0].sample.weights
+            if sample.clusters is None:
+                return spread_root(moves, weights)
+            return spread_root(moves[:, kinds], sample.weights, sample.clusters)
+
+        if not (np.isfinite(estimate.loglik) and terms) or self._cov == "hessian":
             return outcome
-        if self._cov == "godambe":
-            moves, weights = steps.influences(), steps.entry.rows.weights
-            rows = (moves, weights) if sample.clusters is None else (moves[:, kinds], sample.weights, sample.clusters)
-            return outcome._replace(estimate=estimate._replace(cov_root=spread_root(*rows)))
         if self._cov == "bootstrap":
             draws = self.resampling.run(
                 lambda counts: steps.refit(np.bincount(kinds, counts)), sample.weights, sample.clusters
             )
             return outcome._replace(replicates=draws)
-        return outcome
+        return outcome._replace(estimate=estimate._replace(cov_root=godambe_root()))
 
     def _finished(self, model: _Model, steps: TwoSteps, maximum: Estimate | None = None) -> Outcome:
         if self.method == "ifm" or not np.isfinite(steps.estimate().loglik):
-            return self._in_two_steps(model, steps)
+            return self._in_two_steps(model.terms, model.sample, steps)
         start = (maximum or self._maximum(model, steps)) if self.columns.is_truncated else steps.estimate()
         likelihood, terms, sample, rows = model
         return maximum_likelihood(likelihood, terms, rows, sample, self._cov, self.resampling, start.coefficients)
 
-    def with_family(self, family: Family) -> Outcome:
+    def with_family(self, family: Family) -> Found:
         model, data = self._model(family), self._table.T
         later = model.likelihood.programs(data) if self.method == "ml" else []
         side_by_side(model.likelihood.stepwise_programs(data) + later)
-        return self._finished(model, self._two_steps(model, self._margins))
+        return Found(family, self._finished(model, self._two_steps(model, self._margins)))
 
-    def best_of(self, families: Sequence[Family], criterion: str) -> tuple[Family, Outcome]:
+    def _require_margins(self) -> None:
         check_request(self.columns.sample, self.columns.terms, self._cov, self.resampling)
+        side_by_side([task for own in self.columns.likelihoods for task in own.programs(self._table.T)])
         for name, own in zip(self.columns.names, self._margins.estimates, strict=True):
             if not np.isfinite(own.loglik):
                 raise ValueError(f"The margin of column {name!r} could not be fitted. Choose another.")
+
+    def _finished_vine(self, vine: ChosenVine) -> Found:
+        of_margins = {term.name: term.name for term in self.columns.terms}
+        sample = self.columns.sample.with_covariates(vine.selection.sources() | of_margins)
+        outcome = self._in_two_steps(
+            (*vine.terms, *self.columns.terms), sample, VineSteps(self._margins, vine.estimate)
+        )
+        return Found(vine, outcome._replace(notes=vine.notes(self._cov)))
+
+    def with_vine(self, options: VineOptions) -> Found:
         if self.columns.is_truncated:
-            return self._best_truncated(families, criterion)
-        best = winner(self._arena(self._margins), families, criterion)
+            raise NotImplementedError(NO_BOUNDS)
+        if self.method == "ml":
+            raise NotImplementedError(
+                "A vine and its margins are fitted in steps, so use method='ifm'. For the joint maximum of the vine "
+                "alone, give the margins' probabilities to fit_vine with method='ml'."
+            )
+        rules = options.rules(self.columns.names)
+        self._require_margins()
+        arena = self._arena(self._margins)
+        return self._finished_vine(ChosenVine.of(arena.sample, arena.data, rules, self.resampling.progress))
+
+    def best_of(self, field: Field, criterion: str) -> Found:
+        self._require_margins()
+        if self.columns.is_truncated:
+            return self._best_truncated(field.families, criterion)
+        field, arena = field._replace(has_vine=field.has_vine and self.method == "ifm"), self._arena(self._margins)
+        best, note = champion(arena, field, self.columns.names, criterion, self.resampling.progress)
+        if isinstance(best, ChosenVine):
+            return self._finished_vine(best).with_note(note)
         model = self._model(best.family)
         outcome = self._finished(model, self._two_steps(model, self._margins, best.estimate))
-        return best.family, outcome._replace(notes=(*outcome.notes, best.note))
+        return Found(best.family, outcome).with_note(note)
 
-    def _best_truncated(self, families: Sequence[Family], criterion: str) -> tuple[Family, Outcome]:
+    def _best_truncated(self, families: Sequence[Family], criterion: str) -> Found:
         """Two steps are biased here, so they only pick those that the full likelihood then judges."""
         arena, price = self._arena(self._margins), price_of_parameter(criterion, self.columns.sample.weights)
-
-        def score(estimate: Estimate) -> float:
-            return estimate.loglik - price * effective_size(estimate) if is_usable(estimate) else -np.inf
 
         able = [own for own in families if own.takes_intervals(arena.dim) or not self._has_boxes] or list(families)
         found = fit_rivals(arena, line_up(arena, able, always=[own for own in able if own.rotation])[0])
@@ -171,14 +211,14 @@ class Search:
         if not rough:
             raise ValueError("No family could be fitted to these data. Name one, to learn why.")
         finalists = []
-        for family in sorted(rough, key=lambda own: -score(rough[own]))[:_FINALISTS]:
+        for family in sorted(rough, key=lambda own: -score(rough[own], price))[:_FINALISTS]:
             steps = self._two_steps(model := self._model(family), self._margins, rough[family])
             finalists.append((model, steps, self._maximum(model, steps)))
-        model, steps, maximum = max(finalists, key=lambda own: score(own[2]))
+        model, steps, maximum = max(finalists, key=lambda own: score(own[2], price))
         names = [own[0].likelihood.copula.family.name for own in finalists]
         family, outcome = model.likelihood.copula.family, self._finished(model, steps, maximum)
         note = (
             f"{family.name} was chosen by the full likelihood's {criterion.upper()} among {', '.join(names)}, the best "
             f"of {len(found)} families and rotations in two steps. The standard errors ignore that choice."
         )
-        return family, outcome._replace(notes=(*outcome.notes, note))
+        return Found(family, outcome).with_note(note)

@@ -13,7 +13,7 @@ from ..runtime._programs import side_by_side
 from ..runtime._threads import in_threads
 from ..solver._problem import Estimate
 from ..solver._single import solve
-from ._contest import effective_size, is_usable, price_of_parameter
+from ._contest import is_usable, price_of_parameter, score
 from ._margin_problem import MarginProblem
 
 _LARGEST_TYPICAL_COUNT = 500  # larger whole numbers are amounts that were rounded to the currency's unit
@@ -122,7 +122,7 @@ def best_law(column: str, sample: Sample, criterion: str = "aic") -> tuple[Margi
         causes = [own for own in found.values() if isinstance(own, str)]
         raise ValueError(causes[0] if causes else f"No law could be fitted to column {column!r}.")
     price = price_of_parameter(criterion, sample.weights)
-    best = max(usable, key=lambda own: own.estimate.loglik - price * effective_size(own.estimate)).problem
+    best = max(usable, key=lambda own: score(own.estimate, price)).problem
     return best, (
         f"{best.likelihood.law} was chosen for {column} by {criterion.upper()} among {len(found)} "
         f"law{'s' * (len(found) > 1)}, which compare_margins lists. The standard errors ignore that choice."

@@ -1,5 +1,7 @@
 """What estimating the margins by ranks adds to a copula fit's uncertainty."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..base._checks import working_dtype
@@ -9,7 +11,6 @@ from ..results._sample import Sample
 from ..solver._bootstrap import Replicates, Resampling
 from ..solver._covariance import row_scores
 from ..solver._problem import Estimate, Rows
-from ..solver._single import solve
 
 
 def require_rank_intervals(sample: Sample, cov: str) -> None:
@@ -46,6 +47,13 @@ def rank_effect(drift: np.ndarray, column: int, sample: Sample) -> np.ndarray:
     return np.asarray(np.where(exact, 0.5 * (left + right), left) / -(weights.sum() + unit_weight(weights)))
 
 
+def effect_of_ranks(sample: Sample, drift: Callable[[int, int], np.ndarray]) -> np.ndarray:
+    """``rank_effect`` of all columns. ``drift`` takes a column, and 0 for its lower limit or 1 for its upper."""
+    dim, sides = sample.values.shape[1], (1,) if sample.lower is None else (0, 1)
+    effects = (rank_effect(drift(j, side), k * dim + j, sample) for k, side in enumerate(sides) for j in range(dim))
+    return np.asarray(sum(effects))
+
+
 def rank_scores(likelihood: CopulaLikelihood, coefficients: np.ndarray, rows: Rows, sample: Sample) -> np.ndarray:
     """Each row's score, plus its effect on the others' through the ranks."""
     scores = row_scores(likelihood, coefficients, rows)
@@ -55,7 +63,7 @@ def rank_scores(likelihood: CopulaLikelihood, coefficients: np.ndarray, rows: Ro
 
 
 def resampled_ranks(
-    likelihood: CopulaLikelihood, rows: Rows, sample: Sample, resampling: Resampling, start: np.ndarray | None
+    fit_to: Callable[[Rows], Estimate], rows: Rows, sample: Sample, resampling: Resampling
 ) -> Replicates:
     """Refit to resampled rows, ranked anew. A value that was an interval stays one."""
     rank, u, u_lower = Ranker(sample.values), sample.values, sample.lower
@@ -67,6 +75,6 @@ def resampled_ranks(
             interval, top = (u_lower < u)[drawn], np.where(u == 1, 1.0, limits.through / limits.total)
             upper, lower = (np.where(interval, own[drawn], upper) for own in (top, limits.below / limits.total))
         data = copula_columns(upper, lower, working_dtype())
-        return solve(likelihood, rows.take(drawn)._replace(data=data, weights=counts[drawn]), start)
+        return fit_to(rows.take(drawn)._replace(data=data, weights=counts[drawn]))
 
     return resampling.run(refit, rows.weights, sample.clusters)

@@ -9,9 +9,9 @@ from ..copulas._registry import Family
 from ..likelihoods._copula import shared_likelihood
 from ..results._sample import Sample
 from ..solver._problem import Estimate, Rows
-from ._contest import Entry, effective_size, is_usable, price_of_parameter, run_contests
+from ._contest import Entry, run_contests
 from ._predictors import by_parameter
-from ._selection import dependence_sign, named_families, suits_sign, with_rotations
+from ._selection import dependence_sign, suits_sign, with_rotations
 
 
 class Arena(NamedTuple):
@@ -33,7 +33,7 @@ class Arena(NamedTuple):
         sample, regressed = by_parameter(self.sample, family, self.keys)
         likelihood = shared_likelihood(family, self.dim, regressed, self.intervals)
         rows = sample.rows(self.data, sample.terms(likelihood.links()))
-        sample.require_rows(sum(max(width, 1) for width in rows.widths))
+        sample.require_rows(sum(int(penalty.free.sum()) for penalty in rows.every_penalty()))
         return Entry(likelihood, rows)
 
     def sign(self) -> int:
@@ -54,7 +54,7 @@ class Arena(NamedTuple):
 
 
 def line_up(
-    arena: Arena, families: Sequence[Family], always: Collection[Family] = ()
+    arena: Arena, families: Sequence[Family], always: Collection[Family] = (), rotate: bool = True
 ) -> tuple[list[Family], dict[str, str]]:
     """Those of the families and their rotations that suit the data, and the reason against each other one.
 
@@ -63,7 +63,8 @@ def line_up(
     reasons = {family: arena.obstacle(family) for family in families}
     sign = arena.sign()
     wrong = f"the dependence is clearly {'positive' if sign > 0 else 'negative'}"
-    for family in with_rotations([family for family, reason in reasons.items() if reason is None], arena.dim):
+    able = [family for family, reason in reasons.items() if reason is None]
+    for family in with_rotations(able, arena.dim) if rotate else able:
         reasons[family] = None if family in always or suits_sign(family, sign) else wrong
     suited = [family for family, reason in reasons.items() if reason is None]
     skipped = {family.name: reason for family, reason in reasons.items() if reason is not None}
@@ -84,27 +85,3 @@ def fit_rivals(
         except (ValueError, NotImplementedError) as error:
             found[family] = str(error)
     return found | dict(zip(entries, run_contests([list(entries.values())], race, done)[0], strict=True))
-
-
-class Winner(NamedTuple):
-    family: Family
-    estimate: Estimate
-    note: str  # for the summary
-
-
-def winner(arena: Arena, families: Sequence[Family] | None = None, criterion: str = "aic") -> Winner:
-    """The best of the families and their rotations, as ``compare`` ranks them."""
-    families = families or named_families(None, arena.dim)
-    suited = line_up(arena, families, always=[own for own in families if own.rotation])[0]
-    found = fit_rivals(arena, suited, criterion)
-    usable = {family: own for family, own in found.items() if not isinstance(own, str) and own and is_usable(own)}
-    if not usable:
-        causes = [own for own in found.values() if isinstance(own, str)]
-        raise ValueError(causes[0] if causes else "No family could be fitted to these data. compare says why.")
-    price = price_of_parameter(criterion, arena.sample.weights)
-    family = max(usable, key=lambda own: usable[own].loglik - price * effective_size(usable[own]))
-    note = (
-        f"{family.name} was chosen by {criterion.upper()} among {len(found)} families and rotations, which compare lists. "
-        "The standard errors ignore that choice."
-    )
-    return Winner(family, usable[family], note)

@@ -12,7 +12,7 @@ from ..copulas._registry import REGISTRY, Family, resolve_family
 from ..copulas.families._elliptical import Elliptical
 from ..likelihoods._copula import CopulaLikelihood, shared_likelihood
 from ..solver._problem import Estimate, Rows
-from ._contest import Entry, is_usable, price_of_parameter, run_contests
+from ._contest import Entry, is_usable, price_of_parameter, run_contests, score
 
 _CLEAR_SIGN = 2.0  # in standard errors of a rank correlation
 
@@ -105,7 +105,7 @@ def select(
         price = price_of_parameter(criterion, contest[0].rows.weights)
         found = [(entry.likelihood.family, own) for entry, own in zip(contest, estimates, strict=True) if own]
         usable = [pair for pair in found if is_usable(pair[1])]
-        best = max(usable, key=lambda pair: pair[1].loglik - price * len(pair[1].coefficients), default=(None, None))
+        best = max(usable, key=lambda pair: score(pair[1], price), default=(None, None))
         choices.append(Choice(*best, tuple(family for family, own in found if not is_usable(own))))
     return choices
 

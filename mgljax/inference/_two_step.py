@@ -11,6 +11,12 @@ from ..solver._problem import Estimate, joined
 from ..solver._single import solve
 from ._contest import Entry
 from ._first_step import FirstStep
+from ._vine_estimates import VineEstimate
+
+
+def _both(copula: Estimate, margins: FirstStep) -> Estimate:
+    """With each step's own covariance, as if the others were known."""
+    return joined([copula, *margins.estimates])._replace(loglik=copula.loglik + margins.log_density)
 
 
 class TwoSteps(NamedTuple):
@@ -19,9 +25,7 @@ class TwoSteps(NamedTuple):
     copula: Estimate
 
     def estimate(self) -> Estimate:
-        """With each step's own covariance, as if the others were known."""
-        whole = joined([self.copula, *self.margins.estimates])
-        return whole._replace(loglik=self.copula.loglik + self.margins.log_density)
+        return _both(self.copula, self.margins)
 
     def influences(self) -> np.ndarray:
         """Of each row on all coefficients. It moves each margin's estimates, and so every row's copula score."""
@@ -38,5 +42,24 @@ class TwoSteps(NamedTuple):
     def refit(self, counts: np.ndarray) -> Estimate:
         (likelihood, rows), margins = self.entry, self.margins.refit(counts)
         data = copula_data(margins.limits, likelihood.intervals).T
+        resample = rows.smoothed_as(self.copula)._replace(weights=counts).take(counts > 0)._replace(data=data)
+        return _both(solve(likelihood, resample, warm_start(self.copula)), margins)
+
+
+class VineSteps(NamedTuple):
+    """The same, where the second step is a vine's trees in turn."""
+
+    margins: FirstStep
+    vine: VineEstimate
+
+    def estimate(self) -> Estimate:
+        return _both(self.vine.whole, self.margins)
+
+    def influences(self) -> np.ndarray:
+        return np.concatenate([self.vine.influences(self.margins.effect), *self.margins.influences])
+
+    def refit(self, counts: np.ndarray) -> Estimate:
+        rows, margins = self.vine.rows, self.margins.refit(counts)
+        data = copula_data(margins.limits, rows.data.shape[1] > len(margins.limits)).T
         resample = rows._replace(weights=counts).take(counts > 0)._replace(data=data)
-        return TwoSteps(margins, self.entry, solve(likelihood, resample, warm_start(self.copula))).estimate()
+        return _both(self.vine.refit(resample).whole, margins)

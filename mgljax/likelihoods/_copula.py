@@ -168,7 +168,7 @@ class CopulaLikelihood:
 
     def statistics(self, data: Any) -> Any:
         library = array_library(data)
-        centred = 1.0 / (1.0 + library.exp(-data[: 2 * self.dim])) - 0.5
+        centred = 0.5 * library.tanh(0.5 * data[: 2 * self.dim])
         if self.intervals:
             centred = 0.5 * (centred[: self.dim] + centred[self.dim :])
         total = (self._signs.astype(data.dtype) * centred).sum(axis=0)

@@ -34,7 +34,9 @@ class TruncatedJointLikelihood(JointLikelihood):
 
     def programs(self, data: np.ndarray) -> list[Task]:
         has_boxes = np.any(bounded_columns(self.margins, data).sum(axis=0) > 1)
-        return super().programs(data) + (self._of_bounds.programs(np.vstack(self._at_bounds(data))) if has_boxes else [])
+        return super().programs(data) + (
+            self._of_bounds.programs(np.vstack(self._at_bounds(data))) if has_boxes else []
+        )
 
     def derivatives(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2

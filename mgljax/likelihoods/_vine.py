@@ -6,7 +6,7 @@ A variable's values are logits of shape (1, rows), or (2, rows) for the limits o
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..copulas._pairs import as_lines
 from ..copulas._registry import Family
 from ..runtime._programs import side_by_side
 from ..runtime._rows import one_off
+from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows, consecutive_slices
 from ..vines._arcs import Arc
 from ..vines._intervals import log_mass, widened_or_point
@@ -43,7 +44,8 @@ class PairModel(NamedTuple):
 
     def arc(self, predictors: Sequence[np.ndarray], is_compiled: bool) -> Arc:
         """From the edge's first variable to its second."""
-        free = np.broadcast_arrays(*self.likelihood().in_family_order(predictors))
+        ordered = self.likelihood().in_family_order(predictors)
+        free = np.broadcast_arrays(*(np.asarray(eta, working_dtype()) for eta in ordered))
         first, second = self.family.signs(2).tolist()
         return Arc(*as_lines(self.family.build(free, 2)), (first, second), is_compiled)
 
@@ -51,7 +53,9 @@ class PairModel(NamedTuple):
 def first_values(data: np.ndarray, dim: int) -> Values:
     """From a ``CopulaLikelihood``'s columns."""
     columns = np.ascontiguousarray(data.T)
-    limits = columns[:, None] if len(columns) == dim else np.stack(widened_or_point((columns[:dim], columns[dim:-1])), 1)
+    limits = (
+        columns[:, None] if len(columns) == dim else np.stack(widened_or_point((columns[:dim], columns[dim:-1])), 1)
+    )
     return {(j, frozenset()): own[-1:] if np.array_equal(own[0], own[-1]) else own for j, own in enumerate(limits)}
 
 
@@ -64,9 +68,12 @@ def pair_columns(first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray
     return intervals, np.vstack([lower, upper, -widths.sum(axis=0)]).T
 
 
-def log_widths(values: Values) -> Any:
-    """What the variables' own intervals add to each row's log-likelihood."""
-    return sum(np.where(own[0] < own[1], log_mass(tuple(own)), 0.0) for own in values.values() if len(own) > 1)
+def independent_log_likelihoods(data: np.ndarray, dim: int) -> np.ndarray:
+    """What the variables' own intervals add to each row's, from a ``CopulaLikelihood``'s columns."""
+    if data.shape[1] == dim:
+        return np.zeros(len(data))
+    lower, upper = data[:, :dim], data[:, dim:-1]
+    return np.asarray(np.where(lower < upper, log_mass((lower, upper)), 0.0).sum(axis=1) + data[:, -1])
 
 
 def through_pair(arc: Arc, inputs: Sequence[np.ndarray], sides: Sequence[int]) -> list[np.ndarray]:
@@ -159,6 +166,12 @@ class VineLikelihood:
                 arcs[edge] = None if pair.is_independent else pair.arc(predictors_of(site), is_compiled)
             values = next_values(arcs, values, wanted)
         return found
+
+    def row_gains(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+        """Each row's log-likelihood, less that under independence."""
+        sites = (site for tree in self.sites(coefficients, rows) for site in tree if not site.pair.is_independent)
+        gains = (row_log_likelihoods(site.likelihood, site.coefficients, site.rows) for site in sites)
+        return sum(gains, np.zeros(len(rows.weights)))
 
     def sites(self, coefficients: np.ndarray, rows: Rows, passes: int = 2) -> list[list[Site]]:
         return self.walk(rows, lambda site: coefficients[site.part], passes)

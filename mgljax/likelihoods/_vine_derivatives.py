@@ -196,7 +196,10 @@ class WholeVine:
         # How much the whole depends on each conditional value, from the last tree back.
         pulled: dict[Node, np.ndarray] = {}
         for site in reversed(sites):
-            later = [pulled.pop(node, np.zeros_like(own)) for node, own in zip(outputs_of(site.edge), site.inputs, strict=True)]
+            later = [
+                pulled.pop(node, np.zeros_like(own))
+                for node, own in zip(outputs_of(site.edge), site.inputs, strict=True)
+            ]
             if not site.pair.is_independent:
                 pull = self.pulls[site.edge] = np.vstack([np.ones(len(rows.weights)), *(later[k] for k in site.sides)])
                 ends = np.cumsum([len(site.rows.designs), len(site.inputs[0])])

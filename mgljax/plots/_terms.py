@@ -80,7 +80,9 @@ def _surface(fit: Estimates, effect: Effect, smooth: Smooth, level: float, ax: A
     ax.figure.colorbar(filled, ax=ax, label=ax.get_ylabel())
     if (doubt := np.minimum(np.minimum(upper, -lower), reach)).max() > 0:
         ax.contourf(x, y, doubt, [0.0, 2.0 * reach], colors="none", hatches=["//"]).set(edgecolor="0.6", linewidth=0)
-    ax.plot(*_marks(_observed(fit, effect, smooth)[:, :2]).T, ".", color="0.2", markersize=1, scalex=False, scaley=False)
+    ax.plot(
+        *_marks(_observed(fit, effect, smooth)[:, :2]).T, ".", color="0.2", markersize=1, scalex=False, scaley=False
+    )
     ax.set(xlabel=labels[0] + "".join(f", at {labels[2]} = {value:.4g}" for value in held), ylabel=labels[1])
 
 
@@ -148,7 +150,9 @@ def terms(fit: Any, names: list[str] | None = None, level: float = 0.95) -> Figu
     effects = _drawable(fit)
     names = [names] if isinstance(names, str) else list(effects if names is None else names)
     if not 0 < len(names) <= _MOST_PANELS:
-        raise ValueError(f"A page holds 1 to {_MOST_PANELS} terms, but there are {len(names)}. Choose some, with names=.")
+        raise ValueError(
+            f"A page holds 1 to {_MOST_PANELS} terms, but there are {len(names)}. Choose some, with names=."
+        )
     for name in names:
         one_of("A term", name, tuple(effects))
     across = 2 if len(names) == 4 else min(len(names), 3)

@@ -37,7 +37,11 @@ def new_bounds(fit: Estimates, columns: tuple[str, ...], truncated: Any, X_new: 
     sample, leader = fitted(fit).sample, X_new
     if X_new is None and sample is not None and sample.designs and sample.labels is not None:
         leader = sample.labels.to_frame()
-    if row_labels(leader) is not None and is_tabular(truncated) and not set(getattr(truncated, "index", "")) & {*columns}:
+    if (
+        row_labels(leader) is not None
+        and is_tabular(truncated)
+        and not set(getattr(truncated, "index", "")) & {*columns}
+    ):
         truncated = in_matching_order({"X_new": leader, "truncated": truncated})["truncated"]
     frame = as_frame("X_new", X_new) if _has_names(truncated) and is_tabular(X_new) else None
     bounds = bounds_matrix(truncated, frame, Matrix(np.empty((1, len(columns))), columns)).values

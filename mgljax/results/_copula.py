@@ -26,25 +26,58 @@ _FEW_QUADRATURES = 512
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimates):
+class CopulaFit(Estimates):
+    """What the fits of a single family and of a vine share."""
+
+    columns: tuple[str, ...]
+
+    @property
+    def family(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return len(self.columns)
+
+    def _copula_at(self, values: Sequence[Any]) -> Copula:
+        raise NotImplementedError
+
+    def _shown_columns(self) -> str:
+        return ", ".join(self.columns) if self.dim <= 4 else f"{self.dim} columns"
+
+    def copula(self, X_new: Any = None) -> Copula:
+        """The fitted copula. A regression's has one parameter per row of ``X_new``, by default the fitted rows."""
+        return self._copula_at(parameter_values(self, X_new))
+
+    def simulate(self, key: Array | int, n: int | None = None, X_new: Any = None) -> Array:
+        """Draw from the fitted copula: one point per row of covariates, or n points for a single row or none."""
+        copula = self.copula(X_new)
+        with one_off():
+            return copula.sample(key, draw_count(n, batch_shape(copula), self.n))
+
+    def row_logliks(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def plot(self, seed: int = 0) -> Any:
+        """A one-page diagnostic, as a matplotlib figure."""
+        return plot_of(self, seed)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(CopulaFit):
     """The result of ``fit``.
 
     Without covariates, ``params`` is on the natural scale in the constructor's order. With them, it holds
     the coefficients on the link scale, and then the remaining parameters.
     """
 
-    columns: tuple[str, ...]
     _family: Family
 
     @property
     def family(self) -> str:
         """The family's name."""
         return self._family.name
-
-    @property
-    def dim(self) -> int:
-        """The number of coordinates."""
-        return len(self.columns)
 
     def _names_of(self, term: Term) -> Sequence[str]:
         # The coefficients of the usual regression carry no prefix.
@@ -56,8 +89,8 @@ class Fit(Estimates):
         return dependence_parameter(self._family, self.dim)
 
     def _title(self) -> str:
-        shown = ", ".join(self.columns) if self.dim <= 4 else f"{self.dim} columns"
-        return f"{self.family} copula{' regression' if regressed_names(self._fitted.terms) else ''} of {shown}"
+        kind = "copula regression" if regressed_names(self._fitted.terms) else "copula"
+        return f"{self.family} {kind} of {self._shown_columns()}"
 
     def _limits(self) -> list[str]:
         independent = (
@@ -73,9 +106,9 @@ class Fit(Estimates):
             ]
         return super()._limits()
 
-    def copula(self, X_new: Any = None) -> Copula:
-        """The fitted copula. A regression's has one parameter per row of ``X_new``, by default the fitted rows."""
-        return copula_of(self, parameter_values(self, X_new))
+    def _copula_at(self, values: Sequence[Any]) -> Copula:
+        likelihood = shared_likelihood(self._family, self.dim, regressed_names(self._fitted.terms))
+        return self._family.copula(likelihood.in_family_order(values), self.dim)
 
     def predict(
         self, X_new: Any = None, level: float | None = None, scale: str = "parameter", *, parameter: str | None = None
@@ -109,20 +142,10 @@ class Fit(Estimates):
         """For a family whose tau depends on no other parameter."""
         return self._tau_at(np.stack([eta * (term.name == self._dependence) for term in self._fitted.terms]))
 
-    def simulate(self, key: Array | int, n: int | None = None, X_new: Any = None) -> Array:
-        """Draw from the fitted copula: one point per row of covariates, or n points for a single row or none."""
-        copula = self.copula(X_new)
-        with one_off():
-            return copula.sample(key, draw_count(n, batch_shape(copula), self.n))
-
     def row_logliks(self) -> np.ndarray:
         """The log-likelihood of each fitted row, before its weight."""
         likelihood, rows = copula_problem(self)
         return row_log_likelihoods(likelihood, self._fitted.coefficients, rows)
-
-    def plot(self, seed: int = 0) -> Any:
-        """A one-page diagnostic, as a matplotlib figure."""
-        return plot_of(self, seed)
 
     @classmethod
     def _from_identity(cls, model: Mapping[str, Any], regressed: Collection[str]) -> Identity:
@@ -161,15 +184,23 @@ def copula_result(outcome: Outcome, family: Family, columns: tuple[str, ...]) ->
     return Fit(**result_fields(outcome, (family, len(columns))), columns=columns, _family=family)
 
 
-def copula_of(fit: Fit, values: Sequence[Any]) -> Copula:
-    """The fit's family, with a natural value or one per row for each of its terms."""
-    likelihood = shared_likelihood(fit._family, fit.dim, regressed_names(fit._fitted.terms))
-    return fit._family.copula(likelihood.in_family_order(values), fit.dim)
+def copula_of(fit: CopulaFit, values: Sequence[Any]) -> Copula:
+    """The fit's model, with a natural value or one per row for each of its terms."""
+    return fit._copula_at(values)
 
 
 def copula_problem(fit: Fit) -> tuple[CopulaLikelihood, Rows]:
     """What the fit's coefficients maximise."""
     return copula_rows(fit._family, fit._fitted.training("This"), regressed_names(fit._fitted.terms))
+
+
+def probability_sample(sample: Sample, limits: np.ndarray) -> Sample:
+    """With the probabilities of these lower and upper logits, of shape (2, rows, dim), as its values."""
+    lower, upper = np.exp(-np.logaddexp(0.0, -limits))
+    # An exact value so far out that its probability rounds to 0 or 1 takes the nearest float inside.
+    exact, bounds = lower == upper, np.finfo(upper.dtype)
+    lower, upper = (np.where(exact, np.clip(upper, bounds.tiny, 1.0 - bounds.epsneg), own) for own in (lower, upper))
+    return sample._replace(values=upper, lower=None if exact.all() else lower, censored=None, truncated=None)
 
 
 def sample_columns(sample: Sample) -> tuple[np.ndarray, int]:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ from ..solver._problem import Estimate
 from ._effects import Effect, TermTest, smooth_notes, term_test
 from ._file import to_json, write_model
 from ._reporting import reported
-from ._sample import Fitted, Sample, Term, term_slices
+from ._sample import Deferred, Fitted, Sample, Term, term_slices
 from ._smoothing import penalty_root, with_smooth_fits
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ class Outcome(NamedTuple):
     cov_type: str
     replicates: Replicates | None = None
     notes: tuple[str, ...] = ()
+    costly_root: Callable[[], np.ndarray] | None = None  # takes the place of the estimate's, once it is needed
 
 
 class Identity(NamedTuple):
@@ -201,8 +202,11 @@ class Estimates(Summarised):
         )
 
     def _limits(self) -> list[str]:
+        return self._limits_from(0)
+
+    def _limits_from(self, first: int) -> list[str]:
         found = []
-        for term, part in zip(self._fitted.terms, term_slices(self._fitted.terms), strict=True):
+        for term, part in zip(self._fitted.terms[first:], term_slices(self._fitted.terms)[first:], strict=True):
             if not self._fitted.undetermined[part].any():
                 continue
             if term.design is None:
@@ -224,7 +228,8 @@ class Estimates(Summarised):
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the fit, as text that a notebook shows as HTML."""
         effects, names = effects_of(self), self.names
-        tables = [self._coefficient_table(level, effects)]
+        own_tables, hidden = self._own_tables()
+        tables = [*own_tables, self._coefficient_table(level, effects, hidden)]
         if any(effect.name != names[effect.coefficients.start] for effect in effects):
             tests = {own.name: term_test(self._fitted, own) for own in effects if own.span.label != "Intercept"}
             rows = [
@@ -243,16 +248,20 @@ class Estimates(Summarised):
             *([f"Coefficients are for {'; '.join(links)}"] if links else []),
             f"n {self.n:,.10g}{dropped}{edf}   loglik {show_number(self.loglik)}   "
             f"AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            f"Standard errors: {COVARIANCES[self.cov_type]}",
+            *([f"Standard errors: {COVARIANCES[self.cov_type]}"] if names else []),
             *smooth_notes(effects),
             *self._notes,
             self.message,
         ]
         return Summary.of_tables(self._title(), [table for table in tables if table.rows], notes)
 
-    def _coefficient_table(self, level: float, effects: Sequence[Effect]) -> Table:
+    def _own_tables(self) -> tuple[list[Table], Collection[int]]:
+        """Those that lead the summary, and the positions of the parameters that they show."""
+        return [], ()
+
+    def _coefficient_table(self, level: float, effects: Sequence[Effect], hidden: Collection[int]) -> Table:
         """Without the coefficients of smooths, which say little one by one."""
-        shown, z_values = np.ones(len(self.params), bool), self.z_values
+        shown, z_values = ~np.isin(np.arange(len(self.params)), list(hidden)), self.z_values
         for effect in effects:
             shown[effect.coefficients] = effect.span.smooth is None
         header = ["", "estimate", "se", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
@@ -367,7 +376,9 @@ def _cluster_note(count: int) -> str:
 
 def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) -> dict[str, Any]:
     """The fields of ``Estimates``."""
-    terms, estimate, sample, cov_type, replicates, notes = outcome
+    terms, estimate, sample, cov_type, replicates, notes, costly_root = outcome
+    if costly_root is not None and estimate.smoothing is not None:  # the tests of smooths need it now
+        estimate, costly_root = estimate._replace(cov_root=costly_root()), None
     status, undetermined = list(Status)[estimate.status], estimate.undetermined
     if status is Status.CONVERGED and (undetermined := _beyond_reach(outcome)).any():
         status = Status.BOUNDARY
@@ -384,6 +395,7 @@ def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) ->
         both = np.hstack([root, jacobian @ penalty_root(terms, estimate.smoothing, sample, cov_type)])
         root = np.linalg.qr(both.T, mode="r").T if np.isfinite(both).all() else np.full_like(root, np.nan)
     terms = with_smooth_fits(terms, estimate._replace(undetermined=undetermined), root, sample)
+    later = costly_root and Deferred(lambda: jacobian @ costly_root())
     # Results have the data's precision, unless a parameter lies beyond its range.
     limits = np.finfo(sample.dtype)
     fits_in = not np.any((params != 0) & ((abs(params) < limits.tiny) | (abs(params) > limits.max)))
@@ -396,6 +408,6 @@ def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) ->
         "cov_type": cov_type,
         "iterations": estimate.steps,
         "n_dropped": sample.dropped,
-        "_fitted": Fitted(terms, estimate.coefficients, root, undetermined, sample),
+        "_fitted": Fitted(terms, estimate.coefficients, later or root, undetermined, sample),
         "_notes": notes,
     }

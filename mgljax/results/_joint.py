@@ -33,7 +33,7 @@ from ..tables._frames import (
 )
 from ..tables._labels import row_labels
 from ._bounds import check_bounds, new_bounds
-from ._copula import Fit, copula_of, plot_of, regressed_names
+from ._copula import Fit, copula_of, plot_of, probability_sample, regressed_names
 from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
 from ._margin import MarginFit, margin_limits, margin_sample, observed_values, stored_law
 from ._risk import LossModel
@@ -75,9 +75,8 @@ class JointFit(LossModel):
         )
 
     def _groups(self) -> list[slice]:
-        return consecutive_slices(
-            [len(self._family.links(len(self.columns))), *(len(law.links()) for law in self._laws)]
-        )
+        sizes = [len(law.links()) for law in self._laws]
+        return consecutive_slices([len(self._fitted.terms) - sum(sizes), *sizes])
 
     def _part(self, index: int) -> dict[str, Any]:
         """The common fields of the copula (0) or of a margin, with this fit's covariance."""
@@ -114,29 +113,22 @@ class JointFit(LossModel):
             return None
         return partial(likelihood.seen_limits, self._fitted.coefficients, rows, column)
 
-    def _copula_part(self) -> Fit:
+    def _copula_fields(self) -> dict[str, Any]:
         own = self._part(0)
-        others = len(self.params) - len(own["params"])
-        own["_other_parameters"] = others
-        own["_notes"] = (
-            *self._notes,
-            f"loglik, AIC and BIC are the whole model's, with its margins' {others} parameters.",
-        )
-        return Fit(**own, columns=self.columns, _family=self._family)
+        others = self.edf - sum(term.edf for term in own["_fitted"].terms)
+        note = f"loglik, AIC and BIC are the whole model's, with its margins' {round(others, 2):g} parameters."
+        return own | {"columns": self.columns, "_other_parameters": others, "_notes": (*self._notes, note)}
+
+    def _copula_part(self) -> Any:
+        return Fit(**self._copula_fields(), _family=self._family)
 
     @cached_property
-    def copula_fit(self) -> Fit:
+    def copula_fit(self) -> Any:
         """The copula as a ``Fit`` to the margins' probabilities. Its ``loglik``, AIC and BIC are the whole model's."""
         fit, sample = self._copula_part(), self._fitted.sample
         if sample is None:
             return fit
-        lower, upper = np.exp(-np.logaddexp(0.0, -np.stack([margin_limits(own, True) for own in self.margin_fits], axis=-1)))
-        # An exact value so far out that its probability rounds to 0 or 1 takes the nearest float inside.
-        exact, bounds = lower == upper, np.finfo(upper.dtype)
-        lower, upper = (
-            np.where(exact, np.clip(upper, bounds.tiny, 1.0 - bounds.epsneg), own) for own in (lower, upper)
-        )
-        sample = sample._replace(values=upper, lower=None if exact.all() else lower, censored=None, truncated=None)
+        sample = probability_sample(sample, np.stack([margin_limits(own, True) for own in self.margin_fits], axis=-1))
         if self.truncated:
             with one_off():
                 margins = self._law(None).margins
@@ -233,7 +225,13 @@ class JointFit(LossModel):
         return self._row_values(sample.values, sample.flags, sample.truncated, None)
 
     def simulate(
-        self, key: Array | int, n: int | None = None, X_new: Any = None, given: Mapping[Any, Any] | None = None, *, truncated: Any = None
+        self,
+        key: Array | int,
+        n: int | None = None,
+        X_new: Any = None,
+        given: Mapping[Any, Any] | None = None,
+        *,
+        truncated: Any = None,
     ) -> np.ndarray:
         """Draw raw values, of shape (n, dim): one row per row of covariates or bounds, or n for a single row or none.
 
@@ -253,7 +251,9 @@ class JointFit(LossModel):
             if bounds is not None:
                 check_bounds(f"The given {self.columns[j]!r}", *np.broadcast_arrays(value, bounds[:, j]))
             if len(known) > 1 and np.any(law.margins[j].is_atom(value)):
-                raise NotImplementedError(f"{self.columns[j]!r} is a count or a zero, so it must be the only given column.")
+                raise NotImplementedError(
+                    f"{self.columns[j]!r} is a count or a zero, so it must be the only given column."
+                )
         if len(known) == len(self.columns):
             raise ValueError("given must leave a column to draw.")
         shapes = law.shapes() + [value.shape for value in known.values()]

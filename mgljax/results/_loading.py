@@ -13,10 +13,19 @@ from ._distribution import DistributionFit
 from ._estimates import COVARIANCES
 from ._file import damaged, read_model
 from ._joint import JointFit
+from ._joint_vine import JointVineFit
 from ._margin import MarginFit
-from ._sample import Fitted, Term, term_slices
+from ._sample import Fitted, Term
+from ._vine import VineFit
 
-_KINDS: dict[str, Any] = {"copula": Fit, "joint": JointFit, "margin": MarginFit, "mgl_distribution": DistributionFit}
+_KINDS: dict[str, Any] = {
+    "copula": Fit,
+    "joint": JointFit,
+    "joint_vine": JointVineFit,
+    "margin": MarginFit,
+    "mgl_distribution": DistributionFit,
+    "vine": VineFit,
+}
 
 
 def _root_of(cov: np.ndarray) -> np.ndarray:
@@ -38,10 +47,10 @@ def _rebuild(model: dict[str, Any], version: int) -> Any:
     one_of("its dtype", model["dtype"], ("float32", "float64"))
     own, links = _KINDS[kind]._from_identity(model, designs.keys())
     terms = tuple(Term(name, link, designs.get(name)) for name, link in links.items())
-    size = term_slices(terms)[-1].stop
+    size = sum(max(term.width, 1) for term in terms)
     if len(model["names"]) != size:
         raise ValueError(f"it has {len(model['names'])} parameters, but its model now has {size}")
-    spread = np.array(model["cov" if version == 1 else "cov_root"], float).reshape(size, -1)
+    spread = np.array(model["cov" if version == 1 else "cov_root"], float).reshape(size, -1 if size else 0)
     fit = _KINDS[kind](
         **own,
         params=np.array(model["params"], model["dtype"]).reshape(size),
@@ -60,7 +69,7 @@ def _rebuild(model: dict[str, Any], version: int) -> Any:
             version > 1 and bool(model["is_root_exact"]),
         ),
         _notes=tuple(map(str, model["notes"])),
-        _other_parameters=int(model.get("other_parameters", 0)),
+        _other_parameters=float(model.get("other_parameters", 0)),
     )
     if fit.names != model["names"]:
         raise ValueError(f"its parameters are {', '.join(model['names'])}, but its model's are {', '.join(fit.names)}")

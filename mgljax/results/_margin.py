@@ -139,14 +139,9 @@ def margin_result(outcome: Outcome, likelihood: MarginLikelihood, column: str) -
 
 def margin_sample(sample: Sample, index: int, column: str, parameters: Iterable[str]) -> Sample:
     """One column of a joint model's sample, with the covariates of these parameters of its own."""
-    names = {f"{column}.{name}": name for name in parameters}
-    own = {
-        field: {key: value for key, value in getattr(sample, field).items() if key in names}
-        for field in ("designs", "covariates", "offsets")
-    }
     marks = {field: getattr(sample, field) for field in ("values", "censored", "truncated")}
-    own |= {field: None if value is None else value[:, [index]] for field, value in marks.items()}
-    return sample._replace(columns=(column,), **own).renamed(names)
+    own: dict[str, Any] = {field: None if value is None else value[:, [index]] for field, value in marks.items()}
+    return sample._replace(columns=(column,), **own).with_covariates({name: f"{column}.{name}" for name in parameters})
 
 
 def margin_problem(fit: MarginFit) -> tuple[MarginLikelihood, Rows]:

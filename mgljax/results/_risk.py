@@ -17,6 +17,7 @@ from ..runtime._draws import as_key
 from ..runtime._progress import progress_bar
 from ..solver._newton import Status
 from ..tables._frames import as_frame, in_matching_order, is_tabular
+from ._bounds import new_bounds
 from ._estimates import Estimates
 from ._lines import Lines
 from ._portfolio import Portfolio
@@ -168,7 +169,14 @@ class LossModel(Estimates):
         lines, law = Lines(run.lines, columns), self._loss_law(run.X_new)
         with_total(lines.names)
         given = self._given_rows(law.rows, run.X_new)
-        chosen, bounds = self._chosen_rows(given, run.X_new, run.copies), _bounds(run, columns, given)
+        bounds = new_bounds(self, columns, run.truncated, run.X_new)
+        if bounds is not None and len(bounds) not in (1, given):
+            if given > 1 or run.X_new is not None:
+                raise ValueError(
+                    f"truncated must have one row, or one for each of the {given:,} risks, not {len(bounds):,}."
+                )
+            given = len(bounds)
+        chosen = self._chosen_rows(given, run.X_new, run.copies)
         lines.read_covariates(run.X_new, chosen)
         rows, notes = len(chosen), self._cautions(lines, law)
         notes.insert(0, _scope(rows, bounds is not None))
@@ -236,15 +244,6 @@ class LossModel(Estimates):
 
 def loss_columns(model: LossModel) -> tuple[str, ...]:
     return model._loss_columns()
-
-
-def _bounds(run: _Run, columns: tuple[str, ...], rows: int) -> np.ndarray | None:
-    if run.truncated is None:
-        return None
-    bounds = np.atleast_2d(np.asarray(run.truncated, float))
-    if len(bounds) not in (1, rows):
-        raise ValueError(f"truncated must have one row, or one for each of the {rows:,} risks, not {len(bounds):,}.")
-    return bounds
 
 
 def _scope(rows: int, is_truncated: bool) -> str:

@@ -1,7 +1,8 @@
 """The record that a user's inputs become, and the link-scale model that is fitted to it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,8 +88,15 @@ class Sample(NamedTuple):
             offsets={names.get(name, name): own for name, own in self.offsets.items()},
         )
 
-    def without_covariates(self) -> "Sample":
-        return self._replace(designs={}, covariates={}, offsets={})
+    def with_covariates(self, sources: Mapping[str, str]) -> "Sample":
+        """With only these covariates, each a copy of its source's."""
+        fields = {field: getattr(self, field) for field in ("designs", "covariates", "offsets")}
+        return self._replace(
+            **{
+                field: {name: own[key] for name, key in sources.items() if key in own}  # type: ignore[arg-type]
+                for field, own in fields.items()
+            }
+        )
 
     def rows(self, data: np.ndarray, terms: Sequence[Term]) -> Rows:
         """For the solver, with a likelihood's columns."""
@@ -102,16 +110,31 @@ class Sample(NamedTuple):
             )
 
 
+class Deferred:
+    """An array that is worked out at its first use."""
+
+    def __init__(self, work: Callable[[], np.ndarray]) -> None:
+        self.value = cache(work)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self.value(),)
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """What the rest of the package needs of a result."""
 
     terms: tuple[Term, ...]
     coefficients: np.ndarray  # all on the link scale
-    cov_root: np.ndarray  # times its transpose, the covariance of the reported parameters
+    root: np.ndarray | Deferred
     undetermined: np.ndarray  # those that have no optimum, and that the covariance holds fixed
     sample: Sample | None  # the training data, which a saved file leaves out
     is_root_exact: bool = True  # false if it was taken of a stored covariance
+
+    @property
+    def cov_root(self) -> np.ndarray:
+        """Times its transpose, the covariance of the reported parameters."""
+        return self.root.value() if isinstance(self.root, Deferred) else self.root
 
     def training(self, purpose: str) -> Sample:
         if self.sample is None:
@@ -122,8 +145,9 @@ class Fitted:
         """Some of the terms, and where their coefficients lie."""
         slices = term_slices(self.terms)[chosen]
         own = slice(slices[0].start, slices[-1].stop) if slices else slice(0, 0)
-        arrays = {name: getattr(self, name)[own] for name in ("coefficients", "cov_root", "undetermined")}
-        return replace(self, terms=self.terms[chosen], **arrays), own
+        root = Deferred(lambda: self.cov_root[own]) if isinstance(self.root, Deferred) else self.root[own]
+        arrays = self.coefficients[own], root, self.undetermined[own]
+        return Fitted(self.terms[chosen], *arrays, self.sample, self.is_root_exact), own
 
     def covariates(self, new: Any) -> Covariates:
         """Those of each regressed parameter. A dict with an entry for each of them gives each its own."""

@@ -147,11 +147,15 @@ class Estimate(NamedTuple):
         return len(self.coefficients) if self.smoothing is None else float(self.smoothing.edf.sum())
 
 
+def no_parameters(loglik: float) -> Estimate:
+    return Estimate(np.empty(0), np.empty((0, 0)), np.empty(0, bool), loglik, 0, 0)
+
+
 def unusable(size: int, status: int, steps: int) -> Estimate:
     return Estimate(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size, bool), np.nan, status, steps)
 
 
-def _block_diagonal(squares: Sequence[np.ndarray]) -> np.ndarray:
+def block_diagonal(squares: Sequence[np.ndarray]) -> np.ndarray:
     whole = np.zeros((sum(map(len, squares)),) * 2)
     for own, square in zip(consecutive_slices(list(map(len, squares))), squares, strict=True):
         whole[own, own] = square
@@ -164,14 +168,14 @@ def _joined_smoothing(parts: Sequence[Estimate]) -> Smoothing | None:
     penalty, edf, test_df, roots = zip(
         *(part.smoothing or Smoothing.none(len(part.coefficients)) for part in parts), strict=True
     )
-    return Smoothing(np.concatenate(penalty), np.concatenate(edf), np.concatenate(test_df), _block_diagonal(roots))
+    return Smoothing(np.concatenate(penalty), np.concatenate(edf), np.concatenate(test_df), block_diagonal(roots))
 
 
 def joined(parts: Sequence[Estimate]) -> Estimate:
     """Separate fits as one, each with its own covariance, as if the others were known."""
     return Estimate(
         np.concatenate([part.coefficients for part in parts]),
-        _block_diagonal([part.cov_root for part in parts]),
+        block_diagonal([part.cov_root for part in parts]),
         np.concatenate([part.undetermined for part in parts]),
         sum(part.loglik for part in parts),
         max(part.status for part in parts),

@@ -10,7 +10,16 @@ from ..runtime._programs import side_by_side
 from ._newton import Evaluation, Status, undetermined_coefficients
 from ._penalised import PenalisedLikelihood
 from ._pieces import is_full_rank, over_pieces, pieces_of, weighted_triangle
-from ._problem import Estimate, RowLikelihood, Rows, coefficient_slices, distinct_rows, unusable, with_offsets
+from ._problem import (
+    Estimate,
+    RowLikelihood,
+    Rows,
+    coefficient_slices,
+    distinct_rows,
+    no_parameters,
+    unusable,
+    with_offsets,
+)
 from ._search import search
 from ._smoothing import smoothed_estimate
 from ._start import tilted_start
@@ -144,7 +153,7 @@ def _solve_penalised(likelihood: RowLikelihood, rows: Rows, mean_weight: float, 
 
 def _without_parameters(likelihood: RowLikelihood, rows: Rows) -> Estimate:
     values = likelihood.derivatives([], likelihood.prepared(rows.data.T), rows.weights, 0).values
-    return Estimate(np.empty(0), np.empty((0, 0)), np.empty(0, bool), float(values @ rows.weights), 0, 0)
+    return no_parameters(float(values @ rows.weights))
 
 
 def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None) -> Estimate:

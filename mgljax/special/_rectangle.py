@@ -198,5 +198,7 @@ def log_rectangle(rho: Array, limits: Limits, df: Array | None = None) -> Array:
     beyond = jnp.where(is_central[None], ratio * _atan_ratio(offset * ratio), 0.0)
 
     largest = lax.stop_gradient(jnp.max(log_weights, axis=0))
-    total = sum_coordinates(stored(edges.mantissa * jnp.exp(log_weights - largest[None]) * sum_coordinates(inner + beyond)))
+    total = sum_coordinates(
+        stored(edges.mantissa * jnp.exp(log_weights - largest[None]) * sum_coordinates(inner + beyond))
+    )
     return largest + log(jnp.maximum(total, jnp.finfo(total.dtype).tiny)) - math.log(2.0 * math.pi)

@@ -30,7 +30,9 @@ def bounds_matrix(truncated: Any, frame: Any, response: Matrix) -> Matrix:
         given = {str(name): own for name, own in truncated.items() if own is not None}
         truncated = {name: given.get(name, -np.inf) for name in names}
         truncated |= {key: named_column("truncated", own, frame) for key, own in given.items() if isinstance(own, str)}
-    elif not is_tabular(truncated) and np.asarray(truncated).dtype.kind in "iuf" and np.shape(truncated) in ((), (dim,)):
+    elif (
+        not is_tabular(truncated) and np.asarray(truncated).dtype.kind in "iuf" and np.shape(truncated) in ((), (dim,))
+    ):
         truncated = np.broadcast_to(truncated, (1, dim))
     given_rows = as_matrix("truncated", truncated, frame)
     bounds = given_rows.matched_to("truncated", response, "y", np.full((len(given_rows.values), dim), -np.inf))

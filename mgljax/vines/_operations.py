@@ -40,7 +40,9 @@ class Network(NamedTuple):
         return self.transform(z, self.structure.dim, True, order)
 
     def take(self, rows: Any) -> "Network":
-        banks = [bank if bank.lines.shape[2] == 1 else bank._replace(lines=bank.lines[..., rows]) for bank in self.banks]
+        banks = [
+            bank if bank.lines.shape[2] == 1 else bank._replace(lines=bank.lines[..., rows]) for bank in self.banks
+        ]
         return self._replace(banks=banks)
 
 

@@ -1,6 +1,6 @@
 """Which edge each of a user's entries belongs to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..copulas import Independence
@@ -33,7 +33,9 @@ def by_tree(name: str, entries: Sequence[Sequence[Any]], structure: VineStructur
     for level, (tree, own) in enumerate(zip(structure.trees, entries, strict=False), 1):
         if len(own) != len(tree):
             labels = "  ".join(edge.label(structure.names) for edge in tree)
-            raise ValueError(f"Tree {level} has {len(tree)} edges ({labels}), but {name} has {len(own)} entries for it.")
+            raise ValueError(
+                f"Tree {level} has {len(tree)} edges ({labels}), but {name} has {len(own)} entries for it."
+            )
         found |= {(edge.first, edge.second): value for edge, value in zip(tree, own, strict=True)}
     return found
 
@@ -46,21 +48,28 @@ def require_edges(name: str, pairs: Sequence[tuple[int, int]], structure: VineSt
             raise ValueError(f"{name} has the edge {label}, which is in none of the {len(structure.trees)} trees.")
 
 
+def oriented(structure: VineStructure, pairs: Collection[tuple[int, int]]) -> VineStructure:
+    """With these edges in the direction in which they are given."""
+    trees = [[edge[1::-1] if edge[1::-1] in pairs else edge for edge in tree] for tree in structure.trees]
+    return VineStructure(trees, structure.dim, order=structure.order, names=structure.names)
+
+
 def placed_pairs(structure: Any, pairs: Any) -> tuple[VineStructure, list[Copula]]:
     """The structure, with as many trees as the pairs fill and its edges in their direction; and a pair for each."""
     own = as_structure(structure)
     if isinstance(pairs, Mapping):
         found = by_pair("pairs", pairs, own.names, own.dim)
         require_edges("pairs", list(found), own)
-        trees = [[edge[1::-1] if edge[1::-1] in found else edge for edge in tree] for tree in own.trees]
-        own = VineStructure(trees, own.dim, order=own.order, names=own.names)
+        own = oriented(own, found)
     else:
         found = by_tree("pairs", pairs, own)
         own = own if len(pairs) == len(own.trees) else own.truncate(len(pairs))
     listed = [found[edge[:2]] if edge[:2] in found else Independence(2) for edge in own.edges]
     for edge, pair in zip(own.edges, listed, strict=True):
         if not isinstance(pair, Copula):
-            raise TypeError(f"The edge {edge.label(own.names)} needs a copula, such as Gumbel(2.0), but it has {pair!r}.")
+            raise TypeError(
+                f"The edge {edge.label(own.names)} needs a copula, such as Gumbel(2.0), but it has {pair!r}."
+            )
         if pair.dim != 2:
             raise ValueError(f"The edge {edge.label(own.names)} needs a copula of dimension 2, but its has {pair.dim}.")
     return own, listed

@@ -125,7 +125,9 @@ class VineStructure:
             raise ValueError(f"order must list each of the {dim} variables once, but it is {order}.")
         found = peeled_order(checked, wanted)
         if order is not None and found != wanted:
-            raise ValueError(f"These trees cannot be drawn in the order {wanted}. The nearest that they allow is {found}.")
+            raise ValueError(
+                f"These trees cannot be drawn in the order {wanted}. The nearest that they allow is {found}."
+            )
         vars(self).update(trees=tuple(checked), dim=dim, order=tuple(found), names=names)
 
     def __hash__(self) -> int:
@@ -136,7 +138,9 @@ class VineStructure:
         return hash((self.trees, self.order))
 
     def __repr__(self) -> str:
-        lines = (f"  tree {t}: {'  '.join(own.label(self.names) for own in tree)}" for t, tree in enumerate(self.trees, 1))
+        lines = (
+            f"  tree {t}: {'  '.join(own.label(self.names) for own in tree)}" for t, tree in enumerate(self.trees, 1)
+        )
         return "\n".join([f"VineStructure on {self.dim} variables", *lines])
 
     @cached_property

@@ -126,7 +126,9 @@ class Vine(Copula):
         batch, dtype = self._batch_shape(**{"rows of u": u.shape[:-1]}), common_dtype(u)
         if under_trace((self, u)) or not on_cpu():
             arguments = as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1)
-            return from_rows(map_rows(on_points, (_on_network, (operation, *options)), arguments, cost * self.dim), batch)
+            return from_rows(
+                map_rows(on_points, (_on_network, (operation, *options)), arguments, cost * self.dim), batch
+            )
         network, points = network_of(as_rows(self, batch, working_dtype())), to_rows(u, batch, working_dtype(), 1)
         return from_rows(operation(network, np.ascontiguousarray(points), *options).astype(dtype, copy=False), batch)
 

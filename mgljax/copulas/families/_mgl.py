@@ -81,7 +81,10 @@ class _HalfGammaMixture(GammaMixture):
         if counts == (2,):
             return area
         is_area = ~jnp.any(cell.exact, axis=0)
-        segment = Cell(*(jnp.where(is_area[None], own, part) for own, part in zip((0.0, 0.0, True), cell, strict=False)), cell.log_weight)
+        segment = Cell(
+            *(jnp.where(is_area[None], own, part) for own, part in zip((0.0, 0.0, True), cell, strict=False)),
+            cell.log_weight,
+        )
         return jnp.where(is_area, area, super()._log_box(segment, (0, 1)))
 
     def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
