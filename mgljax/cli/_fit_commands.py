@@ -50,6 +50,7 @@ def fit(
     json: shared.Json = False,
     save: Annotated[Path | None, typer.Option(help="Write the model, for predict, simulate and risk.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Write a page of diagnostic plots: .png, .pdf or .svg.")] = None,
+    plot_terms: Annotated[Path | None, typer.Option(help="Likewise, each term of --formula with its band.")] = None,
     **reading: Any,
 ) -> None:
     """Fit a copula, a regression, a vine, a margin or a joint model to columns of a file."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from io import BytesIO
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,7 +14,8 @@ from ._model_inputs import NONPARAMETRIC, Inputs, margins_option, probabilities,
 from ._reading import split_list
 from ._writing import check_target, print_json
 
-_REPORTED = "names params se loglik aic bic converged status cov_type n n_dropped"
+_REPORTED = "names params se loglik edf edf_by_term aic bic converged status cov_type n n_dropped"
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def _fit_copula(inputs: Inputs, arguments: SimpleNamespace, **common: Any) -> Any:
@@ -66,22 +68,33 @@ def _report(result: Any, as_json: bool) -> None:
         print(result.summary())
 
 
+def _write_figure(figure: Any, path: Path) -> None:
+    picture = BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, picture.getvalue())
+
+
 def _write_files(result: Any, arguments: SimpleNamespace) -> None:
     if result.status not in (Status.CONVERGED, Status.BOUNDARY):
         raise ValueError("The fit did not converge, so no file was written.")
     if arguments.save is not None:
         result.save(arguments.save)
     if arguments.plot is not None:
-        picture = BytesIO()
-        result.plot(arguments.seed).savefig(picture, format=arguments.plot.suffix[1:].lower(), dpi=130)
-        write_atomically(arguments.plot, picture.getvalue())
+        _write_figure(result.plot(arguments.seed), arguments.plot)
+    if arguments.plot_terms is not None:
+        from ..plots import terms
+
+        _write_figure(terms(result), arguments.plot_terms)
 
 
 def run_fit(arguments: SimpleNamespace) -> None:
     if arguments.family.strip().lower() not in ("auto", "vine"):
         resolve_family(arguments.family)
     check_target("--save", arguments.save, [arguments.file, arguments.plot], None)
-    check_target("--plot", arguments.plot, [arguments.file], (".png", ".pdf", ".svg", ".jpg"))
+    check_target("--plot", arguments.plot, [arguments.file], _PICTURES)
+    check_target("--plot-terms", arguments.plot_terms, [arguments.file, arguments.save, arguments.plot], _PICTURES)
+    if arguments.plot_terms is not None and not arguments.formula:
+        raise ValueError('--plot-terms draws the terms of a formula. Give one, such as --formula "s(year)".')
     result = _fit(arguments)
     # Files come first, and a failure of either step does not cost the other.
     try:

@@ -83,8 +83,7 @@ class Design:
             return [Span(name, slice(index, index + 1)) for index, name in enumerate(self.names)]
         spans, first = [], 0
         for term, width in zip(self.formula.parsed.terms, self.formula.widths, strict=True):
-            label = ":".join(factor.label for factor in term.factors) or "Intercept"
-            spans.append(Span(label, slice(first, first := first + width)))
+            spans.append(Span(term.label, slice(first, first := first + width)))
         fits = self.fits or (None,) * len(self.smooths)
         spans += [Span(own.label, part, own, found) for (own, part), found in zip(self.smooths, fits, strict=True)]
         return [span for span in spans if span.width]

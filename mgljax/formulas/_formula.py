@@ -85,6 +85,12 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         return tuple(self.kinds)
 
+    def columns_of(self, label: str) -> list[str]:
+        """Those that the plain term with this label reads."""
+        factors = next((term.factors for term in self.parsed.terms if term.label == label), ())
+        read = {name for name, _ in reads(factors)}
+        return [name for name in self.kinds if name in read]
+
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The training levels of each column that holds text or a category, or that C() makes into one."""

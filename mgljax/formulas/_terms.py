@@ -24,6 +24,10 @@ class Term(NamedTuple):
     factors: tuple[Factor, ...]  # none for the intercept
     scale: float
 
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors) or "Intercept"
+
 
 class Parsed(NamedTuple):
     terms: tuple[Term, ...]
