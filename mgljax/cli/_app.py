@@ -58,14 +58,20 @@ app.registered_commands += fitting_commands.registered_commands  # add_typer wou
 def predict(
     model: shared.ModelFile,
     file: Annotated[Path | None, typer.Argument(help="New covariates, if the model has any.", metavar="FILE")] = None,
-    scale: Annotated[str, typer.Option(help="parameter, link or tau.")] = "parameter",
+    scale: Annotated[str, typer.Option(help="parameter, link or tau. A vine's edges are given as tau.")] = "parameter",
+    parameter: Annotated[
+        str | None, typer.Option(help="What to predict: a parameter such as df or loss.mu, or a column for its mean.")
+    ] = None,
+    truncated: Annotated[
+        str | None, typer.Option(help="For a margin: its mean above this bound, a number or a column.")
+    ] = None,
     level: Annotated[float, typer.Option(help="Of the confidence band.")] = 0.95,
     keep: shared.Keep = None,
     json: shared.Json = False,
     output: shared.Output = None,
     **reading: Any,
 ) -> None:
-    """Give a saved model's dependence at new covariates, as CSV."""
+    """Give a saved model's dependence, or a margin's mean, at new covariates, as CSV."""
     arguments = shared.collected(locals())
     from ._saved import run_predict
 
@@ -88,6 +94,10 @@ def simulate(
         ),
     ] = None,
     given: Annotated[str | None, typer.Option(help="For a joint model: known losses, such as Building=20.")] = None,
+    truncated: Annotated[
+        str | None,
+        typer.Option(help="LOSS=BOUND pairs, each a number or a column: draw only losses above. By default ground-up."),
+    ] = None,
     keep: shared.Keep = None,
     seed: shared.Seed = 0,
     json: shared.Json = False,

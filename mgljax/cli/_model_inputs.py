@@ -10,6 +10,7 @@ import pandas as pd
 from ..base._checks import FINITE, NON_NEGATIVE, OPEN_UNIT, one_of, require
 from ..margins import pseudo_obs
 from ..margins._ranks import weighted_ranks
+from ._covariates import bounds_of
 from ._reading import read_losses, split_list, split_pairs
 
 NONPARAMETRIC = ("ranks", "kernel", "uniform")
@@ -63,20 +64,13 @@ class Inputs(NamedTuple):
         return f"{', '.join(self.losses)}: {len(self.frame):,} rows{left_out}"
 
 
-def _marks_by_loss(flag: str, text: str | None, losses: Sequence[str]) -> dict[str, str]:
+def _flags_by_loss(text: str | None, losses: Sequence[str]) -> dict[str, str]:
     if text and len(losses) == 1 and "=" not in text:
         return {losses[0]: text.strip()}
-    pairs = split_pairs(flag, text)
+    pairs = split_pairs("--censored", text)
     for name in pairs:
-        one_of(f"A loss in {flag}", name, tuple(losses))
+        one_of("A loss in --censored", name, tuple(losses))
     return pairs
-
-
-def _as_bound(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def read_inputs(arguments: SimpleNamespace, least_columns: int, rival_formulas: Sequence[str] = ()) -> Inputs:
@@ -85,10 +79,9 @@ def read_inputs(arguments: SimpleNamespace, least_columns: int, rival_formulas: 
         wanted = "at least two different columns" if least_columns > 1 else "each column once"
         raise ValueError(f"--columns must name {wanted}, separated by commas, but it is {arguments.columns!r}.")
     formulas = Formulas.read(None if rival_formulas else arguments.formula, losses)
-    flags, bounds = (_marks_by_loss(f"--{name}", options.get(name), losses) for name in ("censored", "truncated"))
     sources: dict[str, dict[str, Any]] = {
-        "censored": flags,
-        "truncated": {loss: _as_bound(text) for loss, text in bounds.items()},
+        "censored": _flags_by_loss(options.get("censored"), losses),
+        "truncated": bounds_of(options.get("truncated"), losses),
     }
     numeric = [own for source in sources.values() for own in source.values() if isinstance(own, str)]
     labels = [options[name] for name in ("cluster", "order") if options.get(name)]

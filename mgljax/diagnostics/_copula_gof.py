@@ -8,23 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base._checks import whole_number
 from ..copulas import _operations as operations
+from ..copulas._registry import resolve_family
+from ..inference._joint import fitted_again
 from ..inference._vine_estimates import VineEstimate
 from ..likelihoods._copula import CopulaLikelihood
 from ..results._copula import CopulaFit, Fit, copula_of, copula_problem
 from ..results._estimates import fitted
+from ..results._joint import JointFit
 from ..results._vine import VineFit, vine_problem
+from ..runtime._draws import as_key, fold_in
 from ..runtime._programs import run_compiled
+from ..runtime._progress import progress_bar
 from ..runtime._rows import map_rows, one_off
 from ..runtime._threads import in_threads
 from ..solver._batches import solve_batch
 from ..solver._bootstrap import Replicates, Resampling, refit_each
+from ..solver._newton import Status
 from ..solver._problem import Rows
 from ._arguments import as_copula_fit, repeated_rows, spread_within, values_at
-from ._parametric_bootstrap import Scheme, bootstrap_p_values, one_by_one
+from ._parametric_bootstrap import Scheme, bootstrap_p_values, draw_limits, one_by_one
 from ._tests import Verdict
 
 _CANDIDATES, _SOBOL_POINTS, _WORTH_A_PROGRAM = 64, 2048, 500
+_TITLE = "Goodness of fit on Rosenblatt residuals"
 
 
 def completed_points(fit: CopulaFit, seed: int) -> np.ndarray:
@@ -39,18 +47,39 @@ def completed_points(fit: CopulaFit, seed: int) -> np.ndarray:
     return candidates[np.argmax(scores, axis=0), np.arange(len(sample.values))]
 
 
+def _above_bounds(copula: Any, points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The transform of the copula given that every coordinate exceeds its bound: each is a ratio of two boxes."""
+    residuals, lower, upper = np.empty(points.shape), np.minimum(bounds, points), np.ones(points.shape)
+    for j, own in enumerate(points.T):
+        beyond, within = lower.copy(), upper.copy()
+        beyond[:, j] = within[:, j] = own
+        below, above = (np.asarray(copula.log_likelihood(*box)) for box in ((within, lower), (upper, beyond)))
+        # A box of no width would be read as a density.
+        residuals[:, j] = np.where(lower[:, j] < own, np.exp(below - np.logaddexp(below, above)), 0.0)
+        lower[:, j] = upper[:, j] = own
+    return residuals
+
+
 def rosenblatt_residuals(fit: Any, seed: int = 0) -> np.ndarray:
     """Each fitted row's Rosenblatt transform, which the right model makes independent and uniform.
 
     A row with intervals is first completed at random: by one of 64 points within them, chosen by its density.
     A vine draws within each conditional interval instead, and follows the order of its structure.
+    For a truncated model it is the transform of the rows that could have been seen.
     """
     fit = as_copula_fit(fit)
     if isinstance(fit, VineFit):
         sample = fitted(fit).training("This")
         with one_off():
             return np.asarray(fit.copula().rosenblatt(sample.values, sample.lower, seed))  # type: ignore[call-arg]
-    points = completed_points(fit, seed)
+    points, bounds = completed_points(fit, seed), fitted(fit).training("This").truncated
+    if bounds is not None:
+        if not resolve_family(fit.family).takes_intervals(fit.dim):
+            raise NotImplementedError(
+                f"Residuals above bounds need the probability of a box, which {fit.family} lacks in dimension "
+                f"{fit.dim}. Choose a family that has it, such as survival_mgl."
+            )
+        return _above_bounds(fit.copula(), points, bounds)
     with one_off():
         return np.asarray(fit.copula().rosenblatt(points))
 
@@ -140,13 +169,41 @@ def distance_from_independence(residuals: np.ndarray) -> float:
     return float(rows * np.mean((counts / rows - points.prod(axis=0, dtype=np.float64)) ** 2))
 
 
+def _truncated_gof(fit: JointFit, resampling: Resampling) -> Verdict:
+    """Ranks say nothing of a ground-up copula, so the margins are simulated and fitted again too."""
+    replicates, seed = whole_number("replicates", resampling.replicates, 1), whole_number("seed", resampling.seed, 0)
+    sample, generator = fitted(fit).training("This"), np.random.default_rng(seed)
+    if np.any(sample.weights != 1):
+        raise ValueError("The test of a truncated model draws each row once, so repeat the rows instead of weights.")
+    if not np.isfinite(fit.loglik):
+        raise ValueError("The fit failed, so there is no model to test.")
+    assert sample.truncated is not None
+    columns = list(zip(sample.values.T, sample.flags.T, sample.truncated.T, strict=True))
+    observed, exceeding, statuses = distance_from_independence(rosenblatt_residuals(fit, seed)), 0, []
+    with progress_bar(replicates, "Bootstrap", resampling.progress) as bar:
+        for index in range(replicates):
+            drawn = fit.simulate(fold_in(as_key(seed), index), len(sample.values), truncated=True)
+            limits = np.column_stack([draw_limits(*own, generator, 1)[0] for own in columns])
+            again = fitted_again(fit, np.minimum(drawn, limits), drawn >= limits)
+            if again.status in (Status.CONVERGED, Status.BOUNDARY):
+                exceeding += distance_from_independence(rosenblatt_residuals(again, seed + 1 + index)) >= observed
+            statuses.append(again.status.code)
+            bar.update()
+    whole = Replicates(np.empty(0), np.array(statuses))
+    hypothesis = f"Hypothesis: above the bounds, the copula is {fit.family} and the margins are the fitted laws."
+    p_value = float((1 + exceeding) / (1 + whole.usable.sum()))
+    return Verdict(_TITLE, observed, p_value, notes=(hypothesis, whole.account()))
+
+
 def copula_gof(fit: Any, replicates: int = 1000, seed: int = 0, progress: bool | None = None) -> Verdict:
     """Test whether the fitted family could have produced the data, by parametric bootstrap.
 
     The statistic is the Cramer-von Mises distance of the ranks' Rosenblatt residuals from independence. In each
     simulated column, the row of a given rank takes the observed value or interval of that rank, so that
-    replicates share the data's margins, ties and intervals.
+    replicates share the data's margins, ties and intervals. A truncated joint model is tested whole, margins and all.
     """
+    if isinstance(fit, JointFit) and fit.truncated:
+        return _truncated_gof(fit, Resampling(replicates, seed, progress))
     fit = as_copula_fit(fit)
     model = _vine(fit) if isinstance(fit, VineFit) else _single_family(fit, replicates)
     rows, dim, data = repeated_rows(fitted(fit).training("This").weights), fit.dim, model.rows.data
@@ -179,7 +236,7 @@ def copula_gof(fit: Any, replicates: int = 1000, seed: int = 0, progress: bool |
     scheme, coefficients = Scheme(model.rows, model.refit, simulate, statistics), fitted(fit).coefficients
     statistic, p_value, note = bootstrap_p_values(scheme, coefficients, Resampling(replicates, seed, progress))
     return Verdict(
-        "Goodness of fit on Rosenblatt residuals",
+        _TITLE,
         float(statistic),
         float(p_value),
         notes=(f"Hypothesis: the copula is {'this vine' if isinstance(fit, VineFit) else fit.family}.", note),

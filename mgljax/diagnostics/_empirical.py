@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base._checks import CLOSED_UNIT, checked, one_of
 from ..margins._pseudo_obs import pseudo_obs
-from ..results._estimates import fitted
+from ..results._copula import unselected_sample
 from ..tables._frames import as_matrix
 from ._arguments import as_copula_fit, as_pair_copula, as_pairs, repeated_rows
 
@@ -46,7 +46,7 @@ def regional_error(model: Any, region: tuple[float, float], u: Any = None, form:
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise ValueError(f"region must be a lower and a higher limit, such as (0.95, 1), but it is {region!r}.")
     if u is None:
-        sample = fitted(as_copula_fit(model)).training("Without u, regional_error")
+        sample = unselected_sample(as_copula_fit(model), "Without u, regional_error")
         u = sample.values[repeated_rows(sample.weights)]
     (low, high), ranks = ends, pseudo_obs(as_pairs(u))
 

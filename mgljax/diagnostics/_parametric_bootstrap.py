@@ -36,6 +36,21 @@ def one_by_one(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None) 
     return lambda data: refit_each(lambda index: solve(likelihood, rows._replace(data=data[index]), start), len(data))
 
 
+def draw_limits(
+    y: np.ndarray, censored: np.ndarray, bounds: np.ndarray | None, generator: np.random.Generator, count: int
+) -> np.ndarray:
+    """A censored row keeps its limit; another draws one above its value, from the limits' Kaplan-Meier law."""
+    if not censored.any():
+        return np.full((count, len(y)), np.inf)
+    limits, ties = np.unique(y[censored], return_counts=True)
+    entered = len(y) if bounds is None else np.searchsorted(np.sort(bounds), limits)
+    at_risk = entered - np.searchsorted(np.sort(y), limits, "right") + ties
+    # Hazards stay finite, as rows may enter after all earlier ones have been censored.
+    hazards = np.append(0.0, np.cumsum(-np.log(np.maximum(1.0 - ties / at_risk, 1e-20))))
+    levels = hazards[np.searchsorted(limits, y, "right")] - np.log(generator.random((count, len(y))))
+    return np.where(censored, y, np.append(limits, np.inf)[np.searchsorted(hazards[1:], levels)])
+
+
 def bootstrap_p_values(
     scheme: Scheme, coefficients: np.ndarray, resampling: Resampling
 ) -> tuple[np.ndarray, np.ndarray, str]:

@@ -40,7 +40,7 @@ def _kind_of_values(y: np.ndarray) -> str:
     return "binary" if y.max() == 1 else "counts"
 
 
-def _obstacle(law: Law, kind: str, has_zeros: bool) -> str | None:
+def _obstacle(law: Law, kind: str, has_zeros: bool, has_bounds: bool) -> str | None:
     if kind == "binary":
         return None if law.name == "bernoulli" else "the values are all 0 or 1"
     if law.name == "bernoulli":
@@ -49,6 +49,8 @@ def _obstacle(law: Law, kind: str, has_zeros: bool) -> str | None:
         return "the values look like counts" if kind == "counts" else "the values do not look like counts"
     if kind == "real":
         return None if law.lowest < 0 else "some values are negative"
+    if has_bounds and law.lowest < 0:
+        return "their ground-up values would be negative"
     return "they cannot have a mass of zeros" if has_zeros and law.lowest < 0 else None
 
 
@@ -57,6 +59,7 @@ def suitable_laws(column: str, sample: Sample) -> Field:
     require(f"column {column!r}", sample.values[:, 0], FINITE)
     y = sample.values[sample.weights > 0, 0]
     kind, has_zeros, field = _kind_of_values(y), bool(np.any(y == 0)), Field([], {})
+    has_bounds = sample.truncated is not None and bool(np.any(sample.truncated > 0))
     rules: tuple[str, ...] = ("hurdle({})",) if has_zeros and kind == "amounts" else ("{}",)
     if kind == "counts" and has_zeros:
         rules = ("{}", "zero_inflated({})", "hurdle({})")
@@ -65,7 +68,7 @@ def suitable_laws(column: str, sample: Sample) -> Field:
     for name in REGISTRY:
         if name in _ON_REQUEST:
             field.skipped[name] = _ON_REQUEST[name]
-        elif reason := _obstacle(resolve_law(name), kind, has_zeros):
+        elif reason := _obstacle(resolve_law(name), kind, has_zeros, has_bounds):
             field.skipped[name] = reason
         else:
             field.laws.extend(resolve_law(rule.format(name)) for rule in rules)

@@ -46,7 +46,7 @@ class JointLaw:
     bounds: np.ndarray | None = None  # of shape (1 or rows, dim): every value exceeds its own
 
     def above(self, bounds: Any) -> Self:
-        """The law given that every value exceeds its bound; these have shape (dim,) or (rows, dim), and -inf is none."""
+        """The law given that every value exceeds its bound: of shape (dim,) or (rows, dim), with -inf for none."""
         own = np.atleast_2d(np.asarray(bounds, np.float64))
         for j, margin in enumerate(self.margins):
             bound, end = np.broadcast_arrays(own[:, j], np.asarray(margin.support()[1]))

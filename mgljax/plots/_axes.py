@@ -1,17 +1,22 @@
 """What all plots share."""
 
 import math
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from ..results._estimates import Estimates, title_of
 from ..runtime._rows import run_on_host
 from ..special._normal import normal_quantile
 
 REFERENCE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 1.0, "linestyle": "--"}
+# Fixed, as a layout engine would draw the page twice.
+PAGE_MARGINS = {"left": 0.08, "right": 0.97, "bottom": 0.06, "top": 0.86, "wspace": 0.27, "hspace": 0.27}
 
 
 def ndtri(p: Any) -> np.ndarray:
@@ -36,6 +41,10 @@ def given_or_new(ax: Axes | None) -> Axes:
 def plain(label: str) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     return label.replace("$", r"\$")
+
+
+def name_page(figure: Figure, fit: Estimates) -> None:
+    figure.suptitle(plain(f"{fill(title_of(fit), 90)}\nloglik {fit.loglik:.2f}, AIC {fit.aic:.2f}, {fit.status}"))
 
 
 def dots(count: int) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Pictures of a fitted model beside its data."""
 
 from collections.abc import Sequence
-from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,23 +9,25 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..base._checks import one_of
-from ..copulas._copula import first_pair
+from ..base._checks import one_of, working_dtype
+from ..copulas._copula import Copula, first_pair
 from ..diagnostics._arguments import as_copula_fit, spread_within, typical_copula, values_at
 from ..diagnostics._copula_gof import completed_points, rosenblatt_residuals
-from ..diagnostics._margin_gof import quantile_pairs, quantile_residuals
+from ..diagnostics._margin_gof import quantile_residuals
+from ..margins._joint import JointLaw
+from ..margins._real import Normal
 from ..results._copula import Fit, copula_of, regressed_names
-from ..results._estimates import fitted, title_of
+from ..results._estimates import fitted
 from ..results._margin import MarginFit
 from ..results._sample import Sample, Term
+from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..tables._labels import matching_rows, row_labels
-from ._axes import REFERENCE_LINE, dots, given_or_new, ndtri, normal_qq, plain
+from ._axes import PAGE_MARGINS, given_or_new, name_page, ndtri, normal_qq, plain
 from ._copulas import contour, scatter
+from ._margins import margin_page
 
 _LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 128_000, 80
-# Fixed, as a layout engine would draw the page twice.
-_PAGE_MARGINS = {"left": 0.08, "right": 0.97, "bottom": 0.06, "top": 0.86, "wspace": 0.27, "hspace": 0.27}
 
 
 def _covariate_frame(fit: Fit, terms: Sequence[Term]) -> pd.DataFrame:
@@ -154,16 +155,28 @@ def _blurred_alike(sample: Sample, simulated: np.ndarray, generator: np.random.G
     return ranks, blurred
 
 
+def _ranks_above(copula: Copula, bounds: np.ndarray, seed: int) -> np.ndarray:
+    """Of one draw above each row of bounds."""
+    scores = JointLaw(copula, [Normal(0.0, 1.0)] * copula.dim, working_dtype()).above(ndtri(bounds))
+    return (scores.draw(as_key(seed), (len(bounds),), {}).argsort(axis=0).argsort(axis=0) + 0.5) / len(bounds)
+
+
 def tail_dependence(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
     """The data's tail concentration beside the fitted model's, whose two ends tend to the tail indices.
 
-    Ties and intervals are spread at random, in the data and the model alike, which lowers both.
+    Ties and intervals are spread at random, in the data and the model alike, which lowers both. A truncated model
+    is drawn above the rows' bounds.
     """
     fit = as_copula_fit(fit)
     sample, generator = fitted(fit).training("This plot"), np.random.default_rng(seed)
     rows = _evenly_weighted(sample.weights, max(_LEAST_DRAWS, min(10 * round(fit.n), _MOST_ROWS)))
+    copula = copula_of(fit, values_at(fit, rows))
     with one_off():
-        draws = np.asarray(copula_of(fit, values_at(fit, rows)).sample(seed, len(rows)))
+        draws = (
+            np.asarray(copula.sample(seed, len(rows)))
+            if sample.truncated is None
+            else _ranks_above(copula, sample.truncated[rows], seed)
+        )
     ranks, simulated = _blurred_alike(sample, draws, generator)
     edge = min(0.1, max(0.005, 5.0 / len(ranks)))
     levels = np.linspace(edge, 1.0 - edge, 101)
@@ -176,15 +189,6 @@ def tail_dependence(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
     ax.plot(levels, model, color="C1", label=fit.family)
     ax.set(xlabel="level q", ylabel="P(both beyond q | one is)", xlim=(0, 1), ylim=(0, 1))
     ax.legend(frameon=False)
-    return ax
-
-
-def qq(fit: MarginFit, ax: Axes | None = None) -> Axes:
-    """A fitted margin's log quantiles against the data's."""
-    (model, data), ax = quantile_pairs(fit), given_or_new(ax)
-    ax.scatter(model, data, **dots(len(data)))
-    ax.axline((np.median(model),) * 2, slope=1, **REFERENCE_LINE)
-    ax.set(xlabel=f"log quantile of {fit.law}", ylabel=f"log {plain(fit.column)}")
     return ax
 
 
@@ -202,17 +206,21 @@ def residuals(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
 
 
 def diagnostic_page(fit: Any, seed: int = 0) -> Figure:
-    """Data and density, residuals, tails, and either the dependence curve or the residuals' QQ plot."""
+    """Data and density, residuals, tails, and either the dependence curve or the residuals' QQ plot.
+
+    For a margin: its quantiles, its tail and its residuals.
+    """
+    if isinstance(fit, MarginFit):
+        return margin_page(fit, seed)
     whole, fit = fit, as_copula_fit(fit)
-    points, is_exact = completed_points(fit, seed), fitted(fit).training("This plot").lower is None
-    figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 9), gridspec_kw=_PAGE_MARGINS)
-    figure.suptitle(
-        plain(f"{fill(title_of(whole), 90)}\nloglik {whole.loglik:.2f}, AIC {whole.aic:.2f}, {whole.status}")
-    )
+    points, sample = completed_points(fit, seed), fitted(fit).training("This plot")
+    title = "Normal scores and fitted density" if sample.truncated is None else "Scores seen, and ground-up density"
+    figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 9), gridspec_kw=PAGE_MARGINS)
+    name_page(figure, whole)
     scatter(points[:, :2], "normal", data).set(
         xlabel=plain(fit.columns[0]),
         ylabel=plain(fit.columns[1]),
-        title="Normal scores and fitted density" + ("" if is_exact else "\n(intervals filled in by the model)"),
+        title=title + ("" if sample.lower is None else "\n(intervals filled in by the model)"),
     )
     contour(first_pair(typical_copula(fit)), ax=data, colors="C1")
     scatter(rosenblatt_residuals(fit, seed)[:, :2], ax=transformed).set(

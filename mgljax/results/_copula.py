@@ -189,9 +189,20 @@ def copula_of(fit: CopulaFit, values: Sequence[Any]) -> Copula:
     return fit._copula_at(values)
 
 
+def unselected_sample(fit: CopulaFit, purpose: str) -> Sample:
+    """The fitted rows, where they are a sample of the copula itself."""
+    if (sample := fit._fitted.training(purpose)).truncated is not None:
+        raise ValueError(
+            f"{purpose} takes the rows for a sample of the copula, but they were seen only above their bounds. "
+            "Judge whole joint models instead: one by copula_gof or wald_test, and two by likelihood_ratio_test "
+            "or vuong_test."
+        )
+    return sample
+
+
 def copula_problem(fit: Fit) -> tuple[CopulaLikelihood, Rows]:
     """What the fit's coefficients maximise."""
-    return copula_rows(fit._family, fit._fitted.training("This"), regressed_names(fit._fitted.terms))
+    return copula_rows(fit._family, unselected_sample(fit, "This"), regressed_names(fit._fitted.terms))
 
 
 def probability_sample(sample: Sample, limits: np.ndarray) -> Sample:

@@ -60,7 +60,6 @@ class JointFit(LossModel):
     method: str
     _family: Family
     _laws: tuple[Law, ...]
-    truncated: bool = False
 
     @property
     def family(self) -> str:
@@ -153,10 +152,12 @@ class JointFit(LossModel):
         if parameter is None or parameter in own:
             return self._copula_part().predict(X_new, level, scale, parameter=parameter)
         one_of("parameter", parameter, (*own, *margin_links(self.columns, self._laws), *self.columns))
-        for column, fit, law in zip(self.columns, self.margin_fits, self._laws, strict=True):
-            names = {f"{column}.{name}": name for name in law.links()}
-            if parameter == column or parameter in names:
-                break
+        by_column = [
+            {f"{column}.{name}": name for name in law.links()}
+            for column, law in zip(self.columns, self._laws, strict=True)
+        ]
+        index = next(j for j, names in enumerate(by_column) if parameter in (self.columns[j], *names))
+        fit, names = self.margin_fits[index], by_column[index]
         if is_by_parameter(X_new, self._designs):
             X_new = {names[name]: value for name, value in X_new.items() if name in names} or None
         return fit.predict(X_new, level, scale, parameter=names.get(parameter))

@@ -38,7 +38,6 @@ class MarginFit(LossModel):
 
     column: str
     _law: Law
-    truncated: bool = False
     # Where other columns' bounds also decided which rows were seen: what stands in for ``margin_limits``.
     _selected_limits: Callable[[], np.ndarray] | None = None
 
@@ -57,7 +56,7 @@ class MarginFit(LossModel):
             return law
         if len(bounds) > 1 and batch_shape(law) not in ((), (1,), bounds.shape):
             raise ValueError(
-                f"truncated must be one bound, or one for each of the {batch_shape(law)[0]:,} rows, not {len(bounds):,}."
+                f"truncated must be one bound, or one for each of {batch_shape(law)[0]:,} rows, not {len(bounds):,}."
             )
         return LeftTruncated(law, bounds if len(bounds) > 1 else float(bounds[0]))
 
@@ -150,6 +149,10 @@ def margin_problem(fit: MarginFit) -> tuple[MarginLikelihood, Rows]:
     marks = sample.flags[:, 0], None if sample.truncated is None else sample.truncated[:, 0]
     likelihood = MarginLikelihood.for_data(fit._law, *marks)
     return likelihood, sample.rows(likelihood.table(sample.values[:, 0], *marks), fit._fitted.terms)
+
+
+def law_of(fit: MarginFit) -> Law:
+    return fit._law
 
 
 def is_selected_by_others(fit: MarginFit) -> bool:

@@ -46,6 +46,8 @@ class _Run(NamedTuple):
 class LossModel(Estimates):
     """A subclass gives ``_loss_columns`` and ``_loss_law``, which reads only ``params`` and ``_fitted``."""
 
+    truncated: bool = False
+
     def _loss_columns(self) -> tuple[str, ...]:
         raise NotImplementedError
 

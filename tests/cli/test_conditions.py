@@ -141,5 +141,5 @@ def test_a_missing_value_is_counted_unless_the_condition_asks_about_it(text, lin
     arguments = SimpleNamespace(
         **dict.fromkeys(unset.split()), file=tmp_path / "rows.csv", where=[text], positive=False, drop_missing=True
     )
-    frame, count = read_losses(arguments, ["a", "b"])
+    frame, count = read_losses(arguments, ["a", "b"], [], [], [])
     assert (frame.index.tolist(), count) == (lines, dropped)

@@ -76,4 +76,5 @@ def test_earthquakes_from_raw_columns_report_the_boundary_and_stay_usable(earthq
     assert np.sum(casualties.body.logpdf(earthquake["y2"][earthquake["y2"] <= 20])) == pytest.approx(-377.672, abs=1e-3)
     draws = joint.simulate(0, 4000)
     assert np.mean(draws[:, 1] <= 20) == pytest.approx(194 / 291, abs=0.03)
-    assert joint.total_risk(0.99, draws=4000).tail_value_at_risk == np.inf
+    with pytest.warns(UserWarning, match="adds counts"):
+        assert joint.total_risk(0.99, draws=4000).tail_value_at_risk == np.inf
