@@ -135,7 +135,8 @@ def _maximise(backend: _Backend, objective: Objective, start: Any, rows: Any, le
         creeping = accepted & (decrement < 1.0) & (decrement > 0.05**state.stretch * state.decrement)
         stretch = choose(creeping & (decrement < state.decrement), smaller(2.0 * state.stretch, 8.0), one)
         length = (state.move * state.move).sum(axis=0) ** 0.5
-        radius = choose(accepted, larger(state.radius, smaller(2.0 * length, _LARGEST_RADIUS)), 0.3 * length)
+        shorter = smaller(0.3 * length, 0.6 * state.radius)  # along many axes, a step is far longer than its box
+        radius = choose(accepted, larger(state.radius, smaller(2.0 * length, _LARGEST_RADIUS)), shorter)
         along = xp.where(size > _LONG_STEP, stretch * newton, newton)
         if backend is not _HOST or state.steps == 0:
             # The start often lies on the flat side of a log link, so a long first step is taken on the natural scale.
