@@ -59,6 +59,11 @@ class Empirical(Margin):
     def _parameters(self) -> dict[str, Parameter]:
         return {"values": Parameter(FINITE, 1), "weights": Parameter(POSITIVE, 1)}
 
+    @property
+    def _ordered(self) -> Array:
+        """The values, from row form. A likelihood holds them as NumPy's, which traced positions cannot index."""
+        return jnp.asarray(self.values)[:, 0]
+
     def support(self) -> tuple[Any, Any]:
         return self.values[0], self.values[-1]
 
@@ -66,8 +71,8 @@ class Empirical(Margin):
         return y == y
 
     def _just_below(self, y: Array) -> Array:
-        count = _count_below(self.values[:, 0], y, False)
-        return jnp.where(count > 0, self.values[:, 0][jnp.maximum(count - 1, 0)], -far_logit(y))
+        count = _count_below(self._ordered, y, False)
+        return jnp.where(count > 0, self._ordered[jnp.maximum(count - 1, 0)], -far_logit(y))
 
     def _steps(self) -> Array:
         """The logit of the cdf at each value."""
@@ -75,20 +80,20 @@ class Empirical(Margin):
         return jnp.minimum(log(jnp.cumsum(weights)) - log(_sums_from(weights)[1:]), far_logit(weights))
 
     def log_density(self, y: Array) -> Array:
-        values, weights = self.values[:, 0], self.weights[:, 0]
+        values, weights = self._ordered, jnp.asarray(self.weights)[:, 0]
         index = jnp.minimum(_count_below(values, y, False), len(values) - 1)
         return jnp.where(values[index] == y, log(weights[index] / jnp.sum(weights)), -jnp.inf)
 
     def logit_cdf(self, y: Array) -> Array:
-        count = _count_below(self.values[:, 0], y, True)
+        count = _count_below(self._ordered, y, True)
         return jnp.where(count > 0, self._steps()[jnp.maximum(count - 1, 0)], -far_logit(y))
 
     def quantile_at_logit(self, z: Array) -> Array:
         index = _count_below(self._steps(), z - rounding_slack(z), False)
-        return self.values[:, 0][jnp.minimum(index, len(self.values) - 1)]
+        return self._ordered[jnp.minimum(index, len(self.values) - 1)]
 
     def upper_moment(self, order: int, y: Array) -> Array:
-        values, weights = self.values[:, 0], self.weights[:, 0]
+        values, weights = self._ordered, jnp.asarray(self.weights)[:, 0]
         return _sums_from(values**order * (weights / jnp.sum(weights)))[_count_below(values, y, True)]
 
     def start(self, means: Array) -> Sequence[Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,9 +41,13 @@ class _Above(Margin):
         """The logit of the edge's own probability."""
         return jnp.full(1, -far_logit(like), like.dtype)
 
+    def _past_edge(self, z: Array, at_edge: Array) -> Array:
+        """The logit of the same level among the values above the edge."""
+        return z
+
     def _log_factor(self, like: Array) -> Array:
         """Of the probabilities above the edge, to those of ``law``."""
-        return log_sigmoid(-self._odds(like)) - log_sigmoid(-self._cut(like))
+        return -log_sigmoid(-self._cut(like))
 
     def _inside(self, y: Array) -> Array:
         """y, with a harmless value in the rows that do not use ``law``."""
@@ -66,10 +71,8 @@ class _Above(Margin):
         return jnp.where(has_risen, jnp.minimum(above, far), jnp.where(y < edge, -far, odds))
 
     def quantile_at_logit(self, z: Array) -> Array:
-        edge, cut, odds = self._edge(z), self._cut(z), self._odds(z)
-        at_edge = reaches(odds, z)
-        high, log_rest = jnp.where(at_edge, odds + 1.0, z), log_sigmoid(-odds)
-        own = log_add(cut, log_probability_between(odds, high) - log_rest) - log_sigmoid(-high) + log_rest
+        edge, cut, at_edge = self._edge(z), self._cut(z), reaches(self._odds(z), z)
+        own = log_add(cut, self._past_edge(z, at_edge) - log_sigmoid(-cut))
         # A step of the cdf that rounding lets reach this level must not be the one that was cut off.
         own = jnp.where(self.law.is_atom(edge), jnp.maximum(own, cut + 2.0 * rounding_slack(cut)), own)
         return jnp.where(at_edge, edge, jnp.maximum(self.law.quantile_at_logit(own), edge))
@@ -105,7 +108,9 @@ class LeftTruncated(_Above):
 
     def _cut(self, like: Array) -> Array:
         far, is_bound = far_logit(like), self.lower > -jnp.inf
-        own = guarded_logit_cdf(self.law, jnp.where(is_bound, self.lower, 1.0) + jnp.zeros_like(like))
+        # One value for each row of parameters. Spread over all rows, it sends XLA's simplifier into a loop.
+        rows = max(leaf.shape[-1] for leaf in (self.lower, *jax.tree.leaves(self.law)))
+        own = guarded_logit_cdf(self.law, jnp.broadcast_to(jnp.where(is_bound, self.lower, 1.0), rows))
         return jnp.where(is_bound, jnp.maximum(own, -far), -far)
 
     def support(self) -> tuple[Any, Any]:
@@ -156,6 +161,11 @@ class _WithZeros(_Above):
     def _just_below(self, y: Array) -> Array:
         return jnp.where(y == 0, -1.0, self.law._just_below(y))
 
+    def _past_edge(self, z: Array, at_edge: Array) -> Array:
+        odds = self._odds(z)
+        high = jnp.where(at_edge, odds + 1.0, z)
+        return log_probability_between(odds, high) - log_sigmoid(-high)
+
     def log_density(self, y: Array) -> Array:
         return jnp.where(y == 0, log_sigmoid(self._odds(y)), super().log_density(y))
 
@@ -165,6 +175,9 @@ class Hurdle(_WithZeros):
 
     def _odds(self, like: Array) -> Array:
         return logit(self.zero)
+
+    def _log_factor(self, like: Array) -> Array:
+        return log_sigmoid(-self._odds(like)) + super()._log_factor(like)
 
     def start(self, means: Array) -> Sequence[Any]:
         return [*super().start(means), jnp.clip(1.0 - means[0], 1e-6, 1.0 - 1e-6)]
