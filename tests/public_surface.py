@@ -10,7 +10,7 @@ import json
 
 import typer.main
 
-PACKAGES = "cli copulas datasets diagnostics inference interop margins plots special studies tables".split()  # noqa: SIM905
+PACKAGES = "cli copulas datasets diagnostics inference interop margins plots risk special studies tables vines".split()  # noqa: SIM905
 
 
 def parameters(function):

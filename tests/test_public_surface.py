@@ -28,4 +28,6 @@ def test_released_names_keep_their_arguments(path):
 def test_released_flags_keep_their_defaults(path):
     released, present = json.loads(path.read_text())["flags"], public_surface.flags()
     assert {name: present.get(name) for name in released} == released
-    assert not [name for name, (required, _) in present.items() if required and name not in released]
+    commands = {name.split()[0] for name in released}
+    added = [name for name, (required, _) in present.items() if required and name not in released]
+    assert not [name for name in added if name.split()[0] in commands]

@@ -155,7 +155,7 @@ class Kernels(Parametric):
         if not self._boxes_in_any_dim:
             self._require_pair("likelihood for intervals")
         routes = (self._log_point, self._log_segment, self._log_area)
-        own = jnp.sum(~cell.exact, axis=0)
+        own = jnp.minimum(jnp.sum(~cell.exact, axis=0), 2)
         value = routes[counts[0]](cell)
         for count in counts[1:]:
             value = jnp.where(own == count, routes[count](cell), value)

@@ -36,7 +36,7 @@ def _our_pair(pair: Any, place: str) -> Copula:
     if name not in _SHARED:
         raise ValueError(
             f"{place} has the family {name!r}, which mgljax lacks. Both libraries have {', '.join(_SHARED)}: "
-            "fit with family_set=pyvinecopulib.parametric."
+            "fit with family_set=pyvinecopulib.families.parametric."
         )
     try:
         copula: Copula = _SHARED[name](*values)
@@ -59,7 +59,7 @@ def _their_pair(pair: Copula, place: str) -> Any:
     family, turn = getattr(pv.BicopFamily, _NAMES[type(pair)]), pair.rotation
     named = take_apart(transposed(pair) if turn % 180 else pair)[2]
     values = [np.ravel(value)[1 if name == "corr" else 0] for name, value in named.items()]
-    if family in pv.rotationless:
+    if family in pv.families.rotationless:
         values[:1], turn = [-value if turn % 180 else value for value in values[:1]], 0
     try:
         return pv.Bicop.from_family(family, turn, np.array(values, float).reshape(len(values), min(len(values), 1)))

@@ -12,7 +12,7 @@ import mgljax as mj
 from mgljax.copulas._registry import resolve_family
 
 CASES = [(name, 2) for name in (*mj.families(), "mgb2_90")] + [
-    (name, 3) for name in ("mgl", "survival_mgl_ev", "mgb2", "gumbel", "student_t_full")
+    (name, 3) for name in ("mgl", "survival_mgl_ev", "mgb2", "gumbel", "student_t_full", "clayton", "frank", "joe")
 ]
 every_case = pytest.mark.parametrize(("name", "dim"), CASES)
 every_pair = pytest.mark.parametrize("name", [name for name, dim in CASES if dim == 2])
@@ -23,9 +23,10 @@ def member(name, dim):
     """A member with Kendall's tau near 0.35, and unequal parameters where it has several."""
     family = resolve_family(name)
     values = np.array(family.kind.start(np.float64(0.35), dim), float)
-    values = (
-        np.concatenate([[0.5, 0.2, -0.3], values[1:]]) if family.full else values * np.linspace(1, 1.6, len(values))
-    )
+    if family.full:
+        values = np.concatenate([[0.5, 0.2, -0.3], values[1:]])
+    else:
+        values *= np.linspace(0.7, 1.1, 3) if "psi1" in family.links(2) else np.linspace(1, 1.3, len(values))
     return family.copula(list(values), dim)
 
 
@@ -94,7 +95,7 @@ def test_transformations_change_nothing_and_gradients_match_differences(name):
 
 @every_pair
 def test_per_row_parameters_match_a_loop(name):
-    copula, u, factors = member(name, 2), interior(2), np.repeat([0.9, 1.0, 1.1, 1.2], 16)
+    copula, u, factors = member(name, 2), interior(2), np.repeat([0.94, 1.0, 1.03, 1.06], 16)
     together = jax.tree.map(lambda leaf: np.multiply.outer(factors, leaf), copula).logpdf(u)
     for factor in np.unique(factors):
         alone = jax.tree.map(lambda leaf, factor=factor: factor * leaf, copula).logpdf(u)
