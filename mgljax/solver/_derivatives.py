@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -45,26 +46,30 @@ def _along(index: int, function: Callable[[list[Array]], Any]) -> Callable[[list
     return differentiated
 
 
-def second_order(function: Callable[[list[Array]], Array], predictors: list[Array]) -> tuple[Any, Any, Any]:
+def second_order(function: Callable[[list[Array]], Array], predictors: list[Array], chained: bool = False) -> tuple[Any, Any, Any]:
     """The value, the slopes and the curvatures, which may be nested lists."""
-    if len(predictors) != 2:
+    # A chained kernel would call its special functions again for each of three predictors' pairs.
+    if not 2 <= len(predictors) <= 3 - chained:
         (values, slopes), (_, curvatures) = with_slopes(with_slopes(function))(predictors)
         return values, slopes, curvatures
     # Pair by pair, nothing is differentiated in a predictor that it does not hold. More pairs compile slowly.
     once = jax.jit(function)
-    (values, first), (second, across) = _along(1, _along(0, once))(predictors)
-    own = [_along(index, _along(index, once))(predictors)[1][1] for index in (0, 1)]
-    return values, [first, second], [[own[0], across], [across, own[1]]]
+    count = len(predictors)
+    slopes, curvatures = [None] * count, [[None] * count for _ in range(count)]
+    for i, j in combinations_with_replacement(range(count), 2):
+        (values, slopes[i]), (_, curvatures[i][j]) = _along(j, _along(i, once))(predictors)
+        curvatures[j][i] = curvatures[i][j]
+    return values, slopes, curvatures
 
 
-def _second_order(function: RowFunction, model: Any, data: Array, *predictors: Array) -> tuple[Any, Any, Any]:
-    return second_order(lambda etas: function(model, etas, data), list(predictors))
+def _second_order(function: RowFunction, model: Any, chained: bool, data: Array, *predictors: Array) -> tuple[Any, Any, Any]:
+    return second_order(lambda etas: function(model, etas, data), list(predictors), chained)
 
 
 class _ForwardKernel:
     def __init__(self, function: RowFunction, model: Any, varying: tuple[bool, ...], columns: int, *how: Any) -> None:
         shapes = [(columns, 2), *((1 + own,) for own in varying)]
-        self.kernel, self.count = RowKernel(_second_order, (function, model), shapes, *how), len(varying)
+        self.kernel, self.count = RowKernel(_second_order, (function, model, how[-1]), shapes, *how), len(varying)
 
     def __call__(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2
