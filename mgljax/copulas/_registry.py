@@ -13,6 +13,7 @@ from jax import Array
 
 from ..base._checks import UnknownName
 from ..base._links import Link
+from ..base._parametric import map_parameters
 from ._contract import reflected_by
 from ._copula import Copula, check_rotation, twin_of
 from .families._bb import BB1, BB6, BB7, BB8
@@ -130,7 +131,7 @@ class Family:
         )
 
     def copula(self, values: Sequence[Any], dim: int) -> Copula:
-        """A public copula from reported parameters; the regressed one may be an array."""
+        """A public copula from reported parameters; each may be a vector."""
         if self.full:
             pairs = dim * (dim - 1) // 2
             corr = np.eye(dim)
@@ -138,7 +139,10 @@ class Family:
             attributes = self._with_matrix(corr, values[pairs:], dim)
         else:
             attributes = self.kind._attributes(values, dim)
-        return self.kind._assemble(dim=dim, **attributes).rotate(self.rotation)
+        copula = self.kind._assemble(dim=dim, **attributes)
+        if not self.full:  # a vector of parameters has its rows last in the kernels, and first in public
+            copula = map_parameters(copula, lambda value, event_ndim: value.T if event_ndim == 1 else value)
+        return copula.rotate(self.rotation)
 
 
 def _name_of(kind: type[Copula]) -> str:

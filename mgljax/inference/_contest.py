@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..solver._single import solve
 _MOST_PARAMETERS, _MOST_ROWS, _ROWS_AT_ONCE = 4, 1 << 16, 1 << 21
 # A fit is given up when this many times its forecast gain, and a margin, would still leave it behind the leader.
 _DOUBT, _MARGIN, _SHARE_OF_LEAD, _LEAST_STEPS = 6.0, 0.5, 0.02, 2
+_SAME_HILL = 0.3  # on the link scale
 
 
 class Entry(NamedTuple):
@@ -138,6 +140,16 @@ def _is_hopeless(contests: np.ndarray, prices: np.ndarray, known: np.ndarray, ou
     return (outlook.steps >= _LEAST_STEPS) & (scores + reach < lead)
 
 
+def _is_second_best(siblings: np.ndarray, outlook: Outlook) -> np.ndarray:
+    """Among the starts of one family, as pairs of lanes: those that follow a higher one, or plainly stay below it."""
+    own, other = siblings
+    lead = outlook.value[other] - outlook.value[own]
+    is_following = np.abs(outlook.aim[:, own] - outlook.aim[:, other]).max(axis=0, initial=0.0) < _SAME_HILL
+    is_behind = (outlook.steps[own] >= _LEAST_STEPS) & (_DOUBT * outlook.gain[own] + _MARGIN < lead)
+    is_lower = (lead > 0) | ((lead == 0) & (own > other))
+    return np.bincount(own, is_lower & (is_following | is_behind), len(outlook.value)) > 0
+
+
 def _run(
     contests: Sequence[Sequence[Entry]], criterion: str | None, done: Callable[[int], Any]
 ) -> list[list[Estimate | None]]:
@@ -155,13 +167,17 @@ def _run(
     one_by_one(sorted(set(range(len(entries))) - set(small)))
     if small:
         positions, lanes = zip(*_lanes([entries[index] for index in small]), strict=True)
-        owners, judge = np.array(small)[list(positions)], None
+        owners = np.array(small)[list(positions)]
+        groups = (group for _, group in groupby(range(len(lanes)), positions.__getitem__))
+        siblings = np.array([pair for group in groups for pair in permutations(group, 2)], int).reshape(-1, 2).T
+        judges = [partial(_is_second_best, siblings)]
         if criterion is not None:
             price = np.array([price_of_parameter(criterion, own[0].rows.weights) if own else 0.0 for own in contests])
             prices, known = price[numbers] * [len(own.rows.designs) for own in entries], np.full(len(contests), -np.inf)
             np.fmax.at(known, numbers, list(map(score, found, price[numbers])))
-            judge = partial(_is_hopeless, numbers[owners], prices[owners], known)
-        for index, own in zip(owners, solve_together(lanes, judge), strict=True):
+            judges.append(partial(_is_hopeless, numbers[owners], prices[owners], known))
+        estimates = solve_together(lanes, lambda outlook: np.any([judge(outlook) for judge in judges], axis=0))
+        for index, own in zip(owners, estimates, strict=True):
             found[index] = _better(found[index], own)
         one_by_one([index for index in small if found[index] is not None and not is_usable(found[index])])
         done(len(small))

@@ -17,12 +17,17 @@ from jax import Array, lax
 
 from ._interpreter import HostProgram
 from ._programs import ONE_CORE, Signature, compiled, interpreted
-from ._repeats import without_repeats
+from ._repeats import result_lines
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._threads import on_cpu
 
-# The highest level takes an eighth longer to compile these loops, which run no faster for it.
-_OPTIONS = (*ONE_CORE, ("xla_backend_optimization_level", 2))
+_OPTIONS = (
+    *(option for option in ONE_CORE if option[0] != "xla_disable_hlo_passes"),
+    # The simplifier would undo ``in_one_loop``.
+    ("xla_disable_hlo_passes", dict(ONE_CORE)["xla_disable_hlo_passes"] + ",algsimp"),
+    # The highest level takes an eighth longer to compile these loops, which run no faster for it.
+    ("xla_backend_optimization_level", 2),
+)
 _CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
@@ -34,6 +39,15 @@ def block_rows(cost: int) -> int:
 def fusion_boundary(x: Array) -> Array:
     """x, in a loop of its own. Older XLA respects only the division by 1, and newer XLA only the barrier."""
     return lax.optimization_barrier(x / jnp.where(x == x, jnp.ones_like(x), 2.0))
+
+
+def in_one_loop(lines: Sequence[Array]) -> Sequence[Array]:
+    """The same vectors, as a joint reduction of one element each: XLA's only CPU loop with several results.
+
+    What they share is then computed once, and one loop compiles faster than one for each.
+    """
+    zeros = tuple(np.zeros((), line.dtype) for line in lines)
+    return lax.optimization_barrier(lax.reduce(tuple(line[None] for line in lines), zeros, lambda _, own: own, (0,)))
 
 
 def _results(function: Callable[..., Any], static: tuple[Any, ...], *columns: Array) -> list[Array]:
@@ -57,10 +71,7 @@ def _over_blocks(
             lines = piece[line : line + math.prod(event), : block if length > 1 else 1]
             columns.append(lines.reshape(*event, lines.shape[1]))
             line += math.prod(event)
-        results = without_repeats(partial(_results, function, static), *columns)
-        # Read as two halves, a result is not fused into the concatenation, whose loop would not be vectorised.
-        halves = zip(*(jnp.split(fusion_boundary(part), 2, axis=1) for part in results), strict=True)
-        return jnp.concatenate([jnp.concatenate(half) for half in halves], axis=1)
+        return jnp.stack(in_one_loop(result_lines(partial(_results, function, static), *columns)))
 
     traced_once = jax.jit(evaluate)
     room = lax.empty((len(jax.eval_shape(traced_once, jnp.int32(0))), table.shape[1]), table.dtype)

@@ -59,6 +59,7 @@ class Outlook(NamedTuple):
 
     steps: np.ndarray
     value: np.ndarray
+    aim: np.ndarray  # its next point
     gain: np.ndarray  # what a parabola leaves to be won; infinite where the likelihood is not concave
 
 
@@ -215,7 +216,7 @@ def maximise_together(
             state = _each_chosen(running, advance(state), state)
             running[:] &= unfinished(state)
             gain = np.where(state.curvatures[0] > -_LEAST_CURVATURE, 0.5 * state.decrement, np.inf)
-            given_up[:] |= running & is_hopeless(Outlook(state.steps, state.best.value, gain))
+            given_up[:] |= running & is_hopeless(Outlook(state.steps, state.best.value, state.point + state.move, gain))
             running[:] &= ~given_up
         return state
 

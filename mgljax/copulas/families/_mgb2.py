@@ -54,7 +54,8 @@ class MGB2(GammaMixture):
 
     @classmethod
     def _attributes(cls, values: Sequence[Array], dim: int) -> dict[str, Any]:
-        return {"p": array_library(values).stack(values[:-1]), "q": values[-1]}
+        library = array_library(values)
+        return {"p": library.stack(library.broadcast_arrays(*values[:-1])), "q": values[-1]}
 
     @classmethod
     def cost(cls, dim: int) -> int:
