@@ -25,6 +25,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/selection.py
+	$(BIN)/python benchmarks/vines.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

@@ -11,6 +11,10 @@ from ._options import LARGEST_COUNT
 fitting_commands = typer.Typer()
 
 
+def _of_vines(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="With --family vine")
+
+
 @fitting_commands.command(
     epilog='Example: mgljax fit claims.csv --columns Building,Contents --formula "s(year)" --save model.json'
 )
@@ -21,6 +25,11 @@ def fit(
     family: Annotated[
         str, typer.Option(help="auto, vine, or a name such as survival_mgl, gumbel_180, student_t or tawn.")
     ] = "survival_mgl",
+    families: Annotated[str | None, typer.Option(help="For auto or vine: the candidates, separated by commas.")] = None,
+    criterion: shared.Criterion = "aic",
+    max_trees: Annotated[str | None, _of_vines("Later trees are independent: a number, or auto.")] = None,
+    threshold: Annotated[float, _of_vines("An edge with a smaller Kendall's tau is independent.")] = 0.0,
+    conditioning: Annotated[str | None, _of_vines("Columns that simulate --given must take together.")] = None,
     formula: shared.Formula = None,
     margins: Annotated[
         str,
@@ -32,7 +41,7 @@ def fit(
     bandwidth: shared.Bandwidth = 0.2,
     ties: shared.Ties = "auto",
     method: Annotated[
-        str | None, typer.Option(help="With laws as margins: ifm (two steps, the default) or ml.")
+        str | None, typer.Option(help="With laws as margins: ifm (two steps) or ml. For a vine: stepwise or ml.")
     ] = None,
     censored: shared.Censored = None,
     truncated: shared.Truncated = None,

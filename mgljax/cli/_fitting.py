@@ -7,7 +7,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from ..copulas._registry import resolve_family
-from ..inference import Status, fit, fit_joint, fit_margin
+from ..inference import Status, fit, fit_joint, fit_margin, fit_vine
+from ..inference._copula import is_auto
+from ..inference._vine_options import is_vine
 from ..results._estimates import notes_of
 from ..runtime._atomic import write_atomically
 from ._model_inputs import NONPARAMETRIC, Inputs, margins_option, probabilities, read_inputs
@@ -18,17 +20,30 @@ _REPORTED = "names params se loglik edf edf_by_term aic bic converged status cov
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
+def _choices(arguments: SimpleNamespace) -> dict[str, Any]:
+    """The arguments that steer a selection."""
+    trees = arguments.max_trees
+    shape = {
+        "max_trees": int(trees) if trees is not None and trees.isdecimal() else trees,
+        "threshold": arguments.threshold,
+        "conditioning": split_list(arguments.conditioning),
+    }
+    if not is_vine(arguments.family) and (trees is not None or any(shape.values())):
+        raise ValueError("--max-trees, --threshold and --conditioning need --family vine.")
+    if arguments.families and not (is_vine(arguments.family) or is_auto(arguments.family)):
+        raise ValueError("--families are the candidates of --family auto or --family vine.")
+    choices = {"families": split_list(arguments.families) or None, "criterion": arguments.criterion}
+    return choices | (shape if is_vine(arguments.family) else {})
+
+
 def _fit_copula(inputs: Inputs, arguments: SimpleNamespace, **common: Any) -> Any:
-    if inputs.marks or arguments.method:
+    if inputs.marks or (arguments.method and not is_vine(arguments.family)):
         raise ValueError("--censored, --truncated and --method need laws as margins, such as --margins lognormal.")
-    return fit(
-        arguments.family,
-        probabilities(inputs, arguments),
-        cov=arguments.cov or ("hessian" if arguments.margins == "uniform" else "rank"),
-        formula=inputs.formulas.of_copula(),
-        ties=arguments.ties,
-        **common,
-    )
+    common |= _choices(arguments) | {"formula": inputs.formulas.of_copula(), "ties": arguments.ties}
+    u, cov = probabilities(inputs, arguments), arguments.cov or (None if arguments.margins == "uniform" else "rank")
+    if is_vine(arguments.family):
+        return fit_vine(u, method=arguments.method or "stepwise", cov=cov, **common)
+    return fit(arguments.family, u, cov=cov or "hessian", **common)
 
 
 def _fit_laws(inputs: Inputs, arguments: SimpleNamespace, **common: Any) -> Any:
@@ -44,6 +59,7 @@ def _fit_laws(inputs: Inputs, arguments: SimpleNamespace, **common: Any) -> Any:
             formula=formulas.own,
             margin_covariates=formulas.by_loss,
             cov=arguments.cov,
+            **_choices(arguments),
             **inputs.marks,
             **common,
         )
@@ -63,7 +79,10 @@ def _fit(arguments: SimpleNamespace) -> Any:
 def _report(result: Any, as_json: bool) -> None:
     if as_json:
         names = ["law" if hasattr(result, "law") else "family", *_REPORTED.split()]
-        print_json({name: getattr(result, name) for name in names} | {"notes": notes_of(result)})
+        report = {name: getattr(result, name) for name in names} | {"notes": notes_of(result)}
+        if report.get("family") == "vine":
+            report["edges"] = getattr(result, "copula_fit", result).edges.reset_index().to_dict("records")
+        print_json(report)
     else:
         print(result.summary())
 
@@ -88,7 +107,7 @@ def _write_files(result: Any, arguments: SimpleNamespace) -> None:
 
 
 def run_fit(arguments: SimpleNamespace) -> None:
-    if arguments.family.strip().lower() not in ("auto", "vine"):
+    if not (is_auto(arguments.family) or is_vine(arguments.family)):
         resolve_family(arguments.family)
     check_target("--save", arguments.save, [arguments.file, arguments.plot], None)
     check_target("--plot", arguments.plot, [arguments.file], _PICTURES)

@@ -24,12 +24,13 @@ class Formulas(NamedTuple):
 
     @classmethod
     def read(cls, given: Sequence[str] | None, losses: Sequence[str]) -> "Formulas":
-        """Each is "terms", "parameter ~ terms" or "loss.parameter ~ terms". The last of those without a name counts."""
+        """Each is "terms", or "NAME ~ terms" for a parameter, loss.parameter or edge. The last unnamed one counts."""
         unnamed, named, by_loss = None, dict[str, str](), dict[str, dict[str, str]]()
         for text in given or ():
             name, tilde, terms = (part.strip() for part in text.partition("~"))
-            loss, _, parameter = name.rpartition(".")
-            if not (tilde and (loss in losses or all(part.isidentifier() for part in name.split(".")))):
+            is_edge = "," in name and set(split_list(name)) <= set(losses)
+            loss, _, parameter = ("", "", name) if is_edge else name.rpartition(".")
+            if not (tilde and (is_edge or loss in losses or all(part.isidentifier() for part in name.split(".")))):
                 unnamed = text
                 continue
             if loss and loss not in losses:

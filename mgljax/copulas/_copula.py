@@ -1,7 +1,7 @@
 """The public face of every copula: argument checks and broadcasting around a family's kernels."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -26,7 +26,7 @@ from ..base._checks import (
 from ..runtime._draws import as_key, sample_rows
 from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ..special._quadrature import NODES_PER_PANEL
-from ..special._random import random_uniforms
+from ..special._random import host_logits, random_uniforms
 from ..special._roots import increasing_root
 from . import _operations as operations
 from ._contract import Kernels
@@ -178,6 +178,13 @@ class Copula(Kernels):
         noise = random_uniforms(as_key(key), (*batch, self.dim), dtype)
         return self._map(operations.complete, noise.at[:, np.array(indices)].set(fixed), indices, cost=2)
 
+    def _draw_logits(self, key: Array, count: int, dtype: Any, given: Mapping[int, np.ndarray]) -> np.ndarray:
+        if not given:
+            return np.asarray(sample_rows(operations.sample_logits, self, key, count, dtype))
+        z = np.array(host_logits(key, (self.dim, count), dtype))
+        z[list(given)] = list(given.values())
+        return np.asarray(map_rows(_completed, (tuple(sorted(given)),), (self, z), 2 * self.cost(self.dim)))
+
     @classmethod
     def _twin(cls) -> "type[Copula] | None":
         """The class that stands for this one turned by 180 degrees, if there is one."""
@@ -257,6 +264,15 @@ class Copula(Kernels):
 
         parameter: Array = link.natural(increasing_root(residual, link.linear(cls.start(lax.stop_gradient(tau), 2)[0])))
         return parameter
+
+
+def _completed(given: tuple[int, ...], copula: Copula, z: Array) -> Array:
+    return operations.complete_logits(copula, z, given)
+
+
+def draw_logits(copula: Copula, key: Array, count: int, dtype: Any, given: Mapping[int, np.ndarray]) -> np.ndarray:
+    """From a copula in row form, with shape (dim, count), and given some coordinates' logits."""
+    return copula._draw_logits(key, count, dtype, given)
 
 
 def twin_of(kind: type[Copula]) -> type[Copula] | None:

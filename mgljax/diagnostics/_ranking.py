@@ -43,7 +43,9 @@ class Ranking(pd.DataFrame):
         return dict(self.attrs["skipped"])
 
     def __repr__(self) -> str:
-        return "\n".join([repr(rounded(self)), *footnotes(self)])
+        # pandas would hide the middle columns, which are the ones that rank the models.
+        shown = rounded(self).drop(columns=["estimates", "message"], errors="ignore")
+        return "\n".join([shown.to_string(), *footnotes(self)])
 
     def _repr_html_(self) -> str | None:
         from html import escape

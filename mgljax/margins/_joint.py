@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from ..base._parametric import batch_shape, map_parameters
-from ..copulas import _operations as operations
-from ..copulas._copula import Copula
-from ..runtime._draws import fold_in, sample_rows
+from ..copulas._copula import Copula, draw_logits
+from ..runtime._draws import fold_in
 from ..runtime._rows import as_rows, map_rows, to_rows
 from ..special._elementary import log_add, log_probability_between, log_sigmoid
 from ..special._random import host_logits
@@ -32,10 +31,6 @@ def _given_logit(margin: Margin, y_and_noise: Array) -> Array:
     step = log_probability_between(lower, upper)
     below = log_add(log_sigmoid(lower), step + log_sigmoid(noise))
     return jnp.where(margin.is_atom(y), below - log_add(log_sigmoid(-upper), step + log_sigmoid(-noise)), upper)
-
-
-def _completed(given: tuple[int, ...], copula: Copula, z: Array) -> Array:
-    return operations.complete_logits(copula, z, given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +92,7 @@ class JointLaw:
         if self.copula is None:
             return given[0][None] if given else host_logits(key, (1, count), dtype)
         copula = of_rows(as_rows(self.copula, (self.rows,), dtype), rows)
-        if not given:
-            return np.asarray(sample_rows(operations.sample_logits, copula, key, count, dtype))
-        z = np.array(host_logits(key, (dim, count), dtype))
-        z[list(given)] = list(given.values())
-        return np.asarray(map_rows(_completed, (tuple(sorted(given)),), (copula, z), 2 * copula.cost(dim)))
+        return draw_logits(copula, key, count, dtype, given)
 
     def _logits(self, key: Array, batch: tuple[int, ...], known: Mapping[int, np.ndarray]) -> np.ndarray:
         """Of shape (dim, draws), where the batch's last axis is the row."""

@@ -6,6 +6,7 @@ from ._margins import qq
 from ._risk import exceedance
 from ._studies import study_boxes, study_curves, study_qq
 from ._terms import term, terms
+from ._vines import vine_pairs, vine_trees
 
 __all__ = [
     "contour",
@@ -23,4 +24,6 @@ __all__ = [
     "tail_dependence",
     "term",
     "terms",
+    "vine_pairs",
+    "vine_trees",
 ]

@@ -20,12 +20,14 @@ from ..results._copula import Fit, copula_of, regressed_names
 from ..results._estimates import fitted
 from ..results._margin import MarginFit
 from ..results._sample import Sample, Term
+from ..results._vine import VineFit
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..tables._labels import matching_rows, row_labels
 from ._axes import PAGE_MARGINS, given_or_new, name_page, ndtri, normal_qq, plain
 from ._copulas import contour, scatter
 from ._margins import margin_page
+from ._vines import draw_pair, draw_tree
 
 _LEAST_DRAWS, _MOST_ROWS, _MOST_LEVELS = 20_480, 128_000, 80
 
@@ -94,6 +96,8 @@ def dependence(
     ``parameter`` chooses among several with covariates; by default the first.
     """
     fit = as_copula_fit(fit)
+    if isinstance(fit, VineFit):
+        raise TypeError('Each edge of a vine has its own dependence. Give one, such as fit.edge_fits["a,b"].')
     regressed = {term.name: term for term in fitted(fit).terms if term.design is not None}
     if not regressed:
         raise ValueError("The fit has no covariates to plot its dependence against.")
@@ -205,14 +209,28 @@ def residuals(fit: Any, seed: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _vine_page(whole: Any, fit: VineFit, seed: int) -> Figure:
+    figure, ((tree, pair), (tails, last)) = plt.subplots(2, 2, figsize=(9, 9), gridspec_kw=PAGE_MARGINS)
+    name_page(figure, whole)
+    if fit.structure.trees:
+        draw_tree(fit, 0, tree)
+        draw_pair(fit.edge_fits[str(fit.edges["loglik"].idxmax())], seed, pair)
+        pair.set_title(f"The strongest edge: {pair.get_title()}")
+    tail_dependence(fit, seed, tails).set_title("Tail concentration")
+    residuals(fit, seed, last).set_title("Conditional residuals")
+    return figure
+
+
 def diagnostic_page(fit: Any, seed: int = 0) -> Figure:
     """Data and density, residuals, tails, and either the dependence curve or the residuals' QQ plot.
 
-    For a margin: its quantiles, its tail and its residuals.
+    For a margin: its quantiles, its tail and its residuals. For a vine: its first tree and strongest edge.
     """
     if isinstance(fit, MarginFit):
         return margin_page(fit, seed)
     whole, fit = fit, as_copula_fit(fit)
+    if isinstance(fit, VineFit):
+        return _vine_page(whole, fit, seed)
     points, sample = completed_points(fit, seed), fitted(fit).training("This plot")
     title = "Normal scores and fitted density" if sample.truncated is None else "Scores seen, and ground-up density"
     figure, ((data, transformed), (tails, last)) = plt.subplots(2, 2, figsize=(9, 9), gridspec_kw=PAGE_MARGINS)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ..base._checks import whole_number
 from ..diagnostics._arguments import as_copula_fit, typical_copula
 from ..diagnostics._copula_gof import completed_points
+from ..results._copula import Fit
 from ..results._vine import VineFit
 from ..vines._trees import inputs_of
 from ._axes import plain
@@ -54,9 +55,13 @@ def draw_tree(fit: VineFit, level: int, ax: Axes) -> Axes:
     places, size = _layout(links), float(np.clip(26 / math.sqrt(len(nodes)), 5, 9))
     centred: dict[str, Any] = {"ha": "center", "va": "center", "zorder": 3}
     for link, (_, edge) in zip(links, fit.edges.query(f"tree == {level + 1}").iterrows(), strict=True):
-        ax.plot(*places[link].T, color="C0" if edge["tau"] >= 0 else "C3", linewidth=0.6 + 5 * abs(edge["tau"]), alpha=0.6)
+        ax.plot(
+            *places[link].T, color="C0" if edge["tau"] >= 0 else "C3", linewidth=0.6 + 5 * abs(edge["tau"]), alpha=0.6
+        )
         text = f"{edge['family']}{'*' * edge['covariates']}\n{edge['tau']:.2f}"
-        ax.text(*places[link].mean(axis=0), text, size=size - 1, bbox={"fc": "white", "ec": "none", "pad": 1}, **centred)
+        ax.text(
+            *places[link].mean(axis=0), text, size=size - 1, bbox={"fc": "white", "ec": "none", "pad": 1}, **centred
+        )
     for node, place in zip(nodes, places, strict=True):
         label = plain(",".join(fit.columns[j] for j in sorted(node)))
         ax.text(*place, label, size=size, bbox={"boxstyle": "round", "fc": "0.92", "ec": "0.5"}, **centred)
@@ -65,6 +70,12 @@ def draw_tree(fit: VineFit, level: int, ax: Axes) -> Axes:
     ax.set_axis_off()
     ax.set_aspect("equal", "datalim")
     return ax
+
+
+def draw_pair(pair: Fit, seed: int, ax: Axes) -> None:
+    scatter(completed_points(pair, seed), "normal", ax)
+    contour(typical_copula(pair), ax=ax, colors="C1")
+    ax.set(xlabel=plain(pair.columns[0]), ylabel=plain(pair.columns[1]), title=pair.family)
 
 
 def _panels(count: int, columns: int, inches: float) -> tuple[Figure, Sequence[Axes]]:
@@ -91,7 +102,5 @@ def vine_pairs(fit: Any, trees: int = 1, seed: int = 0) -> Figure:
         raise ValueError(f"{count} edges are too many for one figure. Plot some of fit.edge_fits, or fewer trees.")
     figure, axes = _panels(count, math.ceil(math.sqrt(count)) if count > 4 else count, 3.2)
     for ax, pair in zip(axes, fit.edge_fits.values(), strict=False):
-        scatter(completed_points(pair, seed), "normal", ax)
-        contour(typical_copula(pair), ax=ax, colors="C1")
-        ax.set(xlabel=plain(pair.columns[0]), ylabel=plain(pair.columns[1]), title=pair.family)
+        draw_pair(pair, seed, ax)
     return figure

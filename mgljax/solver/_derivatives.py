@@ -46,7 +46,9 @@ def _along(index: int, function: Callable[[list[Array]], Any]) -> Callable[[list
     return differentiated
 
 
-def second_order(function: Callable[[list[Array]], Array], predictors: list[Array], chained: bool = False) -> tuple[Any, Any, Any]:
+def second_order(
+    function: Callable[[list[Array]], Array], predictors: list[Array], chained: bool = False
+) -> tuple[Any, Any, Any]:
     """The value, the slopes and the curvatures, which may be nested lists."""
     # A chained kernel would call its special functions again for each of three predictors' pairs.
     if not 2 <= len(predictors) <= 3 - chained:
@@ -62,7 +64,9 @@ def second_order(function: Callable[[list[Array]], Array], predictors: list[Arra
     return values, slopes, curvatures
 
 
-def _second_order(function: RowFunction, model: Any, chained: bool, data: Array, *predictors: Array) -> tuple[Any, Any, Any]:
+def _second_order(
+    function: RowFunction, model: Any, chained: bool, data: Array, *predictors: Array
+) -> tuple[Any, Any, Any]:
     return second_order(lambda etas: function(model, etas, data), list(predictors), chained)
 
 

@@ -205,9 +205,18 @@ class Vine(Copula):
         batch, dtype = self._draw_shape(n), common_dtype(*jax.tree.leaves(self))
         if under_trace((self, key)) or not on_cpu():
             return self._map(operations.complete, self._uniforms(key, batch, dtype), self.structure.order, 0, dtype)
-        noise = operations.noise_logits(as_key(key), self.dim, n, working_dtype())
-        z = network_of(as_rows(self, batch, working_dtype())).transform(noise, 0, False)
+        z = as_rows(self, batch, working_dtype())._draw_logits(as_key(key), n, working_dtype(), {})
         return from_rows(operations.inside(operations.to_probabilities(z).astype(dtype, copy=False), dtype), batch)
+
+    def _draw_logits(self, key: Array, count: int, dtype: Any, given: Mapping[int, np.ndarray]) -> np.ndarray:
+        order, z = (
+            order_after(self.structure, list(given)),
+            operations.noise_logits(key, self.dim, count, working_dtype()),
+        )
+        if given:
+            z = np.array(z)
+            z[list(given)] = list(given.values())
+        return np.asarray(network_of(self).transform(np.asarray(z), len(given), False, order), dtype)
 
     def sample_conditional(self, key: Array | int, n: int, given: int | Sequence[int], values: ArrayLike) -> Array:
         """Draw n whole points whose ``given`` variables, by position or name, equal ``values``.

@@ -29,7 +29,7 @@ def draws(vine, rows, seed=0):
 
 @pytest.fixture(scope="module")
 def u():
-    return mj.pseudo_obs(draws(truth(), 900))
+    return pd.DataFrame(np.asarray(mj.pseudo_obs(draws(truth(), 900))), columns=list("abcd"))
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,10 @@ def test_rank_errors_match_the_bootstrap(u, fit):
 
 
 def test_the_joint_maximum_of_gaussian_pairs_is_the_full_matrix(u):
-    fit, full = mj.fit_vine(u[list("abc")], ["gaussian"], method="ml"), mj.fit("gaussian_full", u[list("abc")], cov="rank")
+    fit, full = (
+        mj.fit_vine(u[list("abc")], ["gaussian"], method="ml"),
+        mj.fit("gaussian_full", u[list("abc")], cov="rank"),
+    )
     assert fit.loglik == pytest.approx(full.loglik, abs=1e-6)
     assert_allclose([fit.params[:2], fit.se[:2]], [full.params[[0, 2]], full.se[[0, 2]]], rtol=1e-3)
 
@@ -108,7 +111,10 @@ def test_covariates_go_to_the_edge_that_needs_them(tmp_path):
 def test_truncation_threshold_and_conditioning(u):
     assert len(mj.fit_vine(u, FEW, max_trees=1).edges) == 3
     assert len(mj.fit_vine(u, FEW, PATH, max_trees="auto").structure.trees) == 2
-    assert list(mj.fit_vine(u, ["gaussian"], PATH, threshold=0.3).edges["family"]) == ["gaussian"] * 3 + ["independence"] * 3
+    assert (
+        list(mj.fit_vine(u, ["gaussian"], PATH, threshold=0.3).edges["family"])
+        == ["gaussian"] * 3 + ["independence"] * 3
+    )
     vine = mj.fit_vine(u, FEW, conditioning=["a", "d"]).copula()
     assert_allclose(vine.sample_conditional(0, 3, ["a", "d"], [0.2, 0.9])[:, ::3], [[0.2, 0.9]] * 3)
     empty = mj.fit_vine(u, max_trees=0)
@@ -122,7 +128,9 @@ def test_a_failed_edge_is_reported_and_spoils_nothing(u, fit, monkeypatch):
         _vine_selection,
         "select",
         lambda problems, families, *others: (
-            [Choice(None, None, tuple(families))] if families[0].name == "gumbel_180" else select(problems, families, *others)
+            [Choice(None, None, tuple(families))]
+            if families[0].name == "gumbel_180"
+            else select(problems, families, *others)
         ),
     )
     with pytest.warns(mj.FitWarning, match=r"taken as independent: b,d\|c"):
@@ -150,7 +158,9 @@ def test_a_joint_model(tmp_path):
     fit.save(tmp_path / "joint.json")
     loaded = mj.load(tmp_path / "joint.json")
     assert_allclose(loaded.logpdf(y[:5]), fit.row_logliks()[:5])
-    assert loaded.total_risk(0.9, draws=20_000).value_at_risk == pytest.approx(np.quantile(y.sum(axis=1), 0.9), rel=0.04)
+    assert loaded.total_risk(0.9, draws=20_000).value_at_risk == pytest.approx(
+        np.quantile(y.sum(axis=1), 0.9), rel=0.04
+    )
     assert_allclose(loaded.simulate(0, 4, given={"c": 900.0})[:, 2], 900.0)
     for options in ({"method": "ml"}, {"truncated": [1.0] * 4}):
         with pytest.raises(NotImplementedError, match="vine"):
@@ -173,7 +183,7 @@ def test_compare_and_auto_take_the_vine(u):
 
 def test_plots(fit):
     labels = {text.get_text() for ax in mj.plots.vine_trees(fit).axes for text in ax.texts}
-    assert {"a", "b,c", "gumbel_90\n-0.50"} <= {label.replace("-0.49", "-0.50").replace("-0.51", "-0.50") for label in labels}
+    assert {"a", "b,c", f"gumbel_90\n{fit.edges.loc['b,c', 'tau']:.2f}"} <= labels
     assert len(mj.plots.vine_pairs(fit, trees=2).axes) == 5
     assert len(fit.plot().axes) == 4
 

@@ -24,7 +24,8 @@ def random_vine(dim, seed, pairs=PAIRS):
     generator, structure = np.random.default_rng(seed), mj.VineStructure.random(dim, seed)
     cycle = itertools.cycle(generator.permutation(len(pairs)))
     return mj.Vine(
-        structure, [[pairs[next(cycle)].rotate(90 * int(generator.integers(4))) for _ in tree] for tree in structure.trees]
+        structure,
+        [[pairs[next(cycle)].rotate(90 * int(generator.integers(4))) for _ in tree] for tree in structure.trees],
     )
 
 
