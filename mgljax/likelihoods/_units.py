@@ -79,21 +79,38 @@ class UnitChange(NamedTuple):
         shifts = tuple(own._replace(log_unit=-own.log_unit) for own in self.shifts)
         return UnitChange(shifts, tuple((part, 1.0 / unit) for part, unit in self.stretches)).coefficients(coefficients)
 
-    def estimate(self, fitted: Estimate) -> Estimate:
-        coefficients = self.coefficients(fitted.coefficients)
-        root, undetermined = fitted.cov_root.copy(), fitted.undetermined.copy()
+    def _root(self, fitted: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """That of a covariance, by the delta method."""
+        root = root.copy()
         for part, unit in self.stretches:
             root[part] *= unit
         for power, direction, shape, log_unit in self.shifts:
+            root[power] += log_unit * np.exp(-fitted[shape]) * np.outer(direction, root[shape])
+        return root
+
+    def estimate(self, fitted: Estimate) -> Estimate:
+        undetermined, smoothing = fitted.undetermined.copy(), fitted.smoothing
+        for power, direction, shape, log_unit in self.shifts:
             shift = log_unit * np.exp(-fitted.coefficients[shape])
-            root[power] += shift * np.outer(direction, root[shape])
             undetermined[power] |= undetermined[shape] & (direction != 0)
             if fitted.status and not abs(shift) < 0.9 * LOG_POWER.reach[1] and abs(log_unit) > 1:
                 raise ValueError(
                     "In this unit GLMGA's b, which is about y^(-1/sigma), lies beyond the range of floating-point "
                     f"numbers. Divide the values by {np.exp(log_unit):.0e}, or fit gb2, which contains this law."
                 )
-        return fitted._replace(coefficients=coefficients, cov_root=root, undetermined=undetermined)
+        if smoothing is not None:
+            penalty = smoothing.penalty.copy()
+            for part, unit in self.stretches:
+                penalty[part] /= unit * unit
+            smoothing = smoothing._replace(
+                penalty=penalty, bias_root=self._root(fitted.coefficients, smoothing.bias_root)
+            )
+        return fitted._replace(
+            coefficients=self.coefficients(fitted.coefficients),
+            cov_root=self._root(fitted.coefficients, fitted.cov_root),
+            undetermined=undetermined,
+            smoothing=smoothing,
+        )
 
 
 def typical_log(y: np.ndarray) -> float:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..base._checks import array_library, is_traced
 from ..base._display import Summary
+from ..base._links import IDENTITY, Link
 from ..formulas._design import Design
 from ..likelihoods._copula import CopulaLikelihood
 from ..solver._newton import Status
 from ..solver._problem import Solution
-from ._estimates import COVARIANCES, normal_score
+from ._estimates import COVARIANCES, normal_score, wald_limits
 from ._reporting import reported
 from ._sample import Term
 
@@ -31,6 +32,7 @@ class BatchFit:
     status_code: Any  # the position of each replicate's status in ``Status``
     family: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(metadata={"static": True})
+    _links: tuple[Link, ...] = field(default=(), metadata={"static": True})  # of each column of ``params``
 
     @property
     def names(self) -> list[str]:
@@ -59,8 +61,10 @@ class BatchFit:
 
     def conf_int(self, level: float = 0.95) -> Any:
         """Wald intervals, of shape (replicates, parameters, 2)."""
-        reach = normal_score(level) * self.se
-        return array_library(reach).stack([self.params - reach, self.params + reach], axis=-1)
+        reach, links = normal_score(level) * self.se, self._links or (IDENTITY,) * len(self._names)
+        limits = [wald_limits(link, self.params[..., k], reach[..., k]) for k, link in enumerate(links)]
+        library = array_library(reach)
+        return library.stack(limits, axis=-2) if limits else library.stack([reach, reach], axis=-1)
 
     def summary(self) -> Summary:
         """The spread of the converged estimates, and how many replicates ended in each way."""
@@ -96,4 +100,6 @@ def batch_result(likelihood: CopulaLikelihood, design: Design | None, solution: 
     cov = library.where(solution.undetermined[:, None] & np.eye(params.shape[1], dtype=bool)[None], np.inf, cov)
     names = tuple(name for term in terms for name in (term.design.names if term.design else [term.name]))
     se, n = library.sqrt(library.diagonal(cov, axis1=1, axis2=2)), library.broadcast_to(n, solution.loglik.shape)
-    return BatchFit(params, se, cov, solution.loglik, n, solution.steps, solution.status, likelihood.family.name, names)
+    links = tuple(IDENTITY if term.design else term.link for term in terms for _ in range(max(term.width, 1)))
+    family = likelihood.family.name
+    return BatchFit(params, se, cov, solution.loglik, n, solution.steps, solution.status, family, names, links)

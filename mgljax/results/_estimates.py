@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..base._checks import OPEN_UNIT, checked, warn
+from ..base._checks import OPEN_UNIT, array_library, checked, warn
 from ..base._display import Summarised, Summary, Table, show_number, show_p_value
 from ..base._links import Link
 from ..copulas._registry import Family
@@ -75,12 +75,16 @@ def normal_score(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + 0.5 * float(checked("level", level, OPEN_UNIT)))
 
 
-def _within_range(link: Link, value: np.float64, reach: float) -> np.ndarray:
+def wald_limits(link: Link, value: Any, reach: Any) -> Any:
+    """On a last axis. They are symmetric on the link scale, where ``reach`` is carried by the delta method."""
+    library = array_library(reach)
+    if link.lower == -math.inf:
+        return library.stack([value - reach, value + reach], axis=-1)
     with np.errstate(all="ignore"):
         eta = link.linear(value)
-        if np.isinf(eta) or np.isinf(reach):
-            return np.array([link.lower, link.upper])
-        return np.asarray(link.natural(eta + np.array([-1.0, 1.0]) * (reach / link.slope(eta))))
+        step, is_open = reach / link.slope(eta), library.isinf(eta) | library.isinf(reach)
+        ends = ((link.lower, eta - step), (link.upper, eta + step))
+        return library.stack([library.where(is_open, limit, link.natural(own)) for limit, own in ends], axis=-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -172,8 +176,8 @@ class Estimates(Summarised):
         reach, terms = normal_score(level) * self.se, self._fitted.terms
         limits = np.stack([self.params - reach, self.params + reach], axis=1)
         for term, part in zip(terms, term_slices(terms), strict=True):
-            if term.design is None and term.link.lower > -math.inf:
-                limits[part] = _within_range(term.link, np.float64(self.params[part.start]), reach[part.start])
+            if term.design is None:
+                limits[part] = wald_limits(term.link, np.float64(self.params[part.start]), reach[part.start])
         return limits
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
@@ -392,7 +396,7 @@ def result_fields(outcome: Outcome, copula: tuple[Family, int] | None = None) ->
             reported(terms, replicates.coefficients[replicates.usable], copula, False)[0], undetermined
         )
     if estimate.smoothing is not None and cov_type != "hessian":
-        both = np.hstack([root, jacobian @ penalty_root(terms, estimate.smoothing, sample, cov_type)])
+        both = np.hstack([root, jacobian @ penalty_root(terms, estimate.smoothing, sample)])
         root = np.linalg.qr(both.T, mode="r").T if np.isfinite(both).all() else np.full_like(root, np.nan)
     terms = with_smooth_fits(terms, estimate._replace(undetermined=undetermined), root, sample)
     later = costly_root and Deferred(lambda: jacobian @ costly_root())

@@ -13,7 +13,7 @@ from ._sample import Sample, Term, term_slices
 def _within_clusters(terms: tuple[Term, ...], smoothing: Smoothing, sample: Sample, clusters: np.ndarray) -> np.ndarray:
     """The model's own sampling variance for each random effect whose rows all lie in one cluster.
 
-    That cluster's scores cancel at the optimum, so their spread says nothing of it.
+    That cluster's scores cancel at the optimum, and a resample keeps its rows together, so neither shows this variance.
     """
     variances = np.zeros(len(smoothing.edf))
     for term, part in zip(terms, term_slices(terms), strict=True):
@@ -26,9 +26,9 @@ def _within_clusters(terms: tuple[Term, ...], smoothing: Smoothing, sample: Samp
     return variances
 
 
-def penalty_root(terms: tuple[Term, ...], smoothing: Smoothing, sample: Sample, cov_type: str) -> np.ndarray:
+def penalty_root(terms: tuple[Term, ...], smoothing: Smoothing, sample: Sample) -> np.ndarray:
     """A root of what a covariance from scores or from replicates lacks, on the link scale."""
-    if sample.clusters is None or cov_type == "bootstrap":
+    if sample.clusters is None:
         return smoothing.bias_root
     return np.hstack([smoothing.bias_root, np.diag(_within_clusters(terms, smoothing, sample, sample.clusters) ** 0.5)])
 

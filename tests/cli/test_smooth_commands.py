@@ -1,0 +1,30 @@
+import json
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mgljax as mj
+
+FIT = ("fit", "fires.csv", "--columns", "Building,Contents", "--family", "gaussian")
+
+
+def test_a_smooth_is_fitted_plotted_predicted_and_simulated(run, danish, tmp_path):
+    fires, text = danish.assign(month=danish["Date"].dt.month), "s(year, k=5) + s(month, bs='re')"
+    fires.to_csv("fires.csv", index=False)
+    report = json.loads(run(*FIT, "--formula", text, "--json", "--save", "model.json", "--plot-terms", "terms.svg"))
+    fit = mj.fit("gaussian", mj.pseudo_obs(fires[["Building", "Contents"]]), formula=text, data=fires, cov="rank")
+    assert report["edf"] == pytest.approx(fit.edf, abs=1e-3)
+    assert report["edf_by_term"] == pytest.approx(fit.edf_by_term, abs=1e-3)
+    assert "s(month), edf" in (tmp_path / "terms.svg").read_text()
+    new = pd.DataFrame({"year": [1975, 1985, 1999], "month": [1, 6, 99]})
+    new.to_csv("new.csv", index=False)
+    found = json.loads(run("predict", "model.json", "new.csv", "--json"))
+    assert_allclose([found[name] for name in ("estimate", "lower", "upper")], fit.predict(new, 0.95), atol=1e-4)
+    drawn = json.loads(run("simulate", "model.json", "new.csv", "--json", "--seed", 3))
+    assert_allclose(drawn["Contents"], fit.simulate(3, X_new=new)[:, 1], atol=1e-4)
+
+
+def test_plotting_terms_needs_a_formula(run):
+    with pytest.raises(RuntimeError, match="Give one, such as --formula"):
+        run(*FIT, "--plot-terms", "terms.png")
