@@ -61,15 +61,19 @@ def recovery() -> list[bool]:
     rows = [[name, f"{own[0] ** 0.5:.3f}", f"{own[1]:.1%}", f"{own[2]:.1f}"] for name, own in means.items()]
     publish(PAGE, "recovery", ["Data and errors", "RMSE of atanh rho", "95% bands cover", "Mean edf"], rows)
 
-    tests = []
+    tests, ratios = [], []
     for _ in range(REPLICATES):
         frame = {"x": rng.uniform(size=ROWS), "region": rng.integers(30, size=ROWS)}
         u = special.ndtr(scores(rng, np.full(ROWS, 0.5)))
         tests.append(mj.fit("gaussian", u, formula="s(x) + s(region, bs='re')", data=frame).term_tests())
+        curve = mj.fit("gaussian", u, formula="s(x)", data=frame)
+        ratios.append((curve.edf - 1, mj.diagnostics.likelihood_ratio_test(curve).p_value < 0.05))
     rows = [
-        [f"`{name}`", f"{own['edf'].median():.2f}", f"{(own['p_value'] < 0.05).mean():.1%}"]
+        [f"`{name}`, by `term_tests`", f"{own['edf'].median():.2f}", f"{(own['p_value'] < 0.05).mean():.1%}"]
         for name, own in pd.concat(tests).groupby("term", sort=False)
     ]
+    edfs, rejected = np.transpose(ratios)
+    rows.append(["`s(x)` alone, by `likelihood_ratio_test`", f"{np.median(edfs):.2f}", f"{rejected.mean():.1%}"])
     publish(PAGE, "flat", ["Term", "Median edf", "Rejected at 5%"], rows)
     covers = [0.92 <= own[1] <= 0.98 for name, own in means.items() if "ignored" not in name]
     return [means["Known margins"][0] ** 0.5 < 0.07, *covers]

@@ -129,6 +129,7 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
     if is_smooth or is_other_smooth:
         df = max(df, 1.0)  # a term that has shrunk away would otherwise make any gain significant
         notes.append(f"Approximate, as the data chose the smoothing: edf {fit.edf:.2f} against {other.edf:.2f}.")
+        notes.append("For curves it rejects about twice as often as it should; term_tests() keeps its level better.")
     return _chi_squared("Likelihood-ratio test", max(2.0 * gain, 0.0), df, *notes)
 
 

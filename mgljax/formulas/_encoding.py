@@ -152,7 +152,7 @@ def _columns(value: Numbers | Coded, reduced: bool) -> dict[str, np.ndarray]:
 def assemble(
     terms: Sequence[Term], values: Mapping[Factor, Numbers | Coded], rows: int, most: float = math.inf, spare: int = 0
 ) -> Assembly:
-    """The design, with ``spare`` columns of zeros after it. ``most`` stops an edited file from asking for a vast one."""
+    """The design, with ``spare`` columns of zeros after it. ``most`` stops an edited file asking for a vast one."""
 
     @cache
     def encoded(factor: Factor, reduced: bool) -> list[tuple[str, np.ndarray]]:

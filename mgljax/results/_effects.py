@@ -70,7 +70,8 @@ def smooth_notes(effects: list[Effect]) -> list[str]:
         if smooth.group:
             continue
         notes += [
-            f"In {smooth.call.label}, {factor.label} has a period of {np.ptp(axis.knots):.6g}, from {axis.knots[0]:.6g}."
+            f"In {smooth.call.label}, {factor.label} has a period of {np.ptp(axis.knots):.6g}, "
+            f"from {axis.knots[0]:.6g}."
             for factor, axis in zip(smooth.call.inputs, smooth.axes, strict=False)
             if axis.is_cyclic
         ]

@@ -26,7 +26,7 @@ from ._smoothing import penalty_root, with_smooth_fits
 if TYPE_CHECKING:
     import pandas as pd
 
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _LARGE_SHARE = 30, 0.05
 COVARIANCES = {
     "hessian": "hessian (observed information, which takes the model and any margins as known)",
     "sandwich": "sandwich (robust to a wrong model, with any margins taken as known)",
@@ -172,7 +172,7 @@ class Estimates(Summarised):
         return math.log(self.n) * (self.edf + self._other_parameters) - 2.0 * self.loglik
 
     def conf_int(self, level: float = 0.95) -> np.ndarray:
-        """Wald intervals, of shape (parameters, 2). A bounded constant's is made on its link scale, and stays in range."""
+        """Wald intervals, of shape (parameters, 2). A bounded constant's comes from its link scale, so is in range."""
         reach, terms = normal_score(level) * self.se, self._fitted.terms
         limits = np.stack([self.params - reach, self.params + reach], axis=1)
         for term, part in zip(terms, term_slices(terms), strict=True):
@@ -254,10 +254,22 @@ class Estimates(Summarised):
             f"AIC {self.aic:.2f}   BIC {self.bic:.2f}",
             *([f"Standard errors: {COVARIANCES[self.cov_type]}"] if names else []),
             *smooth_notes(effects),
+            *self._overfitting_notes(),
             *self._notes,
             self.message,
         ]
         return Summary.of_tables(self._title(), [table for table in tables if table.rows], notes)
+
+    def _overfitting_notes(self) -> list[str]:
+        """As in any maximum likelihood fit, a spread is estimated from residuals that the other terms have shrunk."""
+        terms = self._fitted.terms
+        share = max((term.edf for term in terms if term.design and term.design.smooths), default=0.0) / self.n
+        if len(terms) < 2 or not _LARGE_SHARE < share < 1:
+            return []
+        return [
+            f"The smooths use {share:.0%} of the rows' degrees of freedom, so a variance that is fitted beside them "
+            "can be too small by about that share, and their bands too narrow."
+        ]
 
     def _own_tables(self) -> tuple[list[Table], Collection[int]]:
         """Those that lead the summary, and the positions of the parameters that they show."""

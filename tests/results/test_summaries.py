@@ -57,6 +57,15 @@ def test_a_smooth_is_shown_as_one_term_with_advice_on_k(frame):
     assert "larger k" not in mj.fit_margin("normal", "y", "s(x, k=20)", data=frame).summary()
 
 
+def test_many_small_groups_bring_a_caution_on_the_spread(frame):
+    rng, pairs = np.random.default_rng(0), np.arange(100) // 2
+    fit = mj.fit_margin(
+        "normal", rng.normal(0, 2, 50)[pairs] + rng.normal(size=100), "s(id, bs='re')", data={"id": pairs}
+    )
+    assert f"use {(fit.edf - 1) / 100:.0%} of the rows' degrees of freedom" in fit.summary()
+    assert "of the rows' degrees" not in mj.fit_margin("normal", "y", "s(x)", data=frame).summary()
+
+
 def test_a_notebook_gets_the_same_cells_as_html(frame):
     fit = mj.fit_margin("normal", "y", "C(group, levels=['a', 'b', '<c>']) + s(x)", data=frame)
     coefficients, terms = ElementTree.fromstring(fit._repr_html_().replace("<br>", "<br/>")).findall("table")
