@@ -48,7 +48,7 @@ def margin_page(fit: MarginFit, seed: int) -> Figure:
     normal.scatter(-ndtri(beyond), ordered, **dots(len(order)))
     normal.axline((0, 0), slope=1, **REFERENCE_LINE)
     normal.set(xlabel="standard normal quantile", ylabel="residual", title="Quantile residuals")
-    histogram.hist(ndtr(ordered), 20, (0.0, 1.0), density=True, weights=shares, alpha=0.6)
+    histogram.hist(ndtr(ordered), 20, range=(0.0, 1.0), density=True, weights=shares, alpha=0.6)
     histogram.axhline(1.0, **REFERENCE_LINE)
     histogram.set(xlabel="fitted cdf at each row", ylabel="density", title="Probabilities, which should be uniform")
     tail.scatter(ndtr(-ordered), beyond, **dots(len(order)))

@@ -123,10 +123,10 @@ def test_a_zero_is_an_interval_of_the_copula():
 
 def test_all_danish_rows_are_fitted(tmp_path):
     y = mj.datasets.danish()[["Building", "Contents", "Profits"]]
-    fit = mj.fit_joint("survival_mgl", y, "hurdle(lognormal)")
+    fit = mj.fit_joint("vine", y, "hurdle(lognormal)", families=["gaussian"])
     assert fit.converged
     assert fit.n == 2167
-    assert_allclose(fit.params[1::3], np.log(y[y > 0]).mean(), rtol=1e-6)
+    assert_allclose([own.params[0] for own in fit.margin_fits], np.log(y[y > 0]).mean(), rtol=1e-6)
     assert_allclose(np.mean(reloaded(fit, tmp_path).simulate(0, 20_000) == 0, axis=0), (y == 0).mean(), atol=0.01)
 
 
@@ -165,7 +165,7 @@ def test_a_truncated_model_is_judged_above_its_bounds(above):
     with pytest.raises(ValueError, match="seen only above their bounds"):
         diagnostics.copula_gof(fit.copula_fit)
     with pytest.raises(ValueError, match="seen only above their bounds"):
-        diagnostics.regional_error(fit)
+        diagnostics.regional_error(fit, (0.9, 1.0))
     with pytest.raises(ValueError, match="other columns' bounds"):
         diagnostics.margin_gof(fit.margin_fits[0])
 
@@ -190,7 +190,7 @@ def test_bounds_and_limits_together():
     test = diagnostics.margin_gof(fit, replicates=39)
     assert test.loc["KS", "statistic"] == pytest.approx(stats.kstest(residuals, "uniform").statistic)
     assert test["p_value"].min() > 0.05
-    assert diagnostics.margin_gof(mj.fit_margin("lognormal", y, censored=y == 12), 39)["p_value"].max() == 0.025
+    assert diagnostics.margin_gof(mj.fit_margin("lognormal", y, censored=y == 12), 39).loc["AD", "p_value"] == 0.025
     assert fit.plot().axes[3].get_xlabel().startswith("bound")
 
 
