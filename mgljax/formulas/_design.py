@@ -90,9 +90,11 @@ class Design:
 
     def has_term_of(self, column: str | None) -> bool:
         """Whether this column is a term of its own, with fixed or random effects."""
-        parsed = None if self.formula is None else self.formula.parsed
-        terms = [] if parsed is None else [*parsed.terms, *(call for call in parsed.smooths if call.is_random)]
-        return any([factor.column for factor in term.factors] == [column] for term in terms)
+        if self.formula is None:
+            return False
+        parsed = self.formula.parsed
+        terms = [*(term.factors for term in parsed.terms), *(call.factors for call in parsed.smooths if call.is_random)]
+        return any([factor.column for factor in factors] == [column] for factors in terms)
 
     def without(self, columns: np.ndarray) -> Self:
         """With these columns of its curves left out."""

@@ -71,7 +71,7 @@ def _curve(fit: Estimates, effect: Effect, smooth: Smooth, level: float, ax: Axe
 
 def _surface(fit: Estimates, effect: Effect, smooth: Smooth, level: float, ax: Axes) -> None:
     """Paler where the band holds 0. A third variable is held at its middle knot."""
-    x, y = np.meshgrid(*(np.linspace(*axis.knots[[0, -1]], _SURFACE_POINTS) for axis in smooth.axes[:2]))
+    x, y = np.meshgrid(*(np.linspace(axis.knots[0], axis.knots[-1], _SURFACE_POINTS) for axis in smooth.axes[:2]))
     held = [float(np.median(axis.knots)) for axis in smooth.axes[2:]]
     columns = smooth.basis([x.ravel(), y.ravel(), *(np.full(x.size, value) for value in held)])
     estimate, lower, upper = (own.reshape(x.shape) for own in _band(fit, effect, columns, level))
