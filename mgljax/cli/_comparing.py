@@ -82,5 +82,5 @@ def run_cross_validate(arguments: SimpleNamespace) -> None:
         **{name: getattr(arguments, name) for name in ("folds", "cluster", "order", "weights", "ties", "seed")},
     ).reset_index()
     shown = list(table.columns.drop("message"))
-    failures = [f"{row.family}, {row.formula}: {row.message}" for row in table.itertuples() if row.message]
+    failures = [f"{row.family!s}, {row.formula!s}: {row.message!s}" for row in table.itertuples() if row.message]
     emit(table, arguments, Summary.of(inputs.title(), shown, table[shown].to_numpy().tolist(), failures))

@@ -58,7 +58,7 @@ class Inputs(NamedTuple):
     dropped: int
     losses: list[str]
     formulas: Formulas
-    marks: dict[str, pd.DataFrame]  # censored and truncated, where given, with the losses' column names
+    marks: dict[str, Any]  # censored and truncated, where given, with the losses' column names
 
     def title(self) -> str:
         left_out = f" ({self.dropped:,} left out for missing values)" if self.dropped else ""

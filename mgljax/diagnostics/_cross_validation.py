@@ -161,7 +161,7 @@ def cross_validate(
     folds, seed = whole_number("folds", folds, 1 if order is not None else 2), whole_number("seed", seed, 0)
     names = [families] if isinstance(families, str) else list(families)
     names = [name if is_auto(name) or is_vine(name) else resolve_family(name).name for name in names]
-    formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
+    formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
     models = {(name, _label(own)): own for name, own in itertools.product(names, formulas)}
     if not models:
         raise ValueError("Give at least one family and one formula; None stands for constant dependence.")

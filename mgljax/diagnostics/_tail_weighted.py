@@ -18,6 +18,7 @@ from ..results._joint import JointFit
 from ..runtime._progress import progress_bar
 from ..runtime._rows import map_rows
 from ..solver._bootstrap import Resampling
+from ..solver._single import solve
 from ._arguments import as_copula_fit, as_pair_copula, as_pairs
 
 _POWER = Domain(lambda k: (k >= 1) & (k <= 100), "lie between 1 and 100", 6.0)
@@ -81,7 +82,7 @@ def _of_refits(fit: Fit, resampling: Resampling, powers: np.ndarray, p: float, u
     sample, (likelihood, rows) = fitted(fit).training("A bootstrap"), copula_problem(fit)
     require_rank_intervals(sample, "bootstrap")
     start = fitted(fit).coefficients if fit.converged else None
-    draws, points = resampled_ranks(likelihood, rows, sample, resampling, start), _grid(p)[0]
+    draws, points = resampled_ranks(lambda own: solve(likelihood, own, start), rows, sample, resampling), _grid(p)[0]
     values = np.full((resampling.replicates, len(powers)), np.nan)
     for index in np.flatnonzero(draws.usable):
         h = map_rows(

@@ -81,7 +81,7 @@ def fit(
         raise TypeError(f"families are the candidates of family='auto', but family is {family!r}.")
     if is_vine(family):
         marks = {"X": X, "u_lower": u_lower, "weights": weights, "missing": missing, "ties": ties, "cluster": cluster}
-        errors = {"cov": None if cov == "hessian" else cov, "replicates": replicates, "seed": seed}
+        errors: dict[str, Any] = {"cov": None if cov == "hessian" else cov, "replicates": replicates, "seed": seed}
         return fit_vine(u, families, None, criterion, formula, data, **marks, **errors, progress=progress)
     sample = copula_sample(u, copula_predictors(X, formula), u_lower, weights, data, missing, cluster)
     caution = ranking_notes(sample) if cov in ("hessian", "sandwich") else ()

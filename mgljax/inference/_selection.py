@@ -106,7 +106,7 @@ def select(
         found = [(entry.likelihood.family, own) for entry, own in zip(contest, estimates, strict=True) if own]
         usable = [pair for pair in found if is_usable(pair[1])]
         best = max(usable, key=lambda pair: score(pair[1], price), default=(None, None))
-        choices.append(Choice(*best, tuple(family for family, own in found if not is_usable(own))))
+        choices.append(Choice(best[0], best[1], tuple(family for family, own in found if not is_usable(own))))
     return choices
 
 

@@ -188,7 +188,9 @@ class CopulaLikelihood:
     @cached_property
     def has_other_starts(self) -> bool:
         """Whether the family's likelihood may have several optima."""
-        return bool(self.family.kind.other_starts(np.full(1, 0.3), self.dim))
+        return (
+            bool(len(run_on_host(_starts_at_tau, (self.upright, self.dim), np.zeros(1))) > 1) if self._order else False
+        )
 
     def starts(self, means: np.ndarray) -> np.ndarray:
         """``start``, and after it on a first axis the family's other starts."""

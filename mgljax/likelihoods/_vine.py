@@ -45,7 +45,7 @@ class PairModel(NamedTuple):
     def arc(self, predictors: Sequence[np.ndarray], is_compiled: bool) -> Arc:
         """From the edge's first variable to its second."""
         ordered = self.likelihood().in_family_order(predictors)
-        free = np.broadcast_arrays(*(np.asarray(eta, working_dtype()) for eta in ordered))
+        free: Any = np.broadcast_arrays(*(np.asarray(eta, working_dtype()) for eta in ordered))
         first, second = self.family.signs(2).tolist()
         return Arc(*as_lines(self.family.build(free, 2)), (first, second), is_compiled)
 
@@ -104,7 +104,7 @@ def next_values(arcs: Mapping[Edge, Arc | None], values: Values, wanted: Collect
     """Those of a tree's outputs that are wanted. None stands for independence."""
     kernels = {arc.kernel(False) for arc in arcs.values() if arc is not None and arc.is_compiled and wanted}
     side_by_side([(kernel, kernel.make) for kernel in kernels])
-    found = {}
+    found: Values = {}
     for edge, arc in arcs.items():
         outputs, inputs = outputs_of(edge), [values[node] for node in inputs_of(edge)]
         sides = [side for side in (0, 1) if outputs[side] in wanted]

@@ -119,7 +119,7 @@ def _forward(
             sources = np.array([_source(node[0], side) for side in (0, 1)[-count:] if with_data], int)
             tangents[node] = _Tangent(sources, np.repeat(np.eye(count)[:, : len(sources), None], rows, axis=2))
     for tree in trees:
-        later, found = {}, []
+        later, found = dict[Node, _Tangent](), []
         for site in tree:
             inputs = [tangents[node] for node in inputs_of(site.edge)]
             if site.pair.is_independent:

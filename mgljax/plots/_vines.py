@@ -59,12 +59,12 @@ def draw_tree(fit: VineFit, level: int, ax: Axes) -> Axes:
             *places[link].T, color="C0" if edge["tau"] >= 0 else "C3", linewidth=0.6 + 5 * abs(edge["tau"]), alpha=0.6
         )
         text = f"{edge['family']}{'*' * edge['covariates']}\n{edge['tau']:.2f}"
-        ax.text(
-            *places[link].mean(axis=0), text, size=size - 1, bbox={"fc": "white", "ec": "none", "pad": 1}, **centred
+        ax.annotate(
+            text, places[link].mean(axis=0), size=size - 1, bbox={"fc": "white", "ec": "none", "pad": 1}, **centred
         )
     for node, place in zip(nodes, places, strict=True):
         label = plain(",".join(fit.columns[j] for j in sorted(node)))
-        ax.text(*place, label, size=size, bbox={"boxstyle": "round", "fc": "0.92", "ec": "0.5"}, **centred)
+        ax.annotate(label, place, size=size, bbox={"boxstyle": "round", "fc": "0.92", "ec": "0.5"}, **centred)
     ax.set_title(f"Tree {level + 1}")
     ax.margins(0.12)
     ax.set_axis_off()

@@ -10,7 +10,7 @@ from ._structure import VineStructure, as_structure, is_listing, position_of
 
 def by_pair(name: str, entries: Mapping[Any, Any], names: Sequence[str] | None, dim: int) -> dict[tuple[int, int], Any]:
     """Under the two variables that each edge joins, which no other edge of a vine does. Keys may be labels too."""
-    found = {}
+    found: dict[tuple[int, int], Any] = {}
     for key, value in entries.items():
         listed = [own.strip() for own in key.partition("|")[0].split(",")] if isinstance(key, str) else key
         if not is_listing(listed) or len(listed) < 2:

@@ -91,7 +91,8 @@ def _scanned(banks: Sequence[Bank], seats: Sequence[Seat], plan: Plan, inputs: A
     room = jnp.zeros((plan.slots + 1 - len(inputs), *inputs.shape[1:]), inputs.dtype)
     state = jnp.zeros(inputs.shape[-1], inputs.dtype), jnp.concatenate([inputs, room])
     if plan.steps:
-        state = lax.scan(advance, state, (np.array(numbers, np.int32), np.array(signs, inputs.dtype)))[0]
+        steps: Any = np.array(numbers, np.int32), np.array(signs, inputs.dtype)
+        state = lax.scan(advance, state, steps)[0]
     return state[0], state[1][np.array(plan.outputs, int)]
 
 

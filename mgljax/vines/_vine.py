@@ -50,7 +50,7 @@ class Vine(Copula):
     _seats: tuple[Seat, ...]
     _poses: tuple[Pose, ...]
 
-    def __init__(self, structure: Any, pairs: Sequence[Sequence[Copula]] | Mapping[Any, Copula]) -> None:  # type: ignore[assignment]
+    def __init__(self, structure: Any, pairs: Sequence[Sequence[Copula]] | Mapping[Any, Copula]) -> None:
         structure, listed = placed_pairs(structure, pairs)
         banks: dict[tuple[PairForm, tuple[int, ...]], list[dict[str, Any]]] = {}
         seats, poses = [], []

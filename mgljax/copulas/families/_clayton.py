@@ -78,10 +78,7 @@ class Clayton(Frailty):
 
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """h = (1 + share)^-(index + 1/theta), with 1 plus the earlier generators as the base."""
-        if self.dim == 2:
-            log_base = self.theta * softplus(-z[0])
-        else:
-            log_base = softplus(self._log_earlier_total(z, index))
+        log_base = self.theta * softplus(-z[0]) if self.dim == 2 else softplus(self._log_earlier_total(z, index))
         log_power = log(jnp.asarray(index, z.dtype) + reciprocal(self.theta))
         return Conditioning(log_base, lambda share: log_power + log_softplus(share), lambda depth: depth - log_power)
 
