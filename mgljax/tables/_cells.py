@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
+INVISIBLE = " \t\r\n\xa0\u202f\u200b\u3000\ufeff"
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _UNIT = r"(?:[$€£¥%]|kr\.?|USD|EUR|GBP|DKK|SEK|NOK|CHF|JPY|CNY|CAD|AUD)?"
 _AMOUNT = re.compile(

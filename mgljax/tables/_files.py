@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..base._checks import one_of, whole_number
-from ._grids import LARGEST_FILE, text_grid
+from ._grids import LARGEST_FILE, Text, read_text
 from ._parquet import Parquet
 from ._sheet import Options, Sheet, loose
 from ._workbooks import workbook_grids
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LATEST_HEADER = 200
 
 
 class Table:
@@ -83,11 +85,26 @@ class Table:
         )
 
 
+def _long_sheet(text: Text, wanted: Sequence[str], options: Options) -> Sheet | None:
+    parts = text.ends_and_body(options.skip_footer or 0) if (options.header_line or 0) < _LATEST_HEADER else None
+    if parts is None:
+        return None
+    from ._long_sheet import LongSheet
+
+    source = str(text.path)
+    sheet = LongSheet(source, *parts, wanted, options, lambda: Sheet(source, text.grid(), wanted, options))
+    return sheet if len(sheet.names) == len(parts[1].columns) else None
+
+
 def _find_sheet(path: Path, content: bytes, wanted: Sequence[str], options: Options) -> Sheet:
     if content.startswith(b"PK\x03\x04"):
         grids = workbook_grids(path, content, options.sheet)
     else:
-        grid = text_grid(path, content, options.encoding, options.delimiter)
+        text = read_text(path, content, options.encoding, options.delimiter)
+        if (long := _long_sheet(text, wanted, options)) is not None:
+            long.check_rows()
+            return long
+        grid = text.grid()
         grids = {"": grid} if grid.rows else {}
     if not grids:
         raise ValueError(f"{path} is empty.")

@@ -4,12 +4,16 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from io import StringIO
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ._cells import INVISIBLE
+
+if TYPE_CHECKING:
+    from ._body import Body
 
 LARGEST_FILE, MOST_CELLS = 1 << 30, 200_000_000
 _MARKS = (
@@ -19,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS, _SAMPLED_LINES = "\t;|,", 200
-_INVISIBLE = " \t\r\n\xa0\u202f\u200b\u3000\ufeff"
+_HEAD_LINES = 2500  # more than a sheet looks at to find its header and its decimal mark
 
 
 @dataclass
@@ -35,7 +39,7 @@ class Grid:
     uncalculated: list[tuple[int, int]] = field(default_factory=list)  # formulas that have no stored value
 
     def add(self, line: int, cells: list[Any]) -> None:
-        row = [cell.strip(_INVISIBLE) if isinstance(cell, str) else cell for cell in cells]
+        row = [cell.strip(INVISIBLE) if isinstance(cell, str) else cell for cell in cells]
         if row.count("") < len(row):
             self.lines.append(line)
             self.rows.append(row)
@@ -77,7 +81,66 @@ def _detect_delimiter(text: str) -> str:
     return max(_DELIMITERS, key=agreement)
 
 
-def text_grid(path: Path, content: bytes, encoding: str | None, delimiter: str | None) -> Grid:
+class Text(NamedTuple):
+    """A decoded file."""
+
+    path: Path
+    content: str
+    delimiter: str
+    encoding_unknown: bool
+
+    def _add_rows(self, grid: Grid, text: str, first_line: int) -> int:
+        """Gives the number of the line after them."""
+        delimiter, line = re.escape(self.delimiter), first_line
+        # Strict quoting catches a quote that never closes, so spaces after a closing one go first.
+        tidy = re.sub(rf'(?<=[^"{delimiter}\s]") +(?={delimiter}|\r|\n|$)', "", text) if '" ' in text else text
+        reader = csv.reader(StringIO(tidy, newline=None), delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            for row in reader:
+                grid.add(line, row)
+                line = first_line + reader.line_num
+        except csv.Error as error:
+            raise _invalid(self.path, line, error) from None
+        return line
+
+    def grid(self) -> Grid:
+        grid = Grid(delimiter=self.delimiter, encoding_unknown=self.encoding_unknown)
+        self._add_rows(grid, self.content, 1)
+        return grid
+
+    def ends_and_body(self, footer: int) -> "tuple[Grid, Body] | None":
+        """For a long, regular file: its first and last rows, and all between them."""
+        text, grid = self.content, Grid(delimiter=self.delimiter, encoding_unknown=self.encoding_unknown)
+        start, stop = 0, len(text)
+        for _ in range(_HEAD_LINES):
+            if not (start := text.find("\n", start) + 1):
+                return None
+        for _ in range(_SAMPLED_LINES + min(footer, _HEAD_LINES)):
+            stop = max(text.rfind("\n", start, stop), start)
+        if stop - start < start or self.delimiter not in _DELIMITERS:
+            return None
+        from ._body import Body
+
+        try:
+            line = self._add_rows(grid, text[:start], 1)
+            head = len(grid.rows)
+            is_full = head > _HEAD_LINES - _SAMPLED_LINES
+            body = Body.parse(text[start : stop + 1], self.delimiter, len(grid.rows[-1]), line) if is_full else None
+            if body is None or not len(body.lines):
+                return None
+            self._add_rows(grid, text[stop + 1 :], line + body.line_count)
+        except ValueError:  # a cut fell within quotation marks, or the whole file will show the fault
+            return None
+        return (grid, body) if len(grid.rows) - head > footer else None
+
+
+def _invalid(path: Path, line: int, error: csv.Error) -> ValueError:
+    return ValueError(
+        f"{path}, line {line}: this is not valid CSV ({error}). Look for a quotation mark without its partner."
+    )
+
+
+def read_text(path: Path, content: bytes, encoding: str | None, delimiter: str | None) -> Text:
     text, unknown = _decode(path, content, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
@@ -87,28 +150,7 @@ def text_grid(path: Path, content: bytes, encoding: str | None, delimiter: str |
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"The delimiter must be one character, or 'tab', but it is {delimiter!r}.")
-    line = 1
-
-    def records(delimiter: str) -> Iterator[tuple[int, list[str]]]:
-        nonlocal line
-        # Strict quoting catches a quote that never closes, so spaces after a closing one go first.
-        tidy = (
-            re.sub(rf'(?<=[^"{re.escape(delimiter)}\s]") +(?={re.escape(delimiter)}|\r|\n|$)', "", text)
-            if '" ' in text
-            else text
-        )
-        reader = csv.reader(StringIO(tidy, newline=None), delimiter=delimiter, skipinitialspace=True, strict=True)
-        for row in reader:
-            yield line, row
-            line = reader.line_num + 1
-
     try:
-        delimiter = delimiter or _detect_delimiter(text)
-        grid = Grid(delimiter=delimiter, encoding_unknown=unknown)
-        for number, row in records(delimiter):
-            grid.add(number, row)
-        return grid
+        return Text(path, text, delimiter or _detect_delimiter(text), unknown)
     except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {line}: this is not valid CSV ({error}). Look for a quotation mark without its partner."
-        ) from None
+        raise _invalid(path, 1, error) from None

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,28 @@ def _is_data(row: list[Any]) -> bool:
     return any(read_amount(cell) is not None or looks_like_date(cell) for cell in row)
 
 
+class Cells(NamedTuple):
+    """A column: its cells, or with ``codes`` its distinct cells in the order of their first rows."""
+
+    values: list[Any]
+    codes: np.ndarray | None = None
+
+    def counts(self) -> list[int]:
+        return [1] * len(self.values) if self.codes is None else np.bincount(self.codes).tolist()
+
+    def first_row(self, position: int) -> int:
+        return position if self.codes is None else int(np.argmax(self.codes == position))
+
+    def by_row(self, results: Any) -> Any:
+        """From one result for each of the values."""
+        if self.codes is None:
+            return results
+        import pandas as pd
+
+        is_text = isinstance(results, list)
+        return pd.Series(results).iloc[self.codes].reset_index(drop=True) if is_text else results[self.codes]
+
+
 class Sheet:
     """Columns are typed on demand, so that one which is not used cannot stop the reading."""
 
@@ -89,6 +111,7 @@ class Sheet:
         last = max(below[: max(len(below) - (options.skip_footer or 0), 0)], default=self._header_line)
         end = bisect_right(grid.lines, last)
         self.lines, self.rows = grid.lines[header + 1 : end], grid.rows[header + 1 : end]
+        self._row_lines = self.lines
         self._uncalculated = [place for place in grid.uncalculated if self._header_line <= place[0] <= last]
         if last == self._header_line:
             raise ValueError(f"{source} has no rows below its header, on line {self._header_line}.")
@@ -128,7 +151,7 @@ class Sheet:
             self._refuse_totals()
         if self.grid.delimiter is None:
             return
-        for line, row in zip(self.lines, self.rows, strict=True):
+        for line, row in zip(self._row_lines, self.rows, strict=True):
             if len(row) < self._width or any(row[len(self.names) :]):
                 raise ValueError(
                     f"{self.source}, line {line}: there are {len(row)} fields, but the header has {self._width}. "
@@ -152,11 +175,14 @@ class Sheet:
                 f"{more}. {_RECALCULATE}, or leave out closing rows (--skip-footer, skip_footer=)."
             )
 
-    def _cells(self, index: int, most: int | None = None) -> list[Any]:
+    def _cells(self, index: int) -> Cells:
+        return Cells(self._listed(index))
+
+    def _listed(self, index: int, most: int | None = None) -> list[Any]:
         return [row[index] if index < len(row) else "" for row in self.rows[:most]]
 
     def is_dates(self, index: int) -> bool:
-        cells = [cell for cell in self._cells(index, _SAMPLED_ROWS) if not is_missing(cell)]
+        cells = [cell for cell in self._listed(index, _SAMPLED_ROWS) if not is_missing(cell)]
         return 2 * sum(looks_like_date(cell) and read_amount(cell) is None for cell in cells) > len(cells)
 
     @cached_property
@@ -164,13 +190,27 @@ class Sheet:
         marks = {shown_mark(read_amount(cell)) for row in self.rows[: 10 * _SAMPLED_ROWS] for cell in row} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def _numbers(self, cells: list[Any], declared: bool) -> np.ndarray | None:
+    def _require_no_total(self, values: np.ndarray) -> None:
+        above = np.nansum(values[:-1])
+        is_total = np.count_nonzero(values[:-1]) > 5 and above and math.isclose(values[-1], above, rel_tol=1e-6)
+        if is_total and self.options.skip_footer is None:
+            self._refuse_totals()
+
+    @staticmethod
+    def _are_whole(values: np.ndarray) -> bool:
+        return bool(np.all((values == np.floor(values)) & (np.abs(values) < 2**53)))
+
+    def _numbers(self, column: Cells, declared: bool) -> np.ndarray | None:
+        cells, marks, numbers, filled = column.values, Counter[str](), 0, 0
         read = {cell: read_amount(cell) for cell in set(cells)}
         amounts = [read[cell] for cell in cells]
-        numbers, missing = len(cells) - amounts.count(None), sum(map(is_missing, cells))
-        if not declared and 2 * numbers < len(cells) - missing:
+        for cell, amount, count in zip(cells, amounts, column.counts(), strict=True):
+            numbers += count * (amount is not None)
+            filled += count * (amount is not None or not is_missing(cell))
+            if shown := shown_mark(amount):
+                marks[shown] += count
+        if not declared and 2 * numbers < filled:
             return None
-        marks = Counter(filter(None, map(shown_mark, amounts)))
         mark = self.options.decimal or (marks.most_common(1)[0][0] if marks else self._mark_elsewhere)
         if (
             mark is None
@@ -179,15 +219,8 @@ class Sheet:
         ):
             mark = "."
         values = to_numbers(cells, amounts, mark)
-        above = np.nansum(values[:-1])
-        if (
-            self.options.skip_footer is None
-            and np.count_nonzero(values[:-1]) > 5
-            and above
-            and math.isclose(values[-1], above, rel_tol=1e-6)
-        ):
-            self._refuse_totals()
-        if np.all((values == np.floor(values)) & (np.abs(values) < 2**53)):
+        self._require_no_total(column.by_row(values))
+        if self._are_whole(values):
             return values.astype(np.int64)
         with suppress(ValueError, OverflowError):  # long whole numbers keep their last digits
             return np.array([int(str(cell)) for cell in cells], np.int64)
@@ -219,48 +252,53 @@ class Sheet:
         return [texts[cell] or None for cell in cells]
 
     @contextmanager
-    def _reading(self, index: int) -> Iterator[list[Any]]:
-        """A column's cells, with any fault in them reported by its line."""
+    def _reading(self, index: int, column: Cells) -> Iterator[list[Any]]:
+        """A column's values, with any fault in them reported by its line."""
         self._require_values(index)
-        cells = self._cells(index)
         try:
-            yield cells
+            yield column.values
         except CellError as error:
             raise ValueError(
-                f"{self.source}, line {self.lines[error.position]}, column {self.names[index]!r}: "
-                f"{cells[error.position]!r} {error}."
+                f"{self.source}, line {self.lines[column.first_row(error.position)]}, column {self.names[index]!r}: "
+                f"{column.values[error.position]!r} {error}."
             ) from None
 
     def text(self, index: int) -> list[str | None]:
-        with self._reading(index) as cells:
-            return self._text(cells, self.names[index], verbatim=False)
+        with self._reading(index, column := self._cells(index)) as cells:
+            return column.by_row(self._text(cells, self.names[index], verbatim=False))
+
+    def _typed(self, index: int, column: Cells) -> Any:
+        name, form, cells = self.names[index], self.options.date_format, column.values
+        kind = self.options.kind_of(name)
+        if kind == "text":
+            return self._text(cells, name, verbatim=True)
+        if kind == "dates" or self.is_dates(index):
+            return to_dates(cells, "excel1904" if form == "excel" and self.grid.counts_from_1904 else form)
+        numbers = self._numbers(column, declared=loose(name) in map(loose, self.options.numbers))
+        if numbers is None:
+            return self._text(cells, name, verbatim=False)
+        if kind is None and (loss := lost_as_numbers(cells, numbers)):
+            warnings.warn(
+                f"{self.source}, column {name!r} is read as text, because as numbers {loss}. "
+                "Say which it holds (--text, text= or --numbers, numbers=).",
+                stacklevel=2,
+            )
+            return self._text(cells, name, verbatim=True)
+        return numbers
 
     def column(self, index: int) -> Any:
-        name, form = self.names[index], self.options.date_format
-        kind = self.options.kind_of(name)
-        with self._reading(index) as cells:
-            if kind == "text":
-                return self._text(cells, name, verbatim=True)
-            if kind == "dates" or self.is_dates(index):
-                return to_dates(cells, "excel1904" if form == "excel" and self.grid.counts_from_1904 else form)
-            numbers = self._numbers(cells, declared=loose(name) in map(loose, self.options.numbers))
-            if numbers is None:
-                return self._text(cells, name, verbatim=False)
-            if kind is None and (loss := lost_as_numbers(cells, numbers)):
-                warnings.warn(
-                    f"{self.source}, column {name!r} is read as text, because as numbers {loss}. "
-                    "Say which it holds (--text, text= or --numbers, numbers=).",
-                    stacklevel=2,
-                )
-                return self._text(cells, name, verbatim=True)
-            return numbers
+        with self._reading(index, column := self._cells(index)):
+            return column.by_row(self._typed(index, column))
+
+    def _written(self, index: int) -> list[Any]:
+        pairs = zip(self._row_lines, self._listed(index), strict=True)
+        return [self.grid.written.get((line, index), cell) for line, cell in pairs]
 
     def as_written(self, index: int) -> Any:
         """Nothing is trimmed or converted, and only an empty cell is missing."""
         import pandas as pd
 
-        with self._reading(index) as cells:
-            shown = [self.grid.written.get((line, index), cell) for line, cell in zip(self.lines, cells, strict=True)]
+        with self._reading(index, Cells(self._written(index))) as shown:
             self._require_encoding(shown)
         kinds = {type(cell) for cell in shown if cell != ""}
         typed = kinds <= {int, float} or kinds in ({datetime}, {bool})
