@@ -26,6 +26,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/selection.py
 	$(BIN)/python benchmarks/vines.py
+	$(BIN)/python benchmarks/smooths.py speed
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

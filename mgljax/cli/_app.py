@@ -138,6 +138,7 @@ def study(
     ] = None,
     fit_family: Annotated[str | None, typer.Option(help="The family to fit, if not the true one.")] = None,
     margins: Annotated[str, typer.Option(help="known or ranks.")] = "known",
+    cov: Annotated[str, typer.Option(help="hessian, sandwich, or with --margins ranks, rank.")] = "hessian",
     dtype: Annotated[str | None, typer.Option(help="float64 or float32.")] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="A folder in which to keep finished replicates, and from which to resume.")

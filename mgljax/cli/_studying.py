@@ -17,7 +17,7 @@ from ._writing import check_target, emit
 def _settings(arguments: SimpleNamespace) -> dict[str, Any]:
     settings = {
         name: getattr(arguments, name)
-        for name in ("family", "reps", "seed", "fit_family", "margins", "dtype", "chunk_size")
+        for name in ("family", "reps", "seed", "fit_family", "margins", "cov", "dtype", "chunk_size")
     }
     for name, kind in (("beta", float), ("n", int), ("dim", int)):
         values = [as_number(f"--{name}", item, kind) for item in split_list(getattr(arguments, name))]

@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from ..base._links import Link, domain_of
 from ..base._parametric import Parameter, Parametric
+from ..runtime._sharding import scan
 from ..special._elementary import log_probability_between, log_sigmoid
 from ..special._fusion import stored
 from ..special._quadrature import log_integral
@@ -128,7 +129,7 @@ class Kernels(Parametric):
             root = increasing_root(lambda value: self.conditional_logit(with_value(value), index) - w[index], w[index])
             return with_value(root), None
 
-        return lax.scan(solve, w, jnp.arange(1, self.dim))[0]
+        return scan(solve, w, jnp.arange(1, self.dim))[0]
 
     def sample_logits(self, key: Array, rows: int, dtype: Any) -> Array:
         """Optional for a family: draws of shape (dim, rows), by default from inversion."""

@@ -1,5 +1,6 @@
 """Fit one model to many data sets."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..runtime._rows import under_trace
 from ..solver._batches import solve_batch, solve_traced
 from ..solver._problem import Rows
 from ..tables._frames import as_matrix, in_matching_order, is_tabular
+from ._contest import highest_optimum
 from ._inputs import check_probabilities, require_independent_columns
 
 
@@ -51,7 +53,8 @@ def fit_batch(
 
     ``X`` has shape (n, k) or (R, n, k), and ``weights`` (n,) or (R, n); the arguments are otherwise those of
     ``fit``. A replicate that fails or ends on a boundary says so in its ``status``, and spoils no other.
-    The call can be traced by ``jit``; there a replicate with bad values gets the status "invalid".
+    The call can be traced by ``jit``; there a replicate with bad values gets the status "invalid", and a
+    family that may have several maxima is fitted from its first start alone.
     """
     upper, lower = as_real("u", u), None if u_lower is None else as_real("u_lower", u_lower)
     if np.ndim(upper) != 3 or not upper.size:
@@ -84,6 +87,8 @@ def fit_batch(
             _warn_of_ties(upper)
 
     likelihood = CopulaLikelihood(resolve_family(family), dim, design is not None, intervals)
+    if not likelihood.links():
+        raise ValueError(f"The {likelihood.family.name} copula has no parameter to fit to a batch. Choose another.")
     problem = likelihood.table_problem(len(design.names) if design else 0)
     if rows <= max(problem.size, 2):
         raise ValueError(
@@ -96,7 +101,8 @@ def fit_batch(
         return Rows(data, (*designs, *[None] * (len(problem.widths) - len(designs))), own)
 
     if under_trace((upper, lower, covariates, counts)):
-        solution = solve_traced(problem, source(slice(None)), replicates, dtype)
+        solution = solve_traced(problem, source(slice(None)), dtype)
     else:
-        solution = solve_batch(problem, source, replicates, rows, dtype, progress)
+        singly = partial(highest_optimum, likelihood) if likelihood.has_other_starts else None
+        solution = solve_batch(problem, source, replicates, rows, dtype, progress, singly)
     return batch_result(likelihood, design, solution, counts.sum(axis=1))

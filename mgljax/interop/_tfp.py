@@ -1,5 +1,6 @@
 """The TensorFlow Probability adapter."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
 from ..base._checks import common_dtype
-from ..base._parametric import batch_shape
+from ..base._parametric import batch_shape, map_parameters
 from ..copulas._copula import Copula
 from ._sampling import sample_with_shape
 
@@ -29,6 +30,16 @@ class CopulaDistribution(tfp.distributions.AutoCompositeTensorDistribution):  # 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
         return {"copula": tfp.util.BatchedComponentProperties()}
+
+    def __getitem__(self, index: Any) -> "CopulaDistribution":
+        batch = self._batch_shape()
+        chosen = jnp.arange(math.prod(batch)).reshape(batch)[index]
+
+        def sliced(value: Any, event_ndim: int) -> Array:
+            event = jnp.shape(value)[jnp.ndim(value) - event_ndim :]
+            return jnp.broadcast_to(value, batch + event).reshape(-1, *event)[chosen]
+
+        return CopulaDistribution(map_parameters(self.copula, sliced), self.parameters["name"])
 
     def _batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self.copula)

@@ -164,7 +164,7 @@ class CopulaLikelihood:
         return [values[self._order.index(index)] for index in range(len(self._order))]
 
     def table_problem(self, covariates: int) -> TableProblem:
-        return TableProblem(self, (covariates, *[0] * (len(self._order) - 1)))
+        return TableProblem(self, (covariates, *[0] * len(self._order))[: len(self._order)])
 
     def statistics(self, data: Any) -> Any:
         library = array_library(data)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ..base._checks import whole_number
 from ..base._links import LOG, LOGIT, Link
+from ..runtime._sharding import while_loop
 from ..special._beta_cdf import beta_logit_cdf
 from ..special._elementary import epsilon, far_logit, log, log1p, log_probability_between, logit, reciprocal
 from ..special._gamma import log_beta, log_gamma, log_gamma_excess
@@ -61,7 +62,7 @@ class Count(Margin):
             count, short, enough = state
             return (count < _MAX_BISECTIONS) & jnp.any(enough - short > 1.0 + epsilon(z) * short)
 
-        return lax.while_loop(unfinished, narrow, (jnp.int32(0), jnp.full_like(z, -1.0), jnp.full_like(z, jnp.inf)))[2]
+        return while_loop(unfinished, narrow, (jnp.int32(0), jnp.full_like(z, -1.0), jnp.full_like(z, jnp.inf)))[2]
 
     def _moment_between(self, order: int, lower: Array, upper: float, log_scale: Array | float = 0.0) -> Array:
         """E[Y^order; lower < Y <= upper] / exp(log_scale), from the factorial moments."""

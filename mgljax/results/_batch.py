@@ -33,6 +33,7 @@ class BatchFit:
     family: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(metadata={"static": True})
     _links: tuple[Link, ...] = field(default=(), metadata={"static": True})  # of each column of ``params``
+    cov_type: str = field(default="hessian", metadata={"static": True})
 
     @property
     def names(self) -> list[str]:
@@ -75,7 +76,7 @@ class BatchFit:
             if good.sum() > 1
             else []
         )
-        notes = [f"Standard errors: {COVARIANCES['hessian']}", count_statuses(self.status)]
+        notes = [f"Standard errors: {COVARIANCES[self.cov_type]}", count_statuses(self.status)]
         return Summary.of(f"{len(good):,} fits of the {self.family} copula", ["", "mean", "sd", "mean se"], rows, notes)
 
     def __repr__(self) -> str:

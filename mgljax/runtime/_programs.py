@@ -16,6 +16,7 @@ from ._interpreter import HostProgram, translate
 from ._keys import ForeignCode, describe, entry_key
 from ._operations import ROWS, Unsupported
 from ._progress import announced
+from ._sharding import without_mesh
 from ._threads import in_threads, on_cpu
 
 Made = TypeVar("Made")
@@ -81,7 +82,8 @@ def _once(key: Any, make: Callable[[], Made]) -> Made:
         pass
     with _locks.setdefault(key, threading.Lock()):
         if key not in _made:
-            _made[key] = make()
+            with without_mesh():
+                _made[key] = make()
     return _made[key]
 
 

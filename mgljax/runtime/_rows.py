@@ -21,6 +21,7 @@ from ..base._checks import is_traced, working_dtype
 from ..base._parametric import Model, map_parameters
 from ._interpreter import HostProgram
 from ._programs import ONE_CORE, QUICK_TO_COMPILE, Signature, compiled, interpreted
+from ._sharding import over_shards, varying_alike
 from ._threads import in_threads, on_cpu
 
 _CACHE_ELEMENTS, _HOST_ELEMENTS = 8192, 1 << 15
@@ -128,6 +129,13 @@ def _map_on_device(
     return jax.tree.map(lambda r: jnp.moveaxis(r, 0, -2).reshape(*r.shape[1:-1], -1)[..., :rows], results)
 
 
+def _on_device(kernel: Callable[..., Any], options: tuple[Any, ...], size: int, heavy: bool, arguments: Any) -> Any:
+    arguments = varying_alike(arguments)
+    if _row_count(arguments) <= 4 * size:
+        return _call(kernel, options, arguments)
+    return _map_on_device(kernel, options, size, heavy, arguments)
+
+
 def _joined(pieces: list[Any], rows: int) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :rows], *pieces)
 
@@ -183,10 +191,7 @@ def map_rows(
         shapes = jax.eval_shape(partial(_call, kernel, options), one_row)
         return jax.tree.map(lambda shape: np.empty((*shape.shape[:-1], 0), shape.dtype), shapes)
     if under_trace(arguments) or not on_cpu():
-        if rows <= 4 * size:
-            return _call(kernel, options, arguments)
-        return _map_on_device(kernel, options, size, cost > _LIGHT_COST, arguments)
-
+        return over_shards(partial(_on_device, kernel, options, size, cost > _LIGHT_COST), arguments, -1)
     arguments = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), arguments)
     if is_short_one_off(rows * cost) and (program := interpreted(Signature.of(kernel, options, arguments))):
         return _map_on_host(program, jax.tree.leaves(arguments), rows, cost)

@@ -1,6 +1,7 @@
 """Pack many data sets into tables of a few standard shapes, and fit them on every core."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from ..runtime._blocks import block_rows
 from ..runtime._programs import run_compiled
 from ..runtime._progress import progress_bar
 from ..runtime._rows import aligned_empty, bucket, power_at_most, working_elements
+from ..runtime._sharding import over_shards, varying_alike
 from ..runtime._threads import core_count, in_threads, on_cpu
 from ._fused import jitted_solve_tables, solve_tables
 from ._newton import Status
@@ -70,6 +72,16 @@ def _concatenate(pieces: Sequence[Solution]) -> Solution:
     return Solution(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
+def needs_retry(status: np.ndarray) -> np.ndarray:
+    return np.isin(status, (Status.FAILED.code, Status.MAX_ITERATIONS.code))
+
+
+def is_improved(solution: Solution, index: int, second: Solution) -> bool:
+    """Whether a batch of one should take a replicate's place."""
+    was_usable, is_usable = solution.status[index] <= Status.BOUNDARY.code, second.status[0] <= Status.BOUNDARY.code
+    return bool(is_usable if is_usable != was_usable else second.loglik[0] > solution.loglik[index])
+
+
 def solve_batch(
     problem: TableProblem,
     source: Callable[[slice], Rows],
@@ -77,26 +89,30 @@ def solve_batch(
     rows: int,
     dtype: Any,
     progress: bool | None = False,
+    singly: Callable[[Rows], Estimate] | None = None,
 ) -> Solution:
-    """Fit the concrete data sets that ``source`` gives. Where the fused program fails, the single fit has a try."""
+    """Fit the concrete data sets that ``source`` gives. Where the fused program fails, the single fit has a try.
+
+    ``singly`` takes the place of both, for a model that one search does not settle.
+    """
     layout = plan(problem, rows, replicates)
     step = min(layout.replicates, -(-replicates // core_count())) if on_cpu() else layout.replicates
 
     def alone(batch: Rows, index: int) -> Solution:
         own = batch.map(lambda array: np.asarray(array[index % len(array)], np.float64))
-        return as_solution(solve(problem.likelihood, own), dtype)
+        return as_solution(singly(own) if singly else solve(problem.likelihood, own), dtype)
 
     def run(first: int) -> Solution:
         count = min(step, replicates - first)
         batch = source(slice(first, first + count))
-        if problem.has_many_predictors:
+        if problem.has_many_predictors or singly:
             return _concatenate([alone(batch, index) for index in range(count)])
         tables, sizes = _pack(problem, layout, batch, count, dtype), np.array([count, rows], np.int32)
         found = run_compiled(solve_tables, (problem, layout.block, layout.side_by_side), tables, sizes)
         solution = Solution(*(np.array(part)[:count] for part in found))
-        for index in np.flatnonzero(np.isin(solution.status, (Status.FAILED.code, Status.MAX_ITERATIONS.code))):
+        for index in np.flatnonzero(needs_retry(solution.status)):
             second = alone(batch, int(index))
-            if second.status[0] <= Status.BOUNDARY.code or second.loglik[0] > solution.loglik[index]:
+            if is_improved(solution, index, second):
                 for whole, part in zip(solution, second, strict=True):
                     whole[index] = part[0]
         return solution
@@ -111,8 +127,14 @@ def solve_batch(
     return _concatenate(pieces)
 
 
-def solve_traced(problem: TableProblem, batch: Rows, replicates: int, dtype: Any) -> Solution:
+def solve_traced(problem: TableProblem, batch: Rows, dtype: Any) -> Solution:
     """The same Newton fits, inside the caller's own ``jit``."""
+    solution: Solution = over_shards(partial(_solve_shard, problem, dtype), batch, 0)
+    return solution
+
+
+def _solve_shard(problem: TableProblem, dtype: Any, batch: Rows) -> Solution:
+    batch, replicates = varying_alike(batch), len(batch.data)
     rows = batch.data.shape[1]
     layout = plan(problem, rows, replicates)
     parts = (jnp.broadcast_to(jnp.asarray(own, dtype), (replicates, *own.shape[1:])) for own in _in_table_order(batch))

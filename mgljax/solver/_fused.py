@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime._sharding import fori_loop, room_for
 from ._newton import Evaluation, Status, maximise, undetermined_coefficients
 from ._problem import Solution, collinearity_limit
 from ._start import tilted_start
@@ -40,7 +41,7 @@ class _Blocks(NamedTuple):
             block = jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), self.arrays)
             return jax.tree.map(jnp.add, total, terms(*block))
 
-        return lax.fori_loop(jnp.int32(0), self.filled, add, zero)
+        return fori_loop(jnp.int32(0), self.filled, add, zero)
 
 
 def _own_start(problem: TableProblem, means: Array, projections: list[Array]) -> Array:
@@ -73,7 +74,7 @@ def _set_up(
         jnp.zeros(1 + moment_count, dtype),
         [jnp.zeros((w + 1 + moment_count,) * 2, dtype) for w in problem.widths if w],
     )
-    sums, found = lax.fori_loop(jnp.int32(0), count, survey, empty)
+    sums, found = fori_loop(jnp.int32(0), count, survey, empty)
     remaining = iter(found)
     means = sums / sums[0]
     # Each predictor's first rows of the factor, for covariates with a mean square of 1.
@@ -104,9 +105,9 @@ def _set_up(
         ), lever
 
     room = jax.tree.map(
-        lambda part: lax.empty((capacity // block, *part.shape), part.dtype), jax.eval_shape(prepare, count)
+        lambda part: room_for((capacity // block, *part.shape), part.dtype), jax.eval_shape(prepare, count)
     )
-    arrays, lever = lax.fori_loop(jnp.int32(0), count, store, (room, jnp.ones((), dtype)))
+    arrays, lever = fori_loop(jnp.int32(0), count, store, (room, jnp.ones((), dtype)))
     valid = jnp.all(independent) & jnp.all(jnp.isfinite(sums)) & (sums[0] > 0)
     return _Blocks(arrays, count, triangle, inverse, start, mean_weight, lever, valid)
 
@@ -155,7 +156,7 @@ def map_replicates(
         )
         return stored
 
-    return lax.fori_loop(jnp.int32(0), count, store, blank_solutions(jnp, room, problem.size, dtype))
+    return fori_loop(jnp.int32(0), count, store, blank_solutions(jnp, room, problem.size, dtype))
 
 
 def solve_tables(problem: TableProblem, block: int, side_by_side: bool, tables: Array, sizes: Array) -> Solution:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime._sharding import while_loop
+
 MAX_STEPS = 100
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 16.0
 # A standard error above 100 on a link scale, or a last step this long, marks a direction with no optimum.
@@ -108,7 +110,7 @@ _DEVICE = _Backend(
     jnp.maximum,
     jnp.minimum,
     lambda matrix: lax.linalg.eigh(matrix, symmetrize_input=False)[::-1],
-    lax.while_loop,
+    while_loop,
 )
 Objective = Callable[[Any], Evaluation]
 

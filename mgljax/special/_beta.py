@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..runtime._sharding import fori_loop
 from ._derivatives import forward_differentiated
 from ._elementary import epsilon, expm1, log, log1p, reciprocal
 from ._fusion import stored
@@ -98,7 +99,7 @@ def recur_backwards(
             tail = step(top - offset, tail)
         return tail
 
-    return lax.fori_loop(jnp.int32(0), passes, one_pass, start)
+    return fori_loop(jnp.int32(0), passes, one_pass, start)
 
 
 def _continued_fraction(a: Array, b: Array, point: Point, gap: Array, terms: Array) -> Array:

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..runtime._interpreter import RULES, Translation
 from ..runtime._primitives import broadcasting_primitive, routine_step
+from ..runtime._sharding import while_loop
 from ._beta import Shapes, aligned, logit_cdf_and_slope, point_from_logit, prepare_shapes
 from ._beta_cdf import beta_partials, moved_arguments, total_change
 from ._elementary import epsilon, expm1, log, log1p, log_sigmoid, reciprocal, sigmoid
@@ -88,7 +89,7 @@ def _solve(a: Array, b: Array, target: Array, by_routine: bool = False) -> list[
         return count + 1, jnp.where(done, z, moved), lower, upper, done | settled | exhausted
 
     start: tuple[Array, ...] = (jnp.int32(0), *_start(shapes, target), jnp.zeros(target.shape, bool))
-    return [lax.while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, start)[1]]
+    return [while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, start)[1]]
 
 
 def _implicit_derivative(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:

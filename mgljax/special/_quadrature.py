@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime._sharding import fori_loop, switch
 from ._elementary import epsilon, log, log_sum
 
 PANELS = 32
@@ -86,13 +87,13 @@ def _place_panels(log_f: Callable[[Array], Array], like: Array, count: int) -> _
         chosen = jnp.where(stage == 2, step - _ZOOMS - splits, jnp.argmax(panels.scores, axis=0))[None]
         start, width = (jnp.take_along_axis(part, chosen, 0, mode="promise_in_bounds") for part in panels[:2])
         values = log_f(start + jnp.asarray(_STAGE_NODES, like.dtype)[stage][:, None] * width)
-        advanced: _Panels = lax.switch(stage, (zoom, split, add), panels, step, chosen, start, width, values)
+        advanced: _Panels = switch(stage, (zoom, split, add), panels, step, chosen, start, width, values)
         return advanced
 
     zeros = jnp.zeros((count, *like.shape), like.dtype)
     # An infinite score has the first panels split before any other.
     first = _Panels(zeros, zeros + 1.0, jnp.where(slots < _FIRST_PANELS, zeros + jnp.inf, -jnp.inf))
-    placed: _Panels = lax.fori_loop(0, _ZOOMS + splits + count, advance, first)
+    placed: _Panels = fori_loop(0, _ZOOMS + splits + count, advance, first)
     return placed
 
 

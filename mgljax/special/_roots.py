@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..runtime._sharding import while_loop
 from ._elementary import epsilon
 
 _MAX_STEPS = 120
@@ -42,7 +43,7 @@ def _newton_with_bisection(residual: Callable[[Array], Array], start: Array) -> 
 
     infinite = jnp.full_like(start, jnp.inf)
     state: tuple[Array, ...] = (jnp.int32(0), start, -infinite, infinite, infinite, jnp.zeros(start.shape, bool))
-    return lax.while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, state)[1]
+    return while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, state)[1]
 
 
 def increasing_root(residual: Callable[[Array], Array], start: Array) -> Array:

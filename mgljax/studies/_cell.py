@@ -42,6 +42,7 @@ class Cell:
     params: np.ndarray  # as a fit reports them
     design: Design | None
     covariates: np.ndarray | None  # the given ones; for a function, those of replicate 0
+    cov: str = "hessian"
 
     @property
     def dim(self) -> int:
@@ -77,7 +78,7 @@ class Cell:
             "margins": "ranks" if self.experiment.ranks else "known",
             "seed": self.seed,
             "dtype": self.coefficients.dtype.name,
-        }
+        } | ({} if self.cov == "hessian" else {"cov": self.cov})
 
 
 def _partial_correlations(values: np.ndarray, dim: int) -> np.ndarray:

@@ -99,9 +99,9 @@ class Checkpoint:
             )
         if design != self.design:
             changes = "; ".join(
-                f"{key} is {design.get(key)} there and {value} here"
-                for key, value in self.design.items()
-                if design.get(key) != value
+                f"{key} is {design.get(key, 'the default')} there and {self.design.get(key, 'the default')} here"
+                for key in self.design | design
+                if design.get(key) != self.design.get(key)
             )
             raise ValueError(
                 f"The checkpoint {self.folder} belongs to a different design: {changes}. "

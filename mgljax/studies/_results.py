@@ -40,7 +40,7 @@ class Study(Summarised):
 
     @property
     def se(self) -> np.ndarray:
-        """Their standard errors, from the observed information."""
+        """Their standard errors."""
         return np.asarray(self.fits.se)
 
     @property
@@ -95,7 +95,7 @@ class Study(Summarised):
         wrong = ["The fitted family is not the true one: the truth shown is its best fit to 200,000 further rows."]
         return [
             "Measures are over the converged replicates, with Monte Carlo errors in brackets.",
-            f"Standard errors: {COVARIANCES['hessian']}",
+            f"Standard errors: {COVARIANCES[self.fits.cov_type]}",
             *(wrong if self.fits.family != self.family else []),
         ]
 

@@ -11,15 +11,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..inference._contest import highest_optimum
 from ..runtime._programs import ONE_CORE, accepted, run_compiled
 from ..runtime._threads import in_threads
 from ..solver._batches import as_solution
 from ..solver._fused import blank_solutions
-from ..solver._problem import Rows, Solution
-from ..solver._single import solve
+from ..solver._problem import Solution
 from ._cell import Cell
 from ._checkpoint import Checkpoint
-from ._step import AXIS, draw_table, step
+from ._host import finished_on_host, replicate_rows
+from ._step import AXIS, step
 
 _SECONDS_BETWEEN_SAVES = 1.0
 _POOLED_ROWS = 200_000
@@ -73,7 +74,7 @@ class Run:
         mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
         setting, static = self.cell.setting(layout), (self.cell.experiment, layout, mesh)
 
-        def run(start: int) -> tuple[np.ndarray, Solution]:
+        def fused(start: int) -> tuple[np.ndarray, Solution]:
             numbers = np.full(width, -1, np.int32)
             numbers[: len(todo) - start] = todo[start : start + width]
             # Dealt like cards, so that a short last chunk is still shared evenly.
@@ -84,6 +85,10 @@ class Run:
                 (width,), NamedSharding(mesh, PartitionSpec(AXIS)), lambda part: numbers[part]
             )
             return numbers, jax.tree.map(np.asarray, _sharded_step()(*static, setting, sharded))
+
+        def run(start: int) -> tuple[np.ndarray, Solution]:
+            numbers, solution = fused(start)
+            return numbers, finished_on_host(self.cell, numbers, solution)
 
         starts = range(0, len(todo), width)
         return in_threads(run, starts) if mesh is None else map(run, starts)
@@ -113,10 +118,6 @@ class Run:
 
 def pooled_fit(cell: Cell) -> Solution:
     """One fit to many further replicates with known margins: the value that a wrong family's estimates tend to."""
-    layout, experiment = cell.layout(1), replace(cell.experiment, ranks=False)
-    setting, dim = cell.setting(layout), cell.dim
-    numbers = np.iinfo(np.int32).max - np.arange(-(-_POOLED_ROWS // cell.rows), dtype=np.int32)
-    tables = (run_compiled(draw_table, (experiment, layout), setting, number) for number in numbers)
-    table = np.concatenate([np.asarray(own, np.float64)[:, : cell.rows].T for own in tables])
-    designs = tuple(table[:, dim:-1] if width else None for width in experiment.problem.widths)
-    return as_solution(solve(experiment.fitted, Rows(table[:, :dim], designs, table[:, -1])), cell.coefficients.dtype)
+    known = replace(cell, experiment=replace(cell.experiment, ranks=False))
+    rows = replicate_rows(known, np.iinfo(np.int32).max - np.arange(-(-_POOLED_ROWS // cell.rows)))
+    return as_solution(highest_optimum(cell.experiment.fitted, rows), cell.coefficients.dtype)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..copulas._operations import sample_logits
 from ..likelihoods._copula import CopulaLikelihood
+from ..runtime._sharding import fori_loop
 from ..solver._batches import Layout
 from ..solver._fused import block_reader, map_replicates, solve_blocks
 from ..solver._problem import Solution
@@ -93,7 +94,7 @@ def draw_table(experiment: Experiment, layout: Layout, setting: Setting, replica
         table = blocks.reshape(-1, layout.capacity)
     else:
         blank = jnp.zeros((model.dim + experiment.covariates + 1, layout.capacity), dtype)
-        table = lax.fori_loop(jnp.int32(0), (setting.rows + DRAWN_ROWS - 1) // DRAWN_ROWS, store, blank)
+        table = fori_loop(jnp.int32(0), (setting.rows + DRAWN_ROWS - 1) // DRAWN_ROWS, store, blank)
     return table.at[: model.dim].set(_rank_logits(table[: model.dim], setting.rows)) if experiment.ranks else table
 
 

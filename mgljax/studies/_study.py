@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..base._checks import one_of, whole_number
 from ..copulas._registry import resolve_family
 from ..results._batch import batch_result
 from ..runtime._progress import progress_bar
+from ..runtime._sharding import without_mesh
 from ..solver._problem import Solution
 from ._cell import Cell, make_cell
 from ._results import Study, StudyGrid
@@ -42,7 +44,14 @@ def _result(cell: Cell, solution: Solution) -> Study:
     if fitted != true:
         truth = batch_result(fitted, cell.design, pooled_fit(cell), cell.rows).params[0]
     fits = batch_result(fitted, cell.design, solution, cell.rows)
-    return Study(true.family.name, cell.rows, cell.dim, "ranks" if cell.experiment.ranks else "known", truth, fits)
+    return Study(
+        true.family.name,
+        cell.rows,
+        cell.dim,
+        "ranks" if cell.experiment.ranks else "known",
+        truth,
+        replace(fits, cov_type=cell.cov),
+    )
 
 
 def study(
@@ -57,6 +66,7 @@ def study(
     params: Mapping[str, float] | None = None,
     fit_family: str | None = None,
     margins: str = "known",
+    cov: str = "hessian",
     dtype: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
@@ -73,6 +83,7 @@ def study(
         params: The parameters that ``beta`` does not cover, by name, such as ``{"df": 4}``.
         fit_family: The family to fit, by default the true one.
         margins: "known", or "ranks" to fit rank pseudo-observations.
+        cov: "hessian", "sandwich", or for ranks "rank", as for ``fit``.
         dtype: "float64" or "float32"; by default JAX's.
         checkpoint: A folder in which to keep finished replicates, and from which to resume.
         chunk_size: The replicates per device and step; by default what suits its memory.
@@ -81,6 +92,9 @@ def study(
     """
     true, fitted = resolve_family(family), resolve_family(family if fit_family is None else fit_family)
     one_of("margins", margins, ("known", "ranks"))
+    one_of(f"With margins={margins!r}, cov", cov, ("hessian", "sandwich", *["rank"] * (margins == "ranks")))
+    if not fitted.links(2):
+        raise ValueError(f"The {fitted.name} copula has no parameter to study. Give another as fit_family.")
     reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed, 0)
     if seed >> 64:
         raise ValueError(f"seed must be below 2**64, but it is {seed}.")
@@ -94,11 +108,13 @@ def study(
 
     def prepare(dim: int, rows: int) -> Run:
         cell = make_cell(true, fitted, beta, params or {}, X, rows, dim, margins == "ranks", seed, precision)
+        cell = replace(cell, cov=cov)
         return Run(cell, reps, None if checkpoint is None else Path(checkpoint, f"d{dim}-n{rows}" if is_grid else ""))
 
     runs = [prepare(d, rows) for d in _sizes("dim", dim, 2) for rows in _sizes("n", n, 1)]
     resumed = sum(int(run.done.sum()) for run in runs)
-    with progress_bar(reps * len(runs), "Study", progress if jax.process_index() == 0 else False, done=resumed) as bar:
+    show = progress if jax.process_index() == 0 else False
+    with progress_bar(reps * len(runs), "Study", show, done=resumed) as bar, without_mesh():
         studies = [_result(run.cell, run.finish(chunk_size, bar.update)) for run in runs]
     return StudyGrid(studies) if is_grid else studies[0]
 

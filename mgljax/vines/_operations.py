@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..base._checks import array_library, is_traced
 from ..copulas._cells import finite_logit
 from ..runtime._draws import sample_rows
+from ..runtime._sharding import scan
 from ..special._elementary import far_logit, sigmoid
 from ..special._random import random_logits
 from ._intervals import log_sigmoid
@@ -141,7 +142,7 @@ def _cdf_of_row(vine: Network, z: Any) -> Any:
 
     state = library.zeros(CDF_POINTS, z.dtype), library.zeros((dim, CDF_POINTS), z.dtype)
     if is_traced(z):
-        return library.exp(lax.scan(advance, state, np.array(vine.structure.order))[0][0]).mean()
+        return library.exp(scan(advance, state, np.array(vine.structure.order))[0][0]).mean()
     for variable in vine.structure.order:
         state = advance(state, variable)[0]
     return np.exp(state[0]).mean()

@@ -13,6 +13,7 @@ from ..base._checks import is_traced
 from ..copulas._pairs import PairForm
 from ..runtime._programs import side_by_side
 from ..runtime._rows import is_short_one_off
+from ..runtime._sharding import scan, switch
 from ..runtime._threads import free_cores, in_threads
 from ._arcs import Arc
 from ._intervals import interval_step, widened_or_point
@@ -79,20 +80,20 @@ def _scanned(banks: Sequence[Bank], seats: Sequence[Seat], plan: Plan, inputs: A
 
     # Without this, reverse mode would keep room for every branch's intermediates at every step.
     @partial(jax.checkpoint, prevent_cse=False)
-    def switch(kind: Array, *arguments: Array) -> Any:
-        return lax.switch(kind, branches, *arguments)
+    def chosen(kind: Array, *arguments: Array) -> Any:
+        return switch(kind, branches, *arguments)
 
     def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         (total, slots), (kind, row, given, target, result, counts) = state, step[0]
         values = (lax.dynamic_index_in_dim(slots, slot, keepdims=False) for slot in (given, target))
-        density, value = switch(kind, row, step[1], *values)
+        density, value = chosen(kind, row, step[1], *values)
         return (total + jnp.where(counts, density, 0.0), lax.dynamic_update_index_in_dim(slots, value, result, 0)), None
 
     room = jnp.zeros((plan.slots + 1 - len(inputs), *inputs.shape[1:]), inputs.dtype)
     state = jnp.zeros(inputs.shape[-1], inputs.dtype), jnp.concatenate([inputs, room])
     if plan.steps:
         steps: Any = np.array(numbers, np.int32), np.array(signs, inputs.dtype)
-        state = lax.scan(advance, state, steps)[0]
+        state = scan(advance, state, steps)[0]
     return state[0], state[1][np.array(plan.outputs, int)]
 
 

@@ -180,6 +180,33 @@ def test_the_accelerator_layout_gives_the_same_fits(plain):
     assert_allclose(solution.coefficients, plain.estimates[:8], rtol=1e-9)
 
 
+def test_a_study_of_ranks_has_the_errors_of_a_single_fit(tmp_path):
+    options = {"params": {"theta": 3.0}, "n": 200, "reps": 300, "margins": "ranks"}
+    plain, corrected = mj.study("clayton", **options), mj.study("clayton", cov="rank", checkpoint=tmp_path, **options)
+    assert_allclose(corrected.estimates, plain.estimates)
+    spread = corrected.estimates.std()
+    assert plain.se.mean() < 0.85 * spread < corrected.se.mean() < 1.15 * spread
+    assert "corrected for margins" in corrected.summary()
+    with pytest.raises(ValueError, match="cov is rank there and the default here"):
+        mj.study("clayton", checkpoint=tmp_path, **options)
+    with pytest.raises(ValueError, match="With margins='known', cov"):
+        mj.study("clayton", params={"theta": 3.0}, cov="rank")
+
+
+def test_a_failed_replicate_is_fitted_again(monkeypatch):
+    from mgljax.studies import _run
+
+    options = {"params": {"theta": 3.0}, "n": 200, "reps": 4, "margins": "ranks"}
+    expected, run = mj.study("clayton", **options), _run.run_compiled
+
+    def failing(*arguments):
+        found = run(*arguments)
+        return found._replace(coefficients=np.nan * found.coefficients, status=found.status + mj.Status.FAILED.code)
+
+    monkeypatch.setattr(_run, "run_compiled", failing)
+    assert_allclose(mj.study("clayton", **options).estimates, expected.estimates, rtol=1e-6)
+
+
 def assert_runs_on_cuda_alone(function, *arguments):
     module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo" in module
@@ -195,6 +222,10 @@ def test_kernels_export_for_cuda():
         mj.MGB2([1.0, 2.0, 3.0], 1.0),
         mj.Gumbel(2.0, 3),
         mj.StudentT(0.3, 4.0, 3),
+        *(kind(2.0, 3) for kind in (mj.Clayton, mj.Frank, mj.Joe)),
+        *(kind(1.5, 1.0) for kind in (mj.BB1, mj.BB6, mj.BB7, mj.BB8)),
+        *(kind(0.5, 0.8, 2.0) for kind in (mj.Tawn, mj.AsymmetricMGLEV)),
+        mj.Vine([[(0, 1), (1, 2)]], [[mj.Clayton(1.0), mj.Gaussian(0.5)]]),
     ):
         assert_runs_on_cuda_alone(lambda c, key: c.logpdf(c.sample(key, 8)), copula, jax.random.PRNGKey(0))
 

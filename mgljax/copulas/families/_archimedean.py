@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import expit
 
 from ...base._checks import Domain
 from ...base._links import Link
+from ...runtime._sharding import scan
 from ...special._elementary import (
     LOG_2,
     epsilon,
@@ -106,7 +107,7 @@ class Archimedean(Copula):
 
         if self.dim == 2:
             return jnp.stack([w[0], solve(w, 1)])
-        return lax.scan(replace, w, jnp.arange(1, self.dim))[0]
+        return scan(replace, w, jnp.arange(1, self.dim))[0]
 
     def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
         if any(reflected):

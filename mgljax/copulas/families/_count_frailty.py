@@ -8,9 +8,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import log_ndtr
 
+from ...runtime._sharding import scan
 from ...special._elementary import epsilon, expm1, log, log1p, log_add, log_sigmoid, log_softplus, log_sum, reciprocal
 from ...special._log_scale import at_least, at_most, log1p_scaled, log_weighted_sum, mean_decay, tiny
 from ...special._normal import normal_logit_cdf
@@ -57,7 +58,7 @@ class CountFrailty(Frailty):
             return (jnp.where(k < order, moved[0], shares), jnp.where(k < order, moved[1], log_total)), None
 
         start = jnp.broadcast_to((powers == 0).astype(x.dtype), (self.dim, len(x))), jnp.zeros_like(x)
-        return lax.scan(differentiate, start, np.arange(1, self.dim))[0]
+        return scan(differentiate, start, np.arange(1, self.dim))[0]
 
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """The base is 1 - x."""

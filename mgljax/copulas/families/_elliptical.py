@@ -13,6 +13,7 @@ from jax import Array, lax
 from ...base._checks import Domain, as_real
 from ...base._links import Link
 from ...base._parametric import Parameter
+from ...runtime._sharding import scan
 from ...special._elementary import log_sigmoid, log_sum, logit_from_log
 from .._copula import QUADRATURE_COST, Copula, check_rotation
 from . import _correlation as correlation
@@ -156,7 +157,5 @@ class Elliptical(Copula):
 
         blank = jnp.zeros((_LATTICE_POINTS, z.shape[1]), z.dtype)
         steps = (jnp.arange(self.dim), factor.swapaxes(0, 1), _log_sobol_points(self.dim).astype(z.dtype))
-        (log_mass, _, _), _ = lax.scan(
-            next_coordinate, (blank, blank, jnp.zeros((self.dim, *blank.shape), z.dtype)), steps
-        )
+        (log_mass, _, _), _ = scan(next_coordinate, (blank, blank, jnp.zeros((self.dim, *blank.shape), z.dtype)), steps)
         return log_sum(log_mass) - math.log(_LATTICE_POINTS)

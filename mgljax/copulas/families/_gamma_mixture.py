@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...runtime._sharding import scan
 from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import (
     epsilon,
@@ -98,7 +99,7 @@ class GammaMixture(Copula):
         if self.dim == 2:
             log_rates = softplus(log_t[:1])
         else:
-            _, log_rates = lax.scan(lambda rate, term: (log_add(rate, term),) * 2, jnp.zeros_like(z[0]), log_t[:-1])
+            _, log_rates = scan(lambda rate, term: (log_add(rate, term),) * 2, jnp.zeros_like(z[0]), log_t[:-1])
         return jnp.concatenate([z[:1], beta_logit_cdf(*self._conditional_shapes(), log_t[1:] - log_rates)])
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ...base._checks import Domain
 from ...base._links import Link
 from ...base._parametric import Parameter
+from ...runtime._sharding import scan
 from ...special._elementary import (
     expm1,
     log,
@@ -96,7 +97,7 @@ class Gumbel(MaxStable):
             ), None
 
         start = jnp.broadcast_to((powers == 1).astype(x.dtype), (self.dim, len(x))), jnp.zeros_like(x)
-        return lax.scan(differentiate, start, powers[:-1, 0])[0]
+        return scan(differentiate, start, powers[:-1, 0])[0]
 
     def log_density(self, prepared: Array) -> Array:
         theta, top = self.theta, lax.stop_gradient(jnp.max(prepared, axis=0))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from ...base._checks import POSITIVE
 from ...base._links import Link
 from ...base._parametric import Parameter
+from ...runtime._sharding import fori_loop, while_loop
 from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import (
     epsilon,
@@ -64,9 +65,9 @@ def _log_maxima(dim: int, rows: int, key: Array, a: Array) -> Array:
             return (count < _MAX_POINTS) & jnp.any(-log(time) > maxima[index])
 
         first_key, loop_key = jax.random.split(jax.random.fold_in(key, index))
-        return lax.while_loop(unfinished, add_point, (jnp.int32(0), loop_key, arrival(first_key), maxima))[-1]
+        return while_loop(unfinished, add_point, (jnp.int32(0), loop_key, arrival(first_key), maxima))[-1]
 
-    return lax.fori_loop(0, dim, add_coordinate, jnp.full((dim, rows), -jnp.inf, a.dtype))
+    return fori_loop(0, dim, add_coordinate, jnp.full((dim, rows), -jnp.inf, a.dtype))
 
 
 @_log_maxima.defjvp
