@@ -6,7 +6,7 @@ A variable's values are logits of shape (1, rows), or (2, rows) for the limits o
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

@@ -88,7 +88,7 @@ class JointLaw:
 
     def copula_logits(self, key: Array, rows: np.ndarray, given: Mapping[int, np.ndarray]) -> np.ndarray:
         """One draw for each of these rows, of shape (dim, draws), given some columns' logits. All draws pass here."""
-        dtype, dim, count = self.dtype, len(self.margins), len(rows)
+        dtype, count = self.dtype, len(rows)
         if self.copula is None:
             return given[0][None] if given else host_logits(key, (1, count), dtype)
         copula = of_rows(as_rows(self.copula, (self.rows,), dtype), rows)

@@ -67,7 +67,7 @@ class _HalfGammaMixture(GammaMixture):
         return random_log_half_gamma(key, shape, p.dtype)
 
     def _log_rectangle(self, lower: Array, upper: Array) -> Array:
-        """The roots of the two ratios are the sizes of an uncorrelated Student pair, with 2 / delta degrees of freedom."""
+        """The two ratios' roots are the sizes of an uncorrelated Student pair, with 2 / delta degrees of freedom."""
         z, unbounded = finite_limits(lower, upper)
         a, is_zero = reciprocal(self.delta), unbounded & (z < 0)
         scale = 0.5 * half_beta_logit_quantile(a, z.reshape(4, -1)).reshape(2, 2, -1)
