@@ -103,16 +103,7 @@ def draw(draws):
 
 
 def speed():
-    counts = pd.read_csv(Path(os.environ["MGLJAX_DATA"]) / "fre_motor_counts.csv")[["TPL", "Damage"]]
-    table = [
-        [
-            f"`fit_joint` on {len(counts):,} rows of two counts, {family}",
-            f"{warm(lambda family=family: mj.fit_joint(family, counts, 'negative_binomial'))[0]:.2f} s",
-        ]
-        for family in ("gaussian", "student_t", "survival_mgl")
-    ]
-    table.append(["Student t with a covariate and two intervals", f"{two_intervals():.0f} µs a row a step"])
-    publish("insurance.md", "speed", ["Call", "Warm"], table)
+    # First, as a new process inherits the peak memory of this one.
     table = []
     for draws in (1_000_000, 1_000_000, 10_000_000):
         command = [sys.executable, __file__, "draw", "--draws", str(draws)]
@@ -120,6 +111,16 @@ def speed():
         table.append([f"{draws:,}", f"{seconds:.1f} s", f"{megabytes:,.0f} MB"])
     # The first run fills the cache, and the compiler's memory would hide the draws'.
     publish("risk.md", "draws", ["Draws", "Warm", "Peak memory of the process"], table[1:])
+    counts = pd.read_csv(Path(os.environ["MGLJAX_DATA"]) / "fre_motor_counts.csv")[["TPL", "Damage"]]
+    table = [
+        [
+            f"`fit_joint` on {len(counts):,} rows of two counts, {family}",
+            f"{warm(lambda family=family: mj.fit_joint(family, counts, 'negative_binomial'))[0]:.2f} s",
+        ]
+        for family in ("gaussian", "survival_mgl")
+    ]
+    table.append(["Student t with a covariate and two intervals", f"{two_intervals():.0f} µs a row a step"])
+    publish("insurance.md", "speed", ["Call", "Warm"], table)
 
 
 def main():

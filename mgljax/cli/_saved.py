@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference import DistributionFit, JointFit, MarginFit, load
-from ..results._estimates import Band, fitted
+from ..results._estimates import fitted
 from ..results._risk import LossModel, loss_columns
 from ..results._sample import Term
 from ._covariates import FileRows, bounds_of, columns_in, file_rows
@@ -51,7 +51,7 @@ def _terms_behind(model: Any, parameter: str | None) -> list[Term]:
     return list(fitted(model.copula_fit).terms)
 
 
-def _by_edge(band: Band, rows: FileRows | None) -> tuple[pd.DataFrame, FileRows | None]:
+def _by_edge(band: Any, rows: FileRows | None) -> tuple[pd.DataFrame, FileRows | None]:
     """A vine's band, with a line for each row and edge."""
     edges = band.estimate.columns
     figures = {name: frame.to_numpy().ravel() for name, frame in band._asdict().items()}

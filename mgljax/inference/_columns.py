@@ -161,7 +161,7 @@ def with_laws(
     criterion: str = "aic",
 ) -> Columns:
     """A law of None is chosen. ``given`` has the keys of each margin's covariates, and ``predictors`` the copula's."""
-    problems, notes = [], []
+    problems, notes = [], list[str]()
     for j, (name, law, own) in enumerate(zip(names, laws, given, strict=True)):
         problem, choice = chosen_problem(law, name, margin_sample(sample, j, name, own), criterion)
         used = [key for key in own if key != "zero" or problem.likelihood.law.has_extra_zeros or law]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -78,7 +78,7 @@ class JointLikelihood:
     ) -> RowDerivatives:
         if not self.copula.intervals:
             return self.chained(predictors, data, weights, order)
-        return RowDerivatives(*on_distinct_rows(lambda *own: self.chained(*own, order), predictors, data, weights))
+        return RowDerivatives(*on_distinct_rows(partial(self.chained, order=order), predictors, data, weights))
 
     def chained(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int = 2

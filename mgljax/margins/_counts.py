@@ -153,7 +153,7 @@ class Binomial(Count):
         return self._describe("trials")
 
     @property
-    def lam(self) -> Any:  # type: ignore[override]
+    def lam(self) -> Any:
         return self.trials * self.p
 
     def support(self) -> tuple[Any, Any]:

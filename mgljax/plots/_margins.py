@@ -32,7 +32,7 @@ def _against_rows(fit: MarginFit, scores: np.ndarray, ax: Axes) -> None:
     else:
         label, x = "row", np.arange(len(scores))
     used = sample.weights > 0
-    ax.scatter(np.broadcast_to(x, scores.shape)[used], scores[used], **dots(used.sum()))
+    ax.scatter(np.broadcast_to(x, scores.shape)[used], scores[used], **dots(int(used.sum())))
     ax.axhline(0.0, **REFERENCE_LINE)
     ax.set(xlabel=label, ylabel="residual", title="Residuals by row")
 

@@ -127,11 +127,11 @@ class JointFit(LossModel):
         fit, sample = self._copula_part(), self._fitted.sample
         if sample is None:
             return fit
-        sample = probability_sample(sample, np.stack([margin_limits(own, True) for own in self.margin_fits], axis=-1))
-        if self.truncated:
+        limits = np.stack([margin_limits(own, True) for own in self.margin_fits], axis=-1)
+        raw_bounds, sample = sample.truncated, probability_sample(sample, limits)
+        if self.truncated and raw_bounds is not None:
             with one_off():
-                margins = self._law(None).margins
-                bounds = zip(margins, self._fitted.training("This").truncated.T, strict=True)
+                bounds = zip(self._law(None).margins, raw_bounds.T, strict=True)
                 sample = sample._replace(truncated=np.column_stack([own.cdf(bound) for own, bound in bounds]))
         return replace(fit, _fitted=replace(fit._fitted, sample=sample))
 
@@ -168,7 +168,7 @@ class JointFit(LossModel):
 
     def logpdf(self, y: Any, X_new: Any = None, censored: Any = None, *, truncated: Any = None) -> np.ndarray:
         """The ground-up joint log-density of rows of raw values; a probability in zeros, counts and censored values."""
-        is_by_row = row_labels(truncated) is not None and not set(row_labels(truncated)) & set(self.columns)
+        is_by_row = (labels := row_labels(truncated)) is not None and not set(labels) & set(self.columns)
         inputs = {"y": y, "censored": censored, "truncated": truncated if is_by_row else None}
         y, censored, in_order, X_new = self._in_one_order(inputs, X_new)
         bounds = new_bounds(self, self.columns, in_order if is_by_row else truncated, X_new)

@@ -90,7 +90,7 @@ class Lines:
 
     def read_covariates(self, rows: Any, chosen: np.ndarray) -> None:
         """Keep, for the chosen rows, what expressions read beside the draws, such as each policy's deductible."""
-        frame = as_frame("X_new", rows) if self.covariates and is_tabular(rows) else {}
+        frame: Any = as_frame("X_new", rows) if self.covariates and is_tabular(rows) else {}
         for name in self.covariates:
             if name not in frame:
                 raise ValueError(
