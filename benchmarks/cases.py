@@ -186,7 +186,7 @@ def limits() -> dict[str, Any]:
     """The machine's rate of fused multiply-adds, from a matrix product, and each kernel's operations and rate."""
     from mgljax.copulas._registry import resolve_family
     from mgljax.likelihoods._copula import CopulaLikelihood, logits
-    from mgljax.runtime._programs import ONE_CORE, accepted
+    from mgljax.runtime._programs import SHARED_LOOPS, accepted
     from mgljax.runtime._threads import core_count, in_threads
 
     matrix, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda m: m @ m)
@@ -205,14 +205,17 @@ def limits() -> dict[str, Any]:
             np.full(problem.size, 0.1),
         )
 
-        def repeated(start: Any, data: Any, problem: Any = problem) -> Any:
+        def evaluate(point: Any, *data: Any, problem: Any = problem) -> Any:
+            return problem.evaluation(problem.block_sums(point, *data))
+
+        def repeated(start: Any, data: Any, evaluate: Any = evaluate) -> Any:
             def again(_: Any, point: Any) -> Any:
-                return point + 1e-30 * sum(part.sum() for part in problem.evaluate(point, *data))
+                return point + 1e-30 * sum(part.sum() for part in evaluate(point, *data))
 
             return jax.lax.fori_loop(0, 100, again, start)
 
-        operations = jax.jit(problem.evaluate).lower(start, *data).compile().cost_analysis()["flops"]
-        compiled = jax.jit(repeated).lower(start, data).compile(accepted(ONE_CORE))
+        operations = jax.jit(evaluate).lower(start, *data).compile().cost_analysis()["flops"]
+        compiled = jax.jit(repeated).lower(start, data).compile(accepted(SHARED_LOOPS))
         taken = race(
             lambda c=compiled, a=(start, data): list(in_threads(lambda _: np.asarray(c(*a)), range(core_count()))),
             units=100 * core_count(),

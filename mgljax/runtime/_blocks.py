@@ -16,38 +16,20 @@ import numpy as np
 from jax import Array, lax
 
 from ._interpreter import HostProgram
-from ._programs import ONE_CORE, Signature, compiled, interpreted
+from ._loops import fusion_boundary, in_one_loop
+from ._programs import SHARED_LOOPS, Signature, compiled, interpreted
 from ._repeats import result_lines
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._threads import on_cpu
 
-_OPTIONS = (
-    *(option for option in ONE_CORE if option[0] != "xla_disable_hlo_passes"),
-    # The simplifier would undo ``in_one_loop``.
-    ("xla_disable_hlo_passes", dict(ONE_CORE)["xla_disable_hlo_passes"] + ",algsimp"),
-    # The highest level takes an eighth longer to compile these loops, which run no faster for it.
-    ("xla_backend_optimization_level", 2),
-)
+# The highest level takes an eighth longer to compile these loops, which run no faster for it.
+_OPTIONS = (*SHARED_LOOPS, ("xla_backend_optimization_level", 2))
 _CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
 def block_rows(cost: int) -> int:
     """For a CPU, and rows that each work on ``cost`` elements."""
     return max(16, min(_CPU_BLOCK, power_at_most(working_elements(jax.devices("cpu")[0]) / cost)))
-
-
-def fusion_boundary(x: Array) -> Array:
-    """x, in a loop of its own. Older XLA respects only the division by 1, and newer XLA only the barrier."""
-    return lax.optimization_barrier(x / jnp.where(x == x, jnp.ones_like(x), 2.0))
-
-
-def in_one_loop(lines: Sequence[Array]) -> Sequence[Array]:
-    """The same vectors, as a joint reduction of one element each: XLA's only CPU loop with several results.
-
-    What they share is then computed once, and one loop compiles faster than one for each.
-    """
-    zeros = tuple(np.zeros((), line.dtype) for line in lines)
-    return lax.optimization_barrier(lax.reduce(tuple(line[None] for line in lines), zeros, lambda _, own: own, (0,)))
 
 
 def _results(function: Callable[..., Any], static: tuple[Any, ...], *columns: Array) -> list[Array]:

@@ -25,12 +25,12 @@ Options = tuple[tuple[str, Any], ...]
 # Compiles faster and runs several times slower.
 QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
 # For work that is already shared among threads: splitting each small loop again would only add waits.
-ONE_CORE: Options = (
-    ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_multi_thread_eigen", False),
-    # The second pass would turn a loop over blocks into one function, whose inner loops are not vectorised.
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,small-while-loop-hoisting"),
-)
+_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_multi_thread_eigen", False))
+# The second pass would turn a loop over blocks into one function, whose inner loops are not vectorised.
+_SKIPPED = "cpu-parallel-task-assigner,small-while-loop-hoisting"
+ONE_CORE: Options = (*_VECTORS, ("xla_disable_hlo_passes", _SKIPPED))
+# The simplifier would undo ``in_one_loop``, which is then correct but slower.
+SHARED_LOOPS: Options = (*_VECTORS, ("xla_disable_hlo_passes", f"{_SKIPPED},algsimp"))
 
 
 class Signature(NamedTuple):
@@ -158,8 +158,10 @@ def compiled(signature: Signature, options: Options = ONE_CORE) -> Callable[...,
     return _once((signature, options), lambda: _executable(signature, options))
 
 
-def run_compiled(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-    return compiled(Signature.of(function, static, arguments))(*jax.tree.leaves(arguments))
+def run_compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any, options: Options = ONE_CORE
+) -> Any:
+    return compiled(Signature.of(function, static, arguments), options)(*jax.tree.leaves(arguments))
 
 
 def _host_program(signature: Signature, compile_routines: bool) -> HostProgram | None:

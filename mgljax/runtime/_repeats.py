@@ -15,13 +15,14 @@ from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from ._interpreter import CALLS
+from ._loops import STORED, with_shared_loops
 
 _MOST_LINES = 4
 _ELEMENTWISE = frozenset(
     "abs add add_any and convert_element_type div eq exp ge gt integer_pow is_finite le lt max min mul ne neg not or "  # noqa: SIM905
     "rsqrt select_n sign sqrt square stop_gradient sub".split()
 )
-_LOOP_ENDS = frozenset(("cond", "dot_general", "mgljax_stored", "scan", "while"))
+_LOOP_ENDS = frozenset(("cond", "dot_general", STORED, "scan", "while"))
 _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p}
 
 
@@ -57,6 +58,12 @@ class _Replay:
 
     def bind(self, primitive: Any, parameters: dict[str, Any], *arguments: Any) -> Any:
         return self.once((primitive, *parameters.items()), lambda *own: primitive.bind(*own, **parameters), *arguments)
+
+    def constant(self, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value
+        array = np.asarray(value)
+        return self.done.setdefault((array.dtype, array.shape, array.tobytes()), value)
 
     def whole(self, value: Any) -> Any:
         return self.once("stack", lambda *lines: jnp.stack(lines), *value) if isinstance(value, _Lines) else value
@@ -108,7 +115,8 @@ class _Replay:
 
     def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(program, "consts", ()), *inputs], strict=True))
+        constants = [self.constant(own) for own in getattr(program, "consts", ())]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def read(atom: Any) -> Any:
             if not isinstance(atom, Literal):
@@ -129,9 +137,13 @@ class _Replay:
 def result_lines(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
     """The lines of the matrices that ``function(*arguments)`` gives, under a trace that will not be differentiated."""
     program = jax.make_jaxpr(function)(*arguments)
-    replay = _Replay(_is_plain(program))
+    is_plain = _is_plain(program)
+
+    def replayed(*own: Any) -> list[Any]:
+        replay = _Replay(is_plain)
+        return [line for result in replay.run(program, own) for line in replay.lines(result)]
+
     try:
-        results = replay.run(program, arguments)
+        return replayed(*arguments) if is_plain else with_shared_loops(replayed, *arguments)
     except (TypeError, KeyError, ValueError):  # a form of primitive from another JAX
-        results = jaxpr_as_fun(program)(*arguments)
-    return [line for result in results for line in replay.lines(result)]
+        return [line for result in jaxpr_as_fun(program)(*arguments) for line in result]

@@ -26,6 +26,7 @@ from ._threads import in_threads, on_cpu
 
 _CACHE_ELEMENTS, _HOST_ELEMENTS = 8192, 1 << 15
 _FEW_ROWS, _LIGHT_COST = 16, 2
+_VECTOR_ROWS = 64  # a loop over a multiple of this leaves no scalar remainder
 _DEFAULT_DEVICE_BYTES = 8 << 30
 _DEVICE_BYTES_PER_ELEMENT = 4096
 # NumPy needs up to half a second for this many elements; compiling takes a few seconds, but only once.
@@ -113,7 +114,7 @@ def _map_on_device(
 ) -> Any:
     rows = _row_count(arguments)
     count = -(-rows // size)
-    size = -(-rows // count)
+    size = min(size, -(-rows // (count * _VECTOR_ROWS)) * _VECTOR_ROWS)
     leaves, structure = jax.tree.flatten(arguments)
 
     def split(leaf: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime._blocks import block_rows
-from ..runtime._programs import run_compiled
+from ..runtime._programs import SHARED_LOOPS, run_compiled
 from ..runtime._progress import progress_bar
 from ..runtime._rows import aligned_empty, bucket, power_at_most, working_elements
 from ..runtime._sharding import over_shards, varying_alike
@@ -108,7 +108,9 @@ def solve_batch(
         if problem.has_many_predictors or singly:
             return _concatenate([alone(batch, index) for index in range(count)])
         tables, sizes = _pack(problem, layout, batch, count, dtype), np.array([count, rows], np.int32)
-        found = run_compiled(solve_tables, (problem, layout.block, layout.side_by_side), tables, sizes)
+        found = run_compiled(
+            solve_tables, (problem, layout.block, layout.side_by_side), tables, sizes, options=SHARED_LOOPS
+        )
         solution = Solution(*(np.array(part)[:count] for part in found))
         for index in np.flatnonzero(needs_retry(solution.status)):
             second = alone(batch, int(index))

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..runtime._loops import in_one_loop
 from ..runtime._sharding import fori_loop, room_for
-from ._newton import Evaluation, Status, maximise, undetermined_coefficients
+from ._newton import Status, maximise, undetermined_coefficients
 from ._problem import Solution, collinearity_limit
 from ._start import tilted_start
 from ._table import TableProblem
@@ -36,11 +37,18 @@ class _Blocks(NamedTuple):
     lever: Array
     valid: Array
 
-    def add_up(self, terms: Callable[..., Any], zero: Any) -> Any:
-        def add(index: Array, total: Any) -> Any:
-            block = jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), self.arrays)
-            return jax.tree.map(jnp.add, total, terms(*block))
+    def add_up(self, terms: Callable[..., Any]) -> Any:
+        @jax.jit  # traced once, for its shapes and for the loop
+        def of_block(index: Array) -> Any:
+            return terms(
+                *jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), self.arrays)
+            )
 
+        def add(index: Array, total: Any) -> Any:
+            found = jax.tree.map(jnp.add, total, of_block(index))
+            return list(in_one_loop(found)) if isinstance(found, list) else found
+
+        zero = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(of_block, jnp.int32(0)))
         return fori_loop(jnp.int32(0), self.filled, add, zero)
 
 
@@ -122,9 +130,8 @@ def solve_blocks(
 ) -> Solution:
     """Fit the table whose blocks ``read`` gives."""
     blocks = _set_up(problem, block, read, capacity, rows, dtype)
-    zero = jax.tree.map(jnp.zeros_like, Evaluation(blocks.start[0], blocks.start, blocks.triangle))
     optimum = maximise(
-        lambda point: blocks.add_up(partial(problem.evaluate, point), zero),
+        lambda point: problem.evaluation(blocks.add_up(partial(problem.block_sums, point))),
         blocks.start,
         rows.astype(dtype),
         blocks.lever,

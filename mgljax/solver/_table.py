@@ -6,16 +6,21 @@ covariates, then the weights.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..special._fusion import stored
-from ._derivatives import MOST_FORWARD_PREDICTORS, with_slopes
+from ..runtime._loops import in_one_loop
+from ..runtime._repeats import result_lines
+from ._derivatives import MOST_FORWARD_PREDICTORS, second_order
 from ._newton import Evaluation
 from ._problem import RowLikelihood, coefficient_slices, consecutive_slices
+
+_MOST_UNSUMMED = 4
 
 
 class TracedLikelihood(RowLikelihood, Protocol):
@@ -75,16 +80,25 @@ class TableProblem:
             for part, design in zip(self.coefficient_slices, designs, strict=True)
         ]
 
-    def rows_and_slopes(self, predictors: list[Array], prepared: Any) -> tuple[Array, Array]:
-        return with_slopes(lambda etas: self.likelihood.log_likelihood(etas, prepared))(predictors)
-
     def total(self, coefficients: Array, prepared: Any, designs: Sequence[Array | None], weights: Array) -> Array:
         rows = self.likelihood.log_likelihood(self.predictors(coefficients, designs), prepared)
         return jnp.sum(jnp.where(weights > 0, weights * rows, 0.0))
 
-    def evaluate(
+    def _weighted_lines(
         self, coefficients: Array, prepared: Any, designs: Sequence[Array | None], weights: Array
-    ) -> Evaluation:
+    ) -> tuple[Array, list[Array], list[list[Array]]]:
+        """Each row's value, and its slopes and curvatures in the predictors."""
+        predictors, count, rows = self.predictors(coefficients, designs), len(self.widths), len(weights)
+
+        def derivatives() -> list[Array]:
+            parts = second_order(lambda etas: self.likelihood.log_likelihood(etas, prepared), predictors)
+            return [jnp.broadcast_to(own, (*own.shape[:-1], rows)).reshape(-1, rows) for own in jax.tree.leaves(parts)]
+
+        value, *others = (jnp.where(weights > 0, weights * line, 0.0) for line in result_lines(derivatives))
+        return value, others[:count], [others[count * (1 + i) : count * (2 + i)] for i in range(count)]
+
+    def block_sums(self, coefficients: Array, prepared: Any, designs: Sequence[Array | None], weights: Array) -> Any:
+        """Their total over the blocks is what ``evaluation`` takes. A small model's are not yet summed over rows."""
         if self.has_many_predictors:
             total = jax.value_and_grad(lambda point: self.total(point, prepared, designs, weights))
             (value, gradient), linear = jax.linearize(total, coefficients)
@@ -92,29 +106,34 @@ class TableProblem:
             return Evaluation(
                 value, gradient, lax.map(lambda direction: linear(direction)[1], directions, batch_size=16)
             )
-
-        second_order = with_slopes(lambda etas: self.rows_and_slopes(etas, prepared))
-        (rows, slopes), (_, curvatures) = second_order(self.predictors(coefficients, designs))
-        value, slopes, curvatures = (
-            stored(
-                jnp.where(jnp.broadcast_to(weights > 0, part.shape), jnp.broadcast_to(weights, part.shape) * part, 0.0)
-            )
-            for part in (rows, slopes, curvatures)
-        )
-        if not any(self.widths):
-            return Evaluation(*(_sum_rows(part) for part in (value, slopes, curvatures)))
+        value, slopes, curvatures = self._weighted_lines(coefficients, prepared, designs, weights)
+        value, *lines = in_one_loop([value, *slopes, *(own for row in curvatures for own in row)])
+        slopes, curvatures = lines[: len(slopes)], [lines[len(slopes) * (1 + i) :] for i in range(len(slopes))]
         covariates = list(enumerate(jnp.ones_like(weights)[None] if design is None else design for design in designs))
+        if self.size <= _MOST_UNSUMMED:
+            columns = [(i, column) for i, design in covariates for column in design]
+            pairs = combinations_with_replacement(columns, 2)
+            return [
+                value,
+                *(slopes[i] * x for i, x in columns),
+                *(curvatures[i][j] * x * y for (i, x), (j, y) in pairs),
+            ]
         return Evaluation(
-            _sum_rows(value),
+            jnp.sum(value),
             jnp.concatenate([jnp.sum(design * slopes[i][None], axis=1) for i, design in covariates]),
-            jnp.block([[_gram(left, curvatures[i, j], right) for j, right in covariates] for i, left in covariates]),
+            jnp.block([[_gram(left, curvatures[i][j], right) for j, right in covariates] for i, left in covariates]),
         )
 
-
-def _sum_rows(terms: Array) -> Array:
-    """As a sum of two halves, which keeps the terms' own loop apart from the reduction, and vectorised."""
-    first, second = jnp.split(terms, 2, axis=-1)
-    return jnp.sum(first + second, axis=-1)
+    def evaluation(self, sums: Any) -> Evaluation:
+        if isinstance(sums, Evaluation):
+            return sums
+        totals, upper, places = (
+            jnp.sum(jnp.stack(sums), axis=1),
+            np.triu_indices(self.size),
+            np.zeros((self.size,) * 2, int),
+        )
+        places[upper] = places.T[upper] = 1 + self.size + np.arange(len(upper[0]))
+        return Evaluation(totals[0], totals[1 : 1 + self.size], totals[places])
 
 
 def _gram(left: Array, weights: Array, right: Array) -> Array:

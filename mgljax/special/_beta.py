@@ -165,7 +165,8 @@ class Logit(NamedTuple):
     complement: Array
 
 
-def nearer_tail(shapes: Shapes, point: Point) -> Tail:
+def nearer_tail(shapes: Shapes, point: Point, effort: Array | float = 1.0) -> Tail:
+    """``effort`` is the share of the digits that the expansions are to reach."""
     flipped = point.x * (shapes.second.value + 2.0) > point.y * (shapes.first.value + 2.0)
     near, far, point = jax.tree.map(
         lambda mirrored, plain: jnp.where(flipped, mirrored, plain),
@@ -179,10 +180,10 @@ def nearer_tail(shapes: Shapes, point: Point) -> Tail:
     by_normal = (jnp.minimum(a, b) > _NORMAL_SHAPE) & (jnp.abs(score) < _NORMAL_WIDTH)
 
     # After n terms the fraction's error is about exp(-4 sqrt(y n (n + a))), plus a slow start near the mean.
-    digits = 2.0 - math.log(epsilon(a))
+    digits = effort * (2.0 - math.log(epsilon(a)))
     target = (digits / 4.0) ** 2 / point.y
     terms = 2.0 * target / (a + jnp.sqrt(a * a + 4.0 * target))
-    terms = terms + 2.0 + jnp.minimum(shapes.central_terms, 12.0 + 300.0 / (score * score))
+    terms = terms + 2.0 + effort * jnp.minimum(shapes.central_terms, 12.0 + 300.0 / (score * score))
     series_terms = jnp.maximum(0.7 * digits, -digits / point.log_x)
     counts = jnp.where(by_series | by_normal, 0.0, terms), jnp.where(by_series, series_terms, 0.0)
     return Tail(flipped, near, far, point, shapes.log_peak, gap, score, by_series, by_normal, *counts)
@@ -206,9 +207,9 @@ def tail_logit(tail: Tail, fraction: Array, series: Array) -> Logit:
     return Logit(value, slope, hazard, complement)
 
 
-def logit_cdf_and_slope(shapes: Shapes, point: Point) -> tuple[Array, Array]:
+def logit_cdf_and_slope(shapes: Shapes, point: Point, effort: Array | float = 1.0) -> tuple[Array, Array]:
     """logit I_x(a, b) and its derivative in logit x, for x strictly inside (0, 1)."""
-    tail = nearer_tail(shapes, point)
+    tail = nearer_tail(shapes, point, effort)
     a, b = tail.near.value, tail.far.value
     fraction = _continued_fraction(a, b, tail.point, tail.gap, tail.fraction_terms)
     logit = tail_logit(tail, fraction, a * _power_series(a, b, tail.point.x, tail.series_terms))

@@ -68,8 +68,17 @@ def _solve(a: Array, b: Array, target: Array, by_routine: bool = False) -> list[
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, z, lower, upper, done = state
         point = point_from_logit(z)
-        value, slope = beta_partials(a, b, z, 1, False).values() if by_routine else logit_cdf_and_slope(shapes, point)
-        lower, upper = jnp.where(value < target, z, lower), jnp.where(value > target, z, upper)
+        # Each step triples the digits, so the first two need few, and neither narrows the bracket nor ends the search.
+        effort = jnp.where(count == 0, 0.3, jnp.where(count == 1, 0.55, 1.0)).astype(z.dtype)
+        is_exact = by_routine | (count > 1)
+        if by_routine:
+            value, slope = beta_partials(a, b, z, 1, False).values()
+        else:
+            value, slope = logit_cdf_and_slope(shapes, point, effort)
+        lower, upper = (
+            jnp.where(is_exact & (value < target), z, lower),
+            jnp.where(is_exact & (value > target), z, upper),
+        )
 
         # Solve the exponential with the same slope and curvature: cubic, and exact in a gamma tail.
         p = sigmoid(value)
@@ -84,9 +93,10 @@ def _solve(a: Array, b: Array, target: Array, by_routine: bool = False) -> list[
         predicted_error = size * size * size * bend_rate
         settled = ((predicted_error < 8.0 * tolerance) & (size < 1e-3 * scale)) | (size < tolerance * scale)
         inside = (z + step > lower) & (z + step < upper)
-        moved = jnp.where(settled | inside, z + step, bracket_midpoint(lower, upper))
+        moved = jnp.where(is_exact, bracket_midpoint(lower, upper), z)
+        moved = jnp.where((settled & is_exact) | inside, z + step, moved)
         exhausted = ~(upper - lower > tolerance * scale) | jnp.isnan(value)
-        return count + 1, jnp.where(done, z, moved), lower, upper, done | settled | exhausted
+        return count + 1, jnp.where(done, z, moved), lower, upper, done | (is_exact & (settled | exhausted))
 
     start: tuple[Array, ...] = (jnp.int32(0), *_start(shapes, target), jnp.zeros(target.shape, bool))
     return [while_loop(lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), refine, start)[1]]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
-from ..runtime._blocks import fusion_boundary
+from ..runtime._loops import fusion_boundary
 from ..runtime._primitives import unary_primitive
 
 _LONGEST_UNROLLED_SUM = 16
@@ -14,14 +14,14 @@ _LONGEST_UNROLLED_SUM = 16
 
 # A primitive of its own, so that every tangent and batch is divided at its full shape. XLA would turn
 # a division by a broadcast value into a product, which it does repeat.
-_stored = unary_primitive("stored", fusion_boundary, None, None)
-_stored.def_impl(lambda x: x)
-ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+_stored = unary_primitive("stored", lambda x, group: fusion_boundary(x), None, None)
+_stored.def_impl(lambda x, group: x)
+ad.deflinear2(_stored, lambda cotangent, _, group: [cotangent])
 
 
-def stored(x: Array) -> Array:
-    """x, computed once. XLA never repeats a division, and cannot see that this one is by 1."""
-    return _stored.bind(x)
+def stored(x: Array, group: int = 0) -> Array:
+    """x, computed once. Only arrays of one ``group`` may share a loop, which must stay short enough to vectorise."""
+    return _stored.bind(x, group=group)
 
 
 def sum_coordinates(x: Array) -> Array:

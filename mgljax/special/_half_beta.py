@@ -12,6 +12,7 @@ and q depends on the data alone. ``tools/make_tables.py`` computes the coefficie
 
 import math
 from functools import cache, partial, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._elementary import expm1, expm1_ratio, horner, log, log1p, log_sigmoid, reciprocal
+from ._elementary import expm1, expm1_ratio, log, log1p, log_sigmoid, reciprocal
 from ._fusion import stored
 from ._normal import erfc_inverse_from_log
 from ._tables import TABLES
@@ -78,8 +79,12 @@ def _surface(shape_order: int, order: int, shape_node: Array, node: Array, in_ta
     """A mixed partial of the chosen polynomial. Each is one short chain, where autodiff would nest them."""
     rows = _collapse(shape_order, shape_node)[:, None]
     # A product picks the piece, because a select between two loads is compiled to a gather.
-    terms = [math.perm(k, order) * (rows[k] + in_tail * rows[_TERMS + k]) for k in range(order, _TERMS)]
-    return stored(horner(terms, node))
+    terms = [rows[k] + in_tail * rows[_TERMS + k] for k in range(_TERMS)]
+    for _ in range(order + 1):
+        # Each division by (x - node) leaves the next Taylor coefficient, so the orders share their steps.
+        *terms, remainder = accumulate(terms[::-1], lambda total, term: total * node + term)
+        terms = terms[::-1]
+    return stored(math.factorial(order) * remainder, group=1 + shape_order)
 
 
 @_surface.defjvp

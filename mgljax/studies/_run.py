@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..inference._contest import highest_optimum
-from ..runtime._programs import ONE_CORE, accepted, run_compiled
+from ..runtime._programs import SHARED_LOOPS, accepted, run_compiled
 from ..runtime._threads import in_threads
 from ..solver._batches import as_solution
 from ..solver._fused import blank_solutions
@@ -28,7 +28,7 @@ _POOLED_ROWS = 200_000
 
 @cache
 def _sharded_step() -> Any:
-    return jax.jit(step, static_argnums=(0, 1, 2), compiler_options=accepted(ONE_CORE))
+    return jax.jit(step, static_argnums=(0, 1, 2), compiler_options=accepted(SHARED_LOOPS))
 
 
 def _from_first_process(values: Any) -> Any:
@@ -80,7 +80,9 @@ class Run:
             # Dealt like cards, so that a short last chunk is still shared evenly.
             numbers = numbers.reshape(-1, len(devices)).T.ravel()
             if mesh is None:
-                return numbers, jax.tree.map(np.asarray, run_compiled(step, static, setting, numbers))
+                return numbers, jax.tree.map(
+                    np.asarray, run_compiled(step, static, setting, numbers, options=SHARED_LOOPS)
+                )
             sharded = jax.make_array_from_callback(
                 (width,), NamedSharding(mesh, PartitionSpec(AXIS)), lambda part: numbers[part]
             )

@@ -199,8 +199,8 @@ def test_a_failed_replicate_is_fitted_again(monkeypatch):
     options = {"params": {"theta": 3.0}, "n": 200, "reps": 4, "margins": "ranks"}
     expected, run = mj.study("clayton", **options), _run.run_compiled
 
-    def failing(*arguments):
-        found = run(*arguments)
+    def failing(*arguments, **options):
+        found = run(*arguments, **options)
         return found._replace(coefficients=np.nan * found.coefficients, status=found.status + mj.Status.FAILED.code)
 
     monkeypatch.setattr(_run, "run_compiled", failing)
