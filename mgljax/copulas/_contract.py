@@ -8,12 +8,13 @@ parameter's last axis is the row too, or 1 if the rows share it.
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..base._links import Link, domain_of
@@ -52,6 +53,8 @@ class Kernels(Parametric):
     _finite_at_zero: ClassVar[bool] = False
     _finite_at_one: ClassVar[bool] = False
     _boxes_in_any_dim: ClassVar[bool] = False
+    # A cheaper family with nearly the same likelihood, and how its link-scale estimates give this one's start.
+    _guide: ClassVar[tuple[str, Callable[[np.ndarray], np.ndarray]] | None] = None
 
     @abstractmethod
     def log_density(self, z: Any) -> Array:

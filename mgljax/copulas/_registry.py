@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -77,6 +77,12 @@ class Family:
 
     def needs_beta(self, dim: int, intervals: int) -> bool:
         return self.kind._needs_beta(dim, intervals)
+
+    def guide(self) -> "tuple[Family, Callable[[np.ndarray], np.ndarray]] | None":
+        if self.kind._guide is None or "_guide" not in vars(self.kind):
+            return None
+        name, to_start = self.kind._guide
+        return Family(name, REGISTRY[name], self.rotation), to_start
 
     def upright(self) -> "Family":
         """In the kernels' orientation, so that a family's rotations and its twin share their programs."""

@@ -56,7 +56,7 @@ class Ranking(pd.DataFrame):
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
     """For display: a boundary's 1e-12 would put its whole column in scientific notation."""
-    return pd.DataFrame(table).assign(**{name: table[name].round(4) + 0.0 for name in table.select_dtypes(float)})
+    return pd.DataFrame(table).assign(**{str(name): table[name].round(4) + 0.0 for name in table.select_dtypes(float)})
 
 
 def footnotes(table: pd.DataFrame) -> list[str]:

@@ -1,7 +1,7 @@
 """Rival copula families on one data set or many, fitted side by side."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import groupby, permutations
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from ..solver._single import solve
 _MOST_PARAMETERS, _MOST_ROWS, _ROWS_AT_ONCE = 4, 1 << 16, 1 << 21
 # A fit is given up when this many times its forecast gain, and a margin, would still leave it behind the leader.
 _DOUBT, _MARGIN, _SHARE_OF_LEAD, _LEAST_STEPS = 6.0, 0.5, 0.02, 2
+_MARGIN_OF_GUIDE = 1.5
 _SAME_HILL = 0.3  # on the link scale
 
 
@@ -106,12 +107,16 @@ class _Table:
             likelihood.is_reversed, lambda: likelihood.statistics(self.data) @ self.weights / self.weights.sum()
         )
 
-    def prepared(self, likelihood: CopulaLikelihood) -> np.ndarray:
-        return self._once(likelihood.preparation, partial(likelihood.prepared, self.data))
+    def lane(self, likelihood: CopulaLikelihood, start: np.ndarray) -> Lane:
+        """Its data are prepared at the first step, by whichever thread takes that."""
+        prepared = partial(self._once, likelihood.preparation, partial(likelihood.prepared, self.data))
+        return Lane(
+            partial(likelihood.constant_sums, prepared, self.weights), len(self.weights), self.mean_weight, start
+        )
 
 
-def _lanes(entries: Sequence[Entry]) -> list[tuple[int, Lane]]:
-    """Each with its entry's position, costly families first."""
+def _lanes(entries: Sequence[Entry], given: Sequence[np.ndarray | None]) -> list[tuple[int, Lane]]:
+    """Each with its entry's position, costly families first. An entry that is given a start has no other."""
     tables: dict[int, _Table] = {}
     kin: dict[Any, list[int]] = {}
     for index, (likelihood, rows) in enumerate(entries):
@@ -123,8 +128,9 @@ def _lanes(entries: Sequence[Entry]) -> list[tuple[int, Lane]]:
         pairs = [(entries[index].likelihood, tables[id(entries[index].rows.data)]) for index in members]
         starts = pairs[0][0].starts(np.column_stack([table.means(likelihood) for likelihood, table in pairs]))
         for index, (likelihood, table), own in zip(members, pairs, starts.transpose(2, 0, 1), strict=True):
-            shared = likelihood, table.prepared(likelihood), table.weights, table.mean_weight
-            lanes += [(index, Lane(*shared, start)) for start in own]
+            lanes += [
+                (index, table.lane(likelihood, start)) for start in (own if given[index] is None else [given[index]])
+            ]
     return lanes
 
 
@@ -150,6 +156,17 @@ def _is_second_best(siblings: np.ndarray, outlook: Outlook) -> np.ndarray:
     return np.bincount(own, is_lower & (is_following | is_behind), len(outlook.value)) > 0
 
 
+def _guides(entries: Sequence[Entry], chosen: Sequence[int], contests: np.ndarray) -> dict[int, tuple[int, Any]]:
+    """For each entry whose family has its guide in the same contest: that entry, and the way from it to a start."""
+    places = {(contests[index], entries[index].likelihood.family): index for index in chosen}
+    guides = {index: own for index in chosen if (own := entries[index].likelihood.family.guide())}
+    return {
+        index: (places[contests[index], family], to_start)
+        for index, (family, to_start) in guides.items()
+        if (contests[index], family) in places
+    }
+
+
 def _run(
     contests: Sequence[Sequence[Entry]], criterion: str | None, done: Callable[[int], Any]
 ) -> list[list[Estimate | None]]:
@@ -164,23 +181,39 @@ def _run(
             found[index] = _better(found[index], own)
             done(index not in small)
 
-    one_by_one(sorted(set(range(len(entries))) - set(small)))
-    if small:
-        positions, lanes = zip(*_lanes([entries[index] for index in small]), strict=True)
-        owners = np.array(small)[list(positions)]
+    price = np.array([price_of_parameter(criterion or "aic", own[0].rows.weights) if own else 0.0 for own in contests])
+    prices = price[numbers] * [len(own.rows.designs) for own in entries]
+
+    def leads() -> np.ndarray:
+        known = np.full(len(contests), -np.inf)
+        np.fmax.at(known, numbers, list(map(score, found, price[numbers])))
+        return known
+
+    def together(starts: Mapping[int, np.ndarray | None]) -> None:
+        if not starts:
+            return
+        positions, lanes = zip(*_lanes([entries[index] for index in starts], list(starts.values())), strict=True)
+        owners = np.array(list(starts))[list(positions)]
         groups = (group for _, group in groupby(range(len(lanes)), positions.__getitem__))
         siblings = np.array([pair for group in groups for pair in permutations(group, 2)], int).reshape(-1, 2).T
         judges = [partial(_is_second_best, siblings)]
         if criterion is not None:
-            price = np.array([price_of_parameter(criterion, own[0].rows.weights) if own else 0.0 for own in contests])
-            prices, known = price[numbers] * [len(own.rows.designs) for own in entries], np.full(len(contests), -np.inf)
-            np.fmax.at(known, numbers, list(map(score, found, price[numbers])))
-            judges.append(partial(_is_hopeless, numbers[owners], prices[owners], known))
+            judges.append(partial(_is_hopeless, numbers[owners], prices[owners], leads()))
         estimates = solve_together(lanes, lambda outlook: np.any([judge(outlook) for judge in judges], axis=0))
         for index, own in zip(owners, estimates, strict=True):
             found[index] = _better(found[index], own)
-        one_by_one([index for index in small if found[index] is not None and not is_usable(found[index])])
-        done(len(small))
+        one_by_one([index for index in starts if found[index] is not None and not is_usable(found[index])])
+
+    one_by_one(sorted(set(range(len(entries))) - set(small)))
+    guides = _guides(entries, small, numbers)
+    together({index: None for index in small if index not in guides})
+    known, guided = leads()[numbers], {}
+    for index, (source, to_start) in guides.items():
+        margin = _MARGIN_OF_GUIDE + _SHARE_OF_LEAD * max(known[index], 0.0)
+        if criterion is None or score(found[source], price[numbers[index]]) + margin > known[index]:
+            guided[index] = to_start(own.coefficients) if (own := found[source]) and is_usable(own) else None
+    together(guided)
+    done(len(small))
     remaining = iter(found)
     return [[next(remaining) for _ in contest] for contest in contests]
 

@@ -16,7 +16,7 @@ def cluster_codes(cluster: Any, frame: Any) -> Matrix:
     """A number for each label of any type, and NaN for a missing one."""
     import pandas as pd
 
-    labels = named_column("cluster", cluster, frame) if isinstance(cluster, str) else cluster
+    labels: Any = named_column("cluster", cluster, frame) if isinstance(cluster, str) else cluster
     labels = as_frame("cluster", labels) if is_tabular(labels) else np.asarray(labels)
     if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
         raise ValueError(f"cluster must hold one label per row, or name a column, but its shape is {labels.shape}.")

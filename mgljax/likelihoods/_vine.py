@@ -17,6 +17,7 @@ from ..copulas._pairs import as_lines
 from ..copulas._registry import Family
 from ..runtime._programs import side_by_side
 from ..runtime._rows import one_off
+from ..runtime._threads import in_threads
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows, consecutive_slices
 from ..vines._arcs import Arc
@@ -104,13 +105,14 @@ def next_values(arcs: Mapping[Edge, Arc | None], values: Values, wanted: Collect
     """Those of a tree's outputs that are wanted. None stands for independence."""
     kernels = {arc.kernel(False) for arc in arcs.values() if arc is not None and arc.is_compiled and wanted}
     side_by_side([(kernel, kernel.make) for kernel in kernels])
-    found: Values = {}
-    for edge, arc in arcs.items():
-        outputs, inputs = outputs_of(edge), [values[node] for node in inputs_of(edge)]
-        sides = [side for side in (0, 1) if outputs[side] in wanted]
+
+    def outputs(edge: Edge) -> Values:
+        arc, nodes, inputs = arcs[edge], outputs_of(edge), [values[node] for node in inputs_of(edge)]
+        sides = [side for side in (0, 1) if nodes[side] in wanted]
         own = through_pair(arc, inputs, sides)[1:] if arc is not None and sides else [inputs[side] for side in sides]
-        found |= {outputs[side]: value for side, value in zip(sides, own, strict=True)}
-    return found
+        return {nodes[side]: value for side, value in zip(sides, own, strict=True)}
+
+    return {node: value for own in in_threads(outputs, list(arcs)) for node, value in own.items()}
 
 
 class Site(NamedTuple):

@@ -35,6 +35,25 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "mgljax", lambda: setattr(_thread, "is_worker", True))
 
 
+def at_once(task: Callable[[int], object], count: int) -> None:
+    """Let so many threads share a task's work. This one takes part, and does not wait for any that has not begun."""
+    double_precision = jax.config.jax_enable_x64
+
+    def run(number: int) -> None:
+        with jax.enable_x64(double_precision):
+            task(number)
+
+    others = [_pool(os.getpid(), core_count()).submit(copy_context().run, run, own) for own in range(1, count)]
+    was_worker, _thread.is_worker = getattr(_thread, "is_worker", False), True
+    try:
+        task(0)
+    finally:
+        _thread.is_worker = was_worker
+        for future in others:
+            if not future.cancel():
+                future.result()
+
+
 def in_threads(task: Callable[[Item], Result], items: Sequence[Item], spare: int = 0) -> Iterator[Result]:
     """Map in order over all cores, with only a few tasks under way at once.
 

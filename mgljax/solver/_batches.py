@@ -112,8 +112,8 @@ def solve_batch(
             solve_tables, (problem, layout.block, layout.side_by_side), tables, sizes, options=SHARED_LOOPS
         )
         solution = Solution(*(np.array(part)[:count] for part in found))
-        for index in np.flatnonzero(needs_retry(solution.status)):
-            second = alone(batch, int(index))
+        for index in np.flatnonzero(needs_retry(solution.status)).tolist():
+            second = alone(batch, index)
             if is_improved(solution, index, second):
                 for whole, part in zip(solution, second, strict=True):
                     whole[index] = part[0]

@@ -1,49 +1,42 @@
 """Many small fits that take their Newton steps together, as Python's time for a step exceeds a small kernel's."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base._checks import working_dtype
-from ..runtime._threads import free_cores, in_threads
+from ..runtime._threads import at_once, free_cores
 from ._newton import Evaluation, Outlook, maximise_together, undetermined_coefficients
-from ._problem import Estimate, RowLikelihood
+from ._problem import Estimate
 
 
 class Lane(NamedTuple):
     """A model without covariates on one data set, from one start."""
 
-    likelihood: RowLikelihood
-    prepared: np.ndarray
-    weights: np.ndarray  # with a mean of 1
-    mean_weight: float
+    # From the parameters to the weighted sums of the values, the slopes and the curvatures, in one vector.
+    sums: Callable[[np.ndarray], np.ndarray]
+    rows: int
+    mean_weight: float  # by which the weights were divided
     start: np.ndarray
 
 
 def _evaluate(lanes: Sequence[Lane], chosen: Sequence[int], points: np.ndarray) -> Evaluation:
     """A lane with fewer parameters than the widest sits at the top of a parabola in the rest."""
-    width = len(points)
+    width, waiting, results = len(points), iter(chosen), {}
     found = Evaluation(np.zeros(len(lanes)), np.zeros(points.shape), -np.eye(width)[..., None].repeat(len(lanes), 2))
-    tickets = count()
-
-    def next_lanes() -> Iterator[int]:
-        while (ticket := next(tickets)) < len(chosen):
-            yield chosen[ticket]
 
     def work(_: int) -> None:
         with np.errstate(all="ignore"):
-            for index in next_lanes():
-                likelihood, prepared, weights, _, start = lanes[index]
-                size = len(start)
-                values, slopes, curvatures = likelihood.derivatives(list(points[:size, index, None]), prepared, weights)
-                found.value[index] = values @ weights
-                found.gradient[:size, index] = slopes @ weights
-                found.hessian[:size, :size, index] = curvatures @ weights
+            for index in waiting:
+                results[index] = lanes[index].sums(points[: len(lanes[index].start), index, None])
 
-    for _ in in_threads(work, range(min(free_cores(), len(chosen)))):
-        pass
+    at_once(work, min(free_cores(), len(chosen)))
+    for size in range(1, width + 1):
+        if own := [index for index in chosen if len(lanes[index].start) == size]:
+            sums = np.array([results[index] for index in own]).T
+            found.value[own], found.gradient[:size, own] = sums[0], sums[1 : 1 + size]
+            found.hessian[:size, :size, own] = sums[1 + size :].reshape(size, size, -1)
     return found
 
 
@@ -67,7 +60,7 @@ def solve_together(
         optimum, given_up = maximise_together(
             lambda points, active: _evaluate(lanes, np.flatnonzero(active).tolist(), points),
             start,
-            np.array([len(lane.weights) for lane in lanes], float),
+            np.array([lane.rows for lane in lanes], float),
             working_dtype(),
             on_own_scale,
         )

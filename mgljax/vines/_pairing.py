@@ -29,7 +29,7 @@ def by_tree(name: str, entries: Sequence[Sequence[Any]], structure: VineStructur
     """The same, from a list for each of the first trees."""
     if not is_listing(entries) or not all(map(is_listing, entries)) or len(entries) > len(structure.trees):
         raise ValueError(f"{name} must be a dict by edge, or a list for each of the {len(structure.trees)} trees.")
-    found = {}
+    found: dict[tuple[int, int], Any] = {}
     for level, (tree, own) in enumerate(zip(structure.trees, entries, strict=False), 1):
         if len(own) != len(tree):
             labels = "  ".join(edge.label(structure.names) for edge in tree)

@@ -38,7 +38,7 @@ from ._archimedean import (
     upper_tail_of_power,
 )
 from ._clayton import clayton_log_generator, clayton_logit_at
-from ._joe_transform import Height, JoeTransform, Level, level_at, ordered_heights
+from ._joe_transform import Height, JoeTransform, Level, level_at
 
 _UP_TO_ONE = Domain(lambda x: (x > 0) & (x <= 1), "lie in (0, 1]", 0.5)
 # Stands for -log 0, and exceeds every logit.
@@ -150,10 +150,6 @@ class BB6(_TwoParameters, JoeTransform):
         scale = 1.0 + odds_of_tau(tau)
         return [scale**0.2, scale**0.8]
 
-    @classmethod
-    def prepare(cls, z: Array) -> tuple[Height, Height]:
-        return ordered_heights(z)
-
     def log_density(self, prepared: tuple[Height, Height]) -> Array:
         (smaller, larger), theta, delta = prepared, self.theta, self.delta
         first, second = level_at(theta, smaller), level_at(theta, larger)
@@ -204,10 +200,6 @@ class BB7(_TwoParameters, JoeTransform):
     @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array]:
         return [1.0 + 0.8 * odds_of_tau(tau), 1.2 * odds_of_tau(tau)]
-
-    @classmethod
-    def prepare(cls, z: Array) -> tuple[Height, Height]:
-        return ordered_heights(z)
 
     def log_density(self, prepared: tuple[Height, Height]) -> Array:
         (smaller, larger), theta, delta = prepared, self.theta, self.delta

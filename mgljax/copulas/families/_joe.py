@@ -17,7 +17,7 @@ from ...special._random import random_uniforms
 from ._archimedean import AT_LEAST_ONE, LOG_ABOVE_ONE, Conditioning, odds_of_tau, upper_tail_of_power
 from ._count_frailty import CountFrailty
 from ._frailty import Box
-from ._joe_transform import Height, JoeTransform, level_at, ordered_heights
+from ._joe_transform import JoeTransform, level_at
 
 
 class Joe(CountFrailty, JoeTransform):
@@ -38,10 +38,6 @@ class Joe(CountFrailty, JoeTransform):
     @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array]:
         return [1.0 + 1.3 * odds_of_tau(tau)]
-
-    @classmethod
-    def prepare(cls, z: Array) -> Any:
-        return ordered_heights(z) if len(z) == 2 else Height.at(z)
 
     def log_density(self, prepared: Any) -> Array:
         theta = self.theta

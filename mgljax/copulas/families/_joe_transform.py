@@ -56,16 +56,18 @@ def level_at(theta: Array, height: Height) -> Level:
     return Level(x * jnp.exp(held - power), excess, excess - power)
 
 
-def ordered_heights(z: Array) -> tuple[Height, Height]:
-    """Of a pair: the smaller coordinate, and then the larger."""
-    smaller, larger = jnp.where((z[0] > z[1])[None], z[::-1], z)
-    return Height.at(smaller), Height.at(larger)
-
-
 class JoeTransform(Archimedean):
     """A subclass gives what its inner copula K adds."""
 
     theta: Any
+
+    @classmethod
+    def prepare(cls, z: Array) -> Any:
+        """Of a pair: the smaller coordinate's height, and then the larger's."""
+        if len(z) > 2:
+            return Height.at(z)
+        smaller, larger = jnp.where((z[0] > z[1])[None], z[::-1], z)
+        return Height.at(smaller), Height.at(larger)
 
     def _level(self, z: Array) -> Level:
         return level_at(self.theta, Height.at(z))

@@ -149,6 +149,12 @@ class Tawn(Khoudraji):
         self._initialise(2, psi1=psi1, psi2=psi2, theta=theta)
 
 
+def _from_tawn(estimates: np.ndarray) -> np.ndarray:
+    """With about the same tau in the base, and off any boundary, where the likelihood is flat."""
+    *shares, strength = np.clip(estimates, -4.0, 5.0)
+    return np.array([*shares, np.log(0.3 + 1.7 * np.exp(strength))])
+
+
 class AsymmetricMGLEV(Khoudraji):
     """Khoudraji's construction on survival MGL-EV, for psi1 and psi2 in [0, 1] and delta > 0.
 
@@ -157,6 +163,7 @@ class AsymmetricMGLEV(Khoudraji):
 
     delta: Any
     _base_kind = SurvivalMGLEV
+    _guide = "tawn", _from_tawn
     _strength = "delta", Link(0.0, reach=(-7.0, 8.0), flat_below=True)
 
     def __init__(self, psi1: ArrayLike, psi2: ArrayLike, delta: ArrayLike) -> None:

@@ -81,14 +81,12 @@ class _HalfGammaMixture(GammaMixture):
         if counts == (2,):
             return area
         is_area = ~jnp.any(cell.exact, axis=0)
-        segment = Cell(
-            *(jnp.where(is_area[None], own, part) for own, part in zip((0.0, 0.0, True), cell, strict=False)),
-            cell.log_weight,
-        )
+        lower, upper = (jnp.where(is_area[None], 0.0, own) for own in (cell.lower, cell.upper))
+        segment = cell._replace(lower=lower, upper=upper, exact=cell.exact | is_area[None])
         return jnp.where(is_area, area, super()._log_box(segment, (0, 1)))
 
     def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
-        return (super() if self.dim > 2 else super(GammaMixture, self))._log_orthant(z, signs, reflected)
+        return (GammaMixture if self.dim > 2 else Copula)._log_orthant(self, z, signs, reflected)
 
     def _centred_rank(self, log_ratio: Array) -> Array:
         rank = (2.0 / math.pi) * jnp.arctan(jnp.tanh(0.25 * log_ratio))
