@@ -108,8 +108,7 @@ class _Table:
         )
 
     def lane(self, likelihood: CopulaLikelihood, start: np.ndarray) -> Lane:
-        """Its data are prepared at the first step, by whichever thread takes that."""
-        prepared = partial(self._once, likelihood.preparation, partial(likelihood.prepared, self.data))
+        prepared = self._once(likelihood.preparation, partial(likelihood.prepared, self.data))
         return Lane(
             partial(likelihood.constant_sums, prepared, self.weights), len(self.weights), self.mean_weight, start
         )
@@ -143,17 +142,18 @@ def _is_hopeless(contests: np.ndarray, prices: np.ndarray, known: np.ndarray, ou
     np.fmax.at(leads, contests, scores)
     lead = leads[contests]
     reach = _DOUBT * outlook.gain + _MARGIN + _SHARE_OF_LEAD * np.clip(lead, 0.0, None)
-    return (outlook.steps >= _LEAST_STEPS) & (scores + reach < lead)
+    return np.asarray(scores + reach < lead)
 
 
 def _is_second_best(siblings: np.ndarray, outlook: Outlook) -> np.ndarray:
-    """Among the starts of one family, as pairs of lanes: those that follow a higher one, or plainly stay below it."""
+    """Among the starts of one family, as pairs of lanes: all but the best two, and one that trails the other."""
     own, other = siblings
     lead = outlook.value[other] - outlook.value[own]
     is_following = np.abs(outlook.aim[:, own] - outlook.aim[:, other]).max(axis=0, initial=0.0) < _SAME_HILL
     is_behind = (outlook.steps[own] >= _LEAST_STEPS) & (_DOUBT * outlook.gain[own] + _MARGIN < lead)
     is_lower = (lead > 0) | ((lead == 0) & (own > other))
-    return np.bincount(own, is_lower & (is_following | is_behind), len(outlook.value)) > 0
+    is_third = np.bincount(own, is_lower, len(outlook.value)) > 1
+    return is_third | (np.bincount(own, is_lower & (is_following | is_behind), len(outlook.value)) > 0)
 
 
 def _guides(entries: Sequence[Entry], chosen: Sequence[int], contests: np.ndarray) -> dict[int, tuple[int, Any]]:

@@ -1,7 +1,7 @@
 """A copula family as a row likelihood, and the columns that it reads."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -309,12 +309,12 @@ class CopulaLikelihood:
         found = by_kind(self._kinds(data), partial(self._of_kind, order), own, self._limits(data), weights)
         return self._in_own_order(found._replace(values=found.values + data[-1]))
 
-    def constant_sums(self, prepared: Callable[[], np.ndarray], weights: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def constant_sums(self, prepared: np.ndarray, weights: np.ndarray, point: np.ndarray) -> np.ndarray:
         """What a ``Lane`` needs, for parameters of shape (count, 1)."""
         if self.intervals or self._is_reordered:
-            values, slopes, curvatures = self.derivatives(list(point), prepared(), weights)
+            values, slopes, curvatures = self.derivatives(list(point), prepared, weights)
             return np.asarray(np.vstack([values, slopes, *curvatures]) @ weights)
-        return np.asarray(self._kernel(0).kernel(len(weights), prepared(), *point) @ weights)
+        return np.asarray(self._kernel(0).kernel(len(weights), prepared, *point) @ weights)
 
     def derivatives_with_data(
         self, predictors: Sequence[np.ndarray], data: np.ndarray, weights: np.ndarray, order: int

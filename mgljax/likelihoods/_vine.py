@@ -17,7 +17,6 @@ from ..copulas._pairs import as_lines
 from ..copulas._registry import Family
 from ..runtime._programs import side_by_side
 from ..runtime._rows import one_off
-from ..runtime._threads import in_threads
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows, consecutive_slices
 from ..vines._arcs import Arc
@@ -112,7 +111,7 @@ def next_values(arcs: Mapping[Edge, Arc | None], values: Values, wanted: Collect
         own = through_pair(arc, inputs, sides)[1:] if arc is not None and sides else [inputs[side] for side in sides]
         return {nodes[side]: value for side, value in zip(sides, own, strict=True)}
 
-    return {node: value for own in in_threads(outputs, list(arcs)) for node, value in own.items()}
+    return {node: value for own in map(outputs, arcs) for node, value in own.items()}
 
 
 class Site(NamedTuple):

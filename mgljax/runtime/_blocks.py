@@ -24,7 +24,7 @@ from ._threads import on_cpu
 
 # The highest level takes an eighth longer to compile these loops, which run no faster for it.
 _OPTIONS = (*SHARED_LOOPS, ("xla_backend_optimization_level", 2))
-_CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = int(__import__("os").environ.get("BL", 128)), 4096, 1 << 17
+_CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
 def block_rows(cost: int) -> int:
