@@ -27,6 +27,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/selection.py
 	$(BIN)/python benchmarks/vines.py
 	$(BIN)/python benchmarks/smooths.py speed
+	$(BIN)/python benchmarks/insurance.py speed
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb

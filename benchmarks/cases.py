@@ -1,8 +1,10 @@
 """The timed cases. ``speed.py`` runs each in a new process, as ``python cases.py NAME [ARGUMENTS]``."""
 
 import json
+import os
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -139,6 +141,28 @@ def extreme_value_fit() -> dict[str, float]:
     result, fit = race(lambda: mj.fit("survival_mgl_ev", u, X).params, rounds=3), mj.fit("survival_mgl_ev", u, X)
     assert (np.abs(fit.params - BETA) < 4 * fit.se).all()
     return result
+
+
+def full_matrix() -> dict[str, float]:
+    stocks = np.loadtxt(Path(os.environ["MGLJAX_DATA"]) / "dax15.csv", delimiter=",", skiprows=1)
+    return {"ours": seconds(lambda: mj.fit("student_t_full", stocks).params)}
+
+
+def reading() -> dict[str, float]:
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "losses.csv")
+        pd.DataFrame(np.random.default_rng(0).lognormal(size=(10**6, 3)), columns=list("abc")).to_csv(path, index=False)
+        assert mj.read_table(path).equals(pd.read_csv(path, float_precision="round_trip"))
+        return race(lambda: len(mj.read_table(path)), lambda: len(pd.read_csv(path)), rounds=3)
+
+
+def refused_options() -> list[str]:
+    from mgljax.runtime._programs import QUICK_TO_COMPILE, SHARED_LOOPS, accepted
+
+    options = (*SHARED_LOOPS, *QUICK_TO_COMPILE)
+    return [jax.__version__, *(name for name, _ in options if name not in accepted(options))]
 
 
 def first_fit() -> dict[str, float]:

@@ -17,6 +17,7 @@ from report import DOCS, publish
 UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
 ROUNDS = 3
 FAMILIES = ["mgl", "survival_mgl", "mgl_ev", "survival_mgl_ev", "mgb2", "gumbel", "gaussian", "student_t"]
+CLOSED_FORMS = ["clayton", "frank", "joe", "bb1", "bb6", "bb7", "bb8", "tawn"]
 JOBS = {
     "The README's example, with its plot": re.findall(
         r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S
@@ -25,6 +26,11 @@ JOBS = {
 import mgljax as mj
 fires = mj.datasets.danish(positive=True)
 print(mj.compare(mj.pseudo_obs(fires[["Building", "Contents"]]), families={FAMILIES}))
+""",
+    "The same with eight closed-form families more": f"""
+import mgljax as mj
+fires = mj.datasets.danish(positive=True)
+print(mj.compare(mj.pseudo_obs(fires[["Building", "Contents"]]), families={FAMILIES + CLOSED_FORMS}))
 """,
     "`fit_joint` on the earthquakes": """
 import mgljax as mj

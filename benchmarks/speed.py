@@ -1,12 +1,16 @@
 """Time every case beside its peer, and write the tables and the figure of docs/speed.md.
 
-Usage: python benchmarks/speed.py [peers] [cliffs] [scaling] [limits]
+Usage: python benchmarks/speed.py [peers] [release] [cliffs] [scaling] [limits]
+
+MGLJAX_OLDEST may name a Python with the oldest JAX, whose ratios are then shown too. The part "release" needs git
+and MGLJAX_DATA.
 """
 
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +27,16 @@ PEERS = [
     ("`fit`, Danish data, Student t", "pyvinecopulib", "danish student_t"),
     ("`fit`, Danish data, Gumbel", "pyvinecopulib", "danish gumbel"),
     ("Survival MGL-EV `logpdf`, d = 6, per row", "`ExtremeValue` (autodiff)", "extreme_value_density"),
-    ("Survival MGL-EV regression, d = 10", "", "extreme_value_fit"),
+    ("`read_table`, a million rows of three numbers", "`pandas.read_csv`", "reading"),
     ("`copula_gof`, Danish data, 1,000 replicates", "", "bootstrap"),
-    ("First MGL fit, with compilation (median of 5 processes)", "", "first_fit"),
+    ("First MGL fit, with compilation (median of 3 processes)", "", "first_fit"),
     ("The paper's three studies, with compilation", "", "whole_paper"),
 ]
+RELEASE = "456b857"
+SINCE_RELEASE = {
+    "Survival MGL-EV regression, d = 10, warm": "extreme_value_fit",
+    "`student_t_full` on 15 stocks, first call": "full_matrix",
+}
 SCALING = {
     "n, at d = 2": [(rows, (rows, 2, 1)) for rows in (10**3, 10**4, 10**5, 10**6, 10**7)],
     "d, at n = 1000": [(dim, (1000, dim, 1)) for dim in (2, 10, 100, 1000)],
@@ -35,13 +44,13 @@ SCALING = {
 }
 
 
-def measure(case: str) -> tuple[Any, float]:
+def measure(case: str, python: str = sys.executable, **settings: str) -> tuple[Any, float]:
     """The case's result and its process's peak memory, with no compilation cache."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"MGLJAX_CACHE": "", "MGLJAX_QUIET": "1"}
+    environment |= {"MGLJAX_CACHE": "", "MGLJAX_QUIET": "1"} | settings
     output = json.loads(
         subprocess.check_output(
-            [sys.executable, Path(__file__).with_name("cases.py"), *case.split()], env=environment
+            [python, Path(__file__).with_name("cases.py"), *case.split()], env=environment
         ).splitlines()[-1]
     )
     print(f"{case}: done on {output['device']}", file=sys.stderr)
@@ -60,10 +69,10 @@ def duration(seconds: float) -> str:
 
 
 def peers() -> None:
-    rows, ratios = [], {}
+    rows, ratios, oldest = [], {}, os.environ.get("MGLJAX_OLDEST")
     for label, peer, case in PEERS:
         # A cold start happens once per process, so its median takes several.
-        runs = sorted((measure(case) for _ in range(5 if case == "first_fit" else 1)), key=lambda run: run[0]["ours"])
+        runs = sorted((measure(case) for _ in range(3 if case == "first_fit" else 1)), key=lambda run: run[0]["ours"])
         result, memory = runs[len(runs) // 2]
         times = {"peer": np.nan, "compile": np.nan} | result
         if peer:
@@ -72,6 +81,7 @@ def peers() -> None:
             f"**{times['peer'] / times['ours']:.3g}x**" if peer else "",
             f"{times['cores']:.1f}" if "cores" in times else "",
         )
+        old = measure(case, oldest)[0] if oldest and peer and case != "extreme_value_density" else None
         rows.append(
             [
                 label,
@@ -79,6 +89,7 @@ def peers() -> None:
                 peer,
                 duration(times["peer"]),
                 ratio,
+                f"{old['peer'] / old['ours']:.3g}x" if old else "",
                 duration(times["compile"]),
                 cores,
                 f"{memory / 1e6:,.0f} MB",
@@ -87,10 +98,25 @@ def peers() -> None:
     publish(
         "speed.md",
         "peers",
-        ["Case", "mgljax", "Peer", "Its time", "Ratio", "Compilation", "Cores busy", "Peak memory"],
+        ["Case", "mgljax", "Peer", "Its time", "Ratio", "On the oldest JAX", "Compilation", "Cores busy", "Peak memory"],
         rows,
     )
     draw(ratios)
+    found = [measure("refused_options", python)[0] for python in filter(None, (sys.executable, oldest))]
+    rows = [[version, ", ".join(f"`{name}`" for name in names) or "None"] for version, *names in found]
+    publish("speed.md", "options", ["JAX", "Compiler options that it does not accept"], rows)
+
+
+def release() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "mgljax"], cwd=DOCS.parent)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        times = {
+            label: (measure(case)[0]["ours"], measure(case, PYTHONPATH=folder)[0]["ours"])
+            for label, case in SINCE_RELEASE.items()
+        }
+    rows = [[label, duration(ours), duration(old), f"**{old / ours:.3g}x**"] for label, (ours, old) in times.items()]
+    publish("speed.md", "release", ["Case", "Now", "Version 0.1.0", "Ratio"], rows)
 
 
 def draw(ratios: dict[str, float]) -> None:
@@ -147,6 +173,6 @@ def limits() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, cliffs, scaling, limits)}
+    parts = {part.__name__: part for part in (peers, release, cliffs, scaling, limits)}
     for name in sys.argv[1:] or parts:
         parts[name]()

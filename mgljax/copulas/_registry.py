@@ -187,6 +187,8 @@ def resolve_family(name: str) -> Family:
         raise TypeError(f"family must be a name such as 'survival_mgl', but it is {name!r}.")
     match = _NAME.fullmatch(re.sub(r"[-. ]", "_", name.strip().lower()))
     base = _R_NAMES.get(match["base"], match["base"]) if match else ""
+    if base == "vine":
+        raise ValueError("A vine has a family for each edge, so it is fitted by fit_vine, one data set at a time.")
     if match is None or base not in REGISTRY:
         close = get_close_matches(name.lower(), REGISTRY, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -66,3 +66,14 @@ def test_a_damaged_or_newer_file_is_refused(edit, message, tmp_path):
     (tmp_path / "model.json").write_text(edit((FIXTURES / "copula-v1.json").read_text()))
     with pytest.raises(ValueError, match=message):
         mj.load(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("kind", ["copula", "joint", "joint_vine", "margin", "vine"])
+def test_version_three_models_give_the_answers_that_they_were_saved_with(kind, tmp_path):
+    expected = json.loads((FIXTURES / "answers-v3.json").read_text())[kind]
+    model, new = mj.load(FIXTURES / f"{kind}-v3.json"), {"year": [1981.0, 1988.5], "exposure": [1.0, 2.0]}
+    assert_allclose([model.aic, *model.se], expected["errors"], rtol=1e-12)
+    assert_allclose(model.predict(new, 0.9), expected["band"], rtol=1e-9)
+    assert_allclose(model.simulate(1, X_new=new), expected["draws"], rtol=1e-9)
+    model.save(tmp_path / "again.json")
+    assert mj.load(tmp_path / "again.json").summary() == model.summary()

@@ -1,0 +1,86 @@
+"""The table of docs/combinations.md."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mgljax as mj
+
+TABLE = re.findall(r"^\| (.+) \| (Yes|No: .+) \|$", (Path(__file__).parents[1] / "docs/combinations.md").read_text(), re.M)
+THREE, LAW = ["Building", "Contents", "Profits"], "hurdle(lognormal)"
+FIRES = mj.datasets.danish()[::5].reset_index(drop=True).assign(holder=lambda own: own.index // 3, size=2.0)
+BOTH = FIRES.query("Building > 0 and Contents > 0")
+U = mj.pseudo_obs(BOTH[THREE[:2]])
+
+
+def vine(margins=LAW, **options):
+    return mj.fit_joint("vine", THREE, margins, data=FIRES, families=["gaussian"], **options)
+
+
+def pair(margins="lognormal", family="gaussian", **options):
+    return mj.fit_joint(family, THREE[:2], margins, data=BOTH, **options)
+
+
+def smooth(**options):
+    return mj.fit("gaussian", U, formula="s(year, k=5)", data=BOTH, **options)
+
+
+def saved(fit):
+    fit.save("model.json")
+    return mj.load("model.json")
+
+
+def independent():
+    fit = mj.fit("independence", U)
+    return [len(fit.plot().axes), mj.diagnostics.copula_gof(fit, 9).p_value]
+
+
+CASES = {
+    "A vine with zeros and covariates": lambda: vine(formula={"Contents,Profits": "year"}).se,
+    "A vine with clusters and weights": lambda: vine(cluster="holder", weights="size").se,
+    "A vine with empirical margins, in `risk`": lambda: vine("empirical").total_risk(0.9, draws=1000),
+    "A vine with censoring": lambda: vine(censored=FIRES[THREE] > 10).se,
+    "A vine in `cross_validate`": lambda: mj.cross_validate(THREE[:2], "vine", data=BOTH, folds=2)["loglik"],
+    "A saved joint vine in `risk`, with intervals for the parameters": lambda: (
+        saved(vine()).risk(0.9, draws=500, interval=0.8, replicates=20).value_at_risk["total"]
+    ),
+    "A smooth with clusters": lambda: smooth(cluster="holder", cov="rank").predict(BOTH[:2], 0.9),
+    "A smooth in a hurdle's zeros, with an offset": lambda: mj.fit_margin(
+        LAW, "Profits", {"zero": "s(year, k=5)", "mu": "offset(log(size))"}, data=FIRES
+    ).predict(FIRES[:2], 0.9),
+    "A smooth with the bootstrap": lambda: smooth(cov="bootstrap", replicates=10).se,
+    "A smooth in `copula_gof`": lambda: mj.diagnostics.copula_gof(smooth(), 5).p_value,
+    "Deductibles with limits and clusters": lambda: (
+        pair(truncated={"Building": 0.02}, censored=BOTH[THREE[:2]] > 10, cluster="holder").se
+    ),
+    "A joint model of independent columns, saved": lambda: saved(pair(family="independence")).simulate(0, 3),
+    "Independence in `copula_gof` and in plots": independent,
+    '`"auto"` for the copula and the margins at once': lambda: (
+        pair(["auto", "lognormal"], "auto", families=["gaussian", "gumbel"]).aic
+    ),
+    "A vine with deductibles": lambda: vine(truncated={"Building": -1.0, "Contents": np.r_[0.0, [-np.inf] * 433]}),
+    "A vine and its margins by the full likelihood": lambda: vine(method="ml"),
+    "An empirical margin with deductibles": lambda: pair("empirical", truncated={"Building": 0.02}),
+    "An empirical margin by the full likelihood": lambda: pair("empirical", method="ml"),
+    "Zeros in three dimensions under one elliptical copula": lambda: mj.fit_joint("gaussian", FIRES[THREE], LAW),
+    "A full correlation matrix with covariates": lambda: mj.fit("gaussian_full", U, formula="year", data=BOTH),
+    "A saved model in a diagnostic": lambda: mj.diagnostics.rosenblatt_residuals(saved(smooth())),
+    "A vine in a batch or a study": lambda: mj.study("vine"),
+}
+
+
+def test_the_table_has_every_case():
+    assert [name for name, _ in TABLE] == list(CASES)
+
+
+@pytest.mark.filterwarnings("ignore::mgljax.FitWarning")
+@pytest.mark.parametrize(("name", "verdict"), TABLE)
+def test_it_works_or_is_refused_with_the_reason(name, verdict, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if verdict == "Yes":
+        assert np.isfinite(np.asarray(CASES[name](), float)).all()
+    else:
+        with pytest.raises((ValueError, NotImplementedError), match=re.escape(verdict.removeprefix("No: "))):
+            CASES[name]()
