@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import mgljax as mj
 from mgljax.runtime._rows import one_off
@@ -23,11 +23,15 @@ BOXES = np.array(
 
 
 def probability(box, conditional):
-    def integrand(log_u):
-        return np.exp(log_u) * conditional(np.exp(log_u), *box[:, 1])
+    def integrand(z):
+        return stats.logistic.pdf(z) * conditional(z, *box[:, 1])
 
-    top = np.log(box[1, 0])
-    return integrate.quad(integrand, np.log(box[0, 0]) if box[0, 0] else top - 45, top, epsabs=0, epsrel=1e-12)[0]
+    low, high = special.logit(box[:, 0])
+    return integrate.quad(integrand, max(low, min(high, 0) - 45), min(high, 50), epsabs=0, epsrel=1e-12)[0]
+
+
+def at_logit(law, z):
+    return law.ppf(special.expit(z)) if z < 0 else law.isf(special.expit(-z))
 
 
 def between(law, low, high):
@@ -42,8 +46,8 @@ def quantiles(law, *levels):
 def test_elliptical(rho, df):
     law, later = (stats.norm, stats.norm) if df is None else (stats.t(df), stats.t(df + 1))
 
-    def conditional(u, low, high):
-        x = law.ppf(u)
+    def conditional(z, low, high):
+        x = at_logit(law, z)
         spread = np.sqrt((1 - rho**2) * (1 if df is None else (df + x * x) / (df + 1)))
         return between(later, *(quantiles(law, low, high) - rho * x) / spread)
 
@@ -56,8 +60,9 @@ def test_elliptical(rho, df):
 def test_survival_mgl(delta):
     ratio, later = stats.betaprime(0.5, 1 / delta), stats.betaprime(0.5, 1 / delta + 0.5)
 
-    def conditional(u, low, high):
-        return between(later, *ratio.ppf([low, high]) / (1 + (ratio.ppf(u) if u < 0.5 else ratio.isf(1 - u))))
+    def conditional(z, low, high):
+        given = ratio.ppf(special.expit(z)) if z < 0 else 1 / special.betaincinv(1 / delta, 0.5, special.expit(-z)) - 1
+        return between(later, *ratio.ppf([low, high]) / (1 + given))
 
     with one_off():
         found = mj.SurvivalMGL(delta).log_likelihood(BOXES[:, 1], BOXES[:, 0])
