@@ -153,8 +153,9 @@ def reading() -> dict[str, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "losses.csv")
-        pd.DataFrame(np.random.default_rng(0).lognormal(size=(10**6, 3)), columns=list("abc")).to_csv(path, index=False)
-        assert mj.read_table(path).equals(pd.read_csv(path, float_precision="round_trip"))
+        losses = pd.DataFrame(np.random.default_rng(0).lognormal(size=(10**6, 3)), columns=list("abc"))
+        losses.to_csv(path, index=False)
+        assert mj.read_table(path).equals(losses)
         return race(lambda: len(mj.read_table(path)), lambda: len(pd.read_csv(path)), rounds=3)
 
 

@@ -98,7 +98,17 @@ def peers() -> None:
     publish(
         "speed.md",
         "peers",
-        ["Case", "mgljax", "Peer", "Its time", "Ratio", "On the oldest JAX", "Compilation", "Cores busy", "Peak memory"],
+        [
+            "Case",
+            "mgljax",
+            "Peer",
+            "Its time",
+            "Ratio",
+            "On the oldest JAX",
+            "Compilation",
+            "Cores busy",
+            "Peak memory",
+        ],
         rows,
     )
     draw(ratios)

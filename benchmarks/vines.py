@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +72,7 @@ def fit_rows(stocks):
 
 
 def speed_rows(u):
-    vine = mj.fit_vine(u, SHARED).copula()
+    mj.fit_vine(u, SHARED)
     times = seconds(lambda: mj.fit_vine(u, SHARED)), seconds(lambda: peer_fit(u))
     yield against("Selection, the same twelve families, n = 1000, d = 10, warm", *times)
     with tempfile.TemporaryDirectory() as folder:
@@ -81,19 +82,20 @@ def speed_rows(u):
         for name, rounds in (("an empty", 1), ("a filled", 3)):
             ours = seconds(lambda: process(code, MGLJAX_CACHE=f"{folder}/cache"), rounds)
             yield against(f"The same as a whole process, with {name} cache", ours, theirs)
-    peer, rows = mj.interop.to_pyvinecopulib(vine), 100_000
+    peer, rows = peer_fit(u), 100_000
+    vine = mj.interop.from_pyvinecopulib(peer)  # ours may have parameters beyond the peer's bounds
     points = np.asfortranarray(vine.sample(0, rows))
     vine.logpdf(points)
     times = seconds(lambda: vine.logpdf(points)), seconds(lambda: peer.pdf(points, num_threads=THREADS))
-    yield against("That vine's log-density, per row", *times, "µs", 1e6 / rows)
+    yield against("The peer's vine: log-density, per row", *times, "µs", 1e6 / rows)
     times = seconds(lambda: vine.sample(0, rows)), seconds(lambda: peer.sample(rows, num_threads=THREADS))
     yield against("Its sampling, per row", *times, "µs", 1e6 / rows)
 
 
-def wide_row():
+def wide_rows():
     narrow, wide, gigabytes = map(float, process(WIDE_PROCESS.format(families=SHARED)).stdout.split())
     name = "Five trees, n = 2000: time per edge at d = 25 and 50; memory"
-    return [name, f"{1000 * narrow:.0f} ms, {1000 * wide:.0f} ms; {gigabytes:.2f} GB", "", ""]
+    yield [name, f"{1000 * narrow:.0f} ms, {1000 * wide:.0f} ms; {gigabytes:.2f} GB", "", ""]
 
 
 def coverage(replicates):
@@ -125,7 +127,10 @@ def main():
     if replicates:
         return coverage(replicates)
     stocks = pd.read_csv(Path(os.environ["MGLJAX_DATA"]) / "dax15.csv").to_numpy()
-    rows = [*fit_rows(stocks), *speed_rows(stocks[:1000, :10]), wide_row()]
+    rows = []
+    for row in chain(fit_rows(stocks), speed_rows(stocks[:1000, :10]), wide_rows()):
+        print(*row, sep="; ", flush=True)
+        rows.append(row)
     publish("speed.md", "vines", ["", "mgljax", "pyvinecopulib", ""], rows)
 
 

@@ -8,7 +8,9 @@ import pytest
 
 import mgljax as mj
 
-TABLE = re.findall(r"^\| (.+) \| (Yes|No: .+) \|$", (Path(__file__).parents[1] / "docs/combinations.md").read_text(), re.M)
+TABLE = re.findall(
+    r"^\| (.+) \| (Yes|No: .+) \|$", (Path(__file__).parents[1] / "docs/combinations.md").read_text(), re.M
+)
 THREE, LAW = ["Building", "Contents", "Profits"], "hurdle(lognormal)"
 FIRES = mj.datasets.danish()[::5].reset_index(drop=True).assign(holder=lambda own: own.index // 3, size=2.0)
 BOTH = FIRES.query("Building > 0 and Contents > 0")
@@ -42,6 +44,9 @@ CASES = {
     "A vine with clusters and weights": lambda: vine(cluster="holder", weights="size").se,
     "A vine with empirical margins, in `risk`": lambda: vine("empirical").total_risk(0.9, draws=1000),
     "A vine with censoring": lambda: vine(censored=FIRES[THREE] > 10).se,
+    "A joint vine against another joint model, in `vuong_test`": lambda: (
+        mj.diagnostics.vuong_test(vine(), mj.fit_joint("independence", FIRES[THREE], LAW)).statistic
+    ),
     "A vine in `cross_validate`": lambda: mj.cross_validate(THREE[:2], "vine", data=BOTH, folds=2)["loglik"],
     "A saved joint vine in `risk`, with intervals for the parameters": lambda: (
         saved(vine()).risk(0.9, draws=500, interval=0.8, replicates=20).value_at_risk["total"]

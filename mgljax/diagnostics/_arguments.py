@@ -1,5 +1,6 @@
 """What the diagnostics and plots accept: data, a copula, or a fit that holds both."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..base._checks import FINITE, require
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..results._copula import CopulaFit, copula_of
-from ..results._estimates import parameter_values
+from ..results._estimates import FitWarning, fitted, parameter_values
 from ..results._joint import JointFit
 from ..results._margin import MarginFit
 from ..tables._frames import as_matrix
@@ -67,6 +68,26 @@ def spread_within(
     if lower is None:
         return upper
     return np.asarray(upper - (upper - lower) * generator.random((*copies, *upper.shape)), upper.dtype)
+
+
+def total_and_error(values: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:
+    """The weighted sum over rows, and its standard error."""
+    total = float(values @ weights)
+    centred = values - total / weights.sum()
+    squares = centred**2 @ weights if clusters is None else np.sum(np.bincount(clusters, centred * weights) ** 2)
+    return total, float(np.sqrt(squares))
+
+
+def clusters_of(*fits: Any) -> np.ndarray | None:
+    """Those of the first fit that has any."""
+    samples = (fitted(fit).sample for fit in fits)
+    return next((own.clusters for own in samples if own is not None and own.clusters is not None), None)
+
+
+def warn_of_clusters(test: str, remedy: str, *fits: Any) -> None:
+    if clusters_of(*fits) is not None:
+        message = f"{test} takes the rows as independent, so with clusters its p-value may be too small. {remedy}"
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def repeated_rows(weights: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from ..solver._batches import solve_batch
 from ..solver._bootstrap import Replicates, Resampling, refit_each
 from ..solver._newton import Status
 from ..solver._problem import Rows
-from ._arguments import as_copula_fit, repeated_rows, spread_within, values_at
+from ._arguments import as_copula_fit, repeated_rows, spread_within, values_at, warn_of_clusters
 from ._parametric_bootstrap import Scheme, bootstrap_p_values, draw_limits, one_by_one
 from ._tests import Verdict
 
@@ -202,6 +202,7 @@ def copula_gof(fit: Any, replicates: int = 1000, seed: int = 0, progress: bool |
     simulated column, the row of a given rank takes the observed value or interval of that rank, so that
     replicates share the data's margins, ties and intervals. A truncated joint model is tested whole, margins and all.
     """
+    warn_of_clusters("copula_gof", "Test one row of each cluster.", as_copula_fit(fit))
     if isinstance(fit, JointFit) and fit.truncated:
         return _truncated_gof(fit, Resampling(replicates, seed, progress))
     fit = as_copula_fit(fit)

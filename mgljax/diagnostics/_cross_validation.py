@@ -22,6 +22,7 @@ from ..runtime._progress import progress_bar
 from ..runtime._rows import one_off
 from ..solver._newton import Status
 from ..tables._frames import as_frame, require_columns
+from ._arguments import total_and_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,13 +86,6 @@ def _held_out_logliks(family: str, formula: Formula, sample: Sample, frame: Any,
     is_exact = np.array_equal(lower[held_out], upper[held_out])
     with one_off():
         return np.asarray(copula.log_likelihood(upper[held_out], None if is_exact else lower[held_out]))
-
-
-def _total_and_error(values: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:
-    total = float(values @ weights)
-    centred = values - total / weights.sum()
-    squares = centred**2 @ weights if clusters is None else np.sum(np.bincount(clusters, centred * weights) ** 2)
-    return total, float(np.sqrt(squares))
 
 
 def _read(y: Any, formulas: Sequence[Formula], order: Any, *others: Any) -> tuple[Sample, np.ndarray | None]:
@@ -191,7 +185,7 @@ def cross_validate(
     spread = sample.weights[used], None if sample.clusters is None else sample.clusters[used]
     best = max(valid.values(), key=lambda values: values @ spread[0])
     rows = [
-        [*_total_and_error(valid[model], *spread), *_total_and_error(valid[model] - best, *spread), ""]
+        [*total_and_error(valid[model], *spread), *total_and_error(valid[model] - best, *spread), ""]
         if model in valid
         else [*[np.nan] * 4, messages[model]]
         for model in models

@@ -14,7 +14,7 @@ from ..results._margin import MarginFit, is_selected_by_others, law_of, margin_l
 from ..runtime._rows import one_off
 from ..solver._bootstrap import Resampling
 from ..solver._single import solve
-from ._arguments import repeated_rows, require_margin_fit, values_at
+from ._arguments import repeated_rows, require_margin_fit, values_at, warn_of_clusters
 from ._parametric_bootstrap import Scheme, bootstrap_p_values, draw_limits, one_by_one
 
 if TYPE_CHECKING:
@@ -80,6 +80,7 @@ def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: 
     require_margin_fit(fit)
     likelihood, table = margin_problem(fit)
     _require_testable(fit)
+    warn_of_clusters("margin_gof", "Test one row of each cluster.", fit)
     sample, rows = fitted(fit).training("This"), repeated_rows(table.weights)
     y, censored = sample.values[rows, 0], sample.flags[rows, 0]
     bounds = sample.truncated[rows, 0] if sample.truncated is not None and likelihood.truncated else None

@@ -19,7 +19,7 @@ from ..results._joint import JointFit
 from ..results._margin import MarginFit
 from ..results._sample import Term, term_slices
 from ..results._smoothing import leading_contrasts
-from ._arguments import as_copula_fit
+from ._arguments import as_copula_fit, clusters_of, total_and_error, warn_of_clusters
 
 _CONSTANT = "dependence does not vary with the covariates"
 
@@ -46,7 +46,7 @@ def _chi_squared(name: str, statistic: float, df: float, *notes: str) -> Verdict
 
 def _kind(fit: Estimates) -> type:
     """A copula and a vine are both laws of probabilities, and so are rivals."""
-    return type(fit) if isinstance(fit, MarginFit | JointFit | DistributionFit) else Estimates
+    return next((kind for kind in (MarginFit, JointFit, DistributionFit) if isinstance(fit, kind)), Estimates)
 
 
 def _require_same_data(first: Any, second: Any) -> None:
@@ -130,6 +130,7 @@ def likelihood_ratio_test(fit: Any, other: Any = None) -> Verdict:
         df = max(df, 1.0)  # a term that has shrunk away would otherwise make any gain significant
         notes.append(f"Approximate, as the data chose the smoothing: edf {fit.edf:.2f} against {other.edf:.2f}.")
         notes.append("For curves it rejects about twice as often as it should; term_tests() keeps its level better.")
+    warn_of_clusters("likelihood_ratio_test", "wald_test allows for them.", fit, other)
     return _chi_squared("Likelihood-ratio test", max(2.0 * gain, 0.0), df, *notes)
 
 
@@ -213,17 +214,17 @@ def _row_advantages(first: Any, second: Any, correction: str) -> tuple[np.ndarra
     if np.ptp(advantages) < 1e-10:
         raise ValueError("The two models give every row the same likelihood, so there is nothing to choose between.")
     penalty = {"none": 0.0, "aic": 1.0, "bic": 0.5 * math.log(first.n)}[correction] * (first.edf - second.edf)
-    return advantages[weights > 0] - penalty / first.n, weights[weights > 0]
+    return np.where(weights > 0, advantages - penalty / first.n, 0.0), weights
 
 
 def vuong_test(first: Any, second: Any, correction: str = "none") -> Verdict:
     """Vuong's test of two rival fits. A positive statistic favours the first.
 
-    ``correction`` penalises parameters: "none", "aic" or "bic".
+    ``correction`` penalises parameters: "none", "aic" or "bic". The test allows for either fit's clusters.
     """
     advantages, weights = _row_advantages(first, second, correction)
-    mean = np.average(advantages, weights=weights)
-    statistic = float(mean * math.sqrt(first.n / np.average((advantages - mean) ** 2, weights=weights)))
+    total, error = total_and_error(advantages, weights, clusters_of(first, second))
+    statistic = total / error
     note = (
         "Hypothesis: both are equally close to the truth. "
         f"The data lean to the {'first' if statistic > 0 else 'second'}."
@@ -236,6 +237,7 @@ def clarke_test(first: Any, second: Any, correction: str = "none") -> Verdict:
     from scipy.special import betainc
 
     advantages, weights = _row_advantages(first, second, correction)
+    warn_of_clusters("clarke_test", "vuong_test allows for them.", first, second)
     wins, losses = float(weights[advantages > 0].sum()), float(weights[advantages < 0].sum())
     p_value = min(1.0, 2.0 * float(betainc(max(wins, losses), min(wins, losses) + 1.0, 0.5)))
     return Verdict(

@@ -106,6 +106,22 @@ def test_does_dependence_vary(fit, regression, danish, danish_u):
     assert diagnostics.wald_test(no_intercept).statistic == pytest.approx(wald.statistic, rel=1e-4)
 
 
+def test_copies_of_a_row_in_one_cluster_add_no_evidence(danish_u):
+    u, families = np.asarray(danish_u)[:300], ("survival_mgl", "gumbel")
+    once = [mj.fit(family, u) for family in families]
+    copies = [mj.fit(family, np.repeat(u, 3, axis=0), cluster=np.arange(900) // 3) for family in families]
+    assert diagnostics.vuong_test(*copies).statistic == pytest.approx(diagnostics.vuong_test(*once).statistic)
+    margin = mj.fit_margin("lognormal", u[:, 0], cluster=np.arange(300) // 3)
+    for test in (
+        lambda: diagnostics.clarke_test(*copies),
+        lambda: diagnostics.likelihood_ratio_test(copies[0], mj.fit("independence", np.repeat(u, 3, axis=0))),
+        lambda: diagnostics.copula_gof(copies[0], 3),
+        lambda: diagnostics.margin_gof(margin, 3),
+    ):
+        with pytest.warns(mj.FitWarning, match="takes the rows as independent"):
+            test()
+
+
 def test_rival_models(fit, danish_u):
     rival = mj.fit("gumbel", danish_u)
     gains = np.asarray(fit.copula().logpdf(danish_u) - rival.copula().logpdf(danish_u))
