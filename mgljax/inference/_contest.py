@@ -127,9 +127,8 @@ def _lanes(entries: Sequence[Entry], given: Sequence[np.ndarray | None]) -> list
         pairs = [(entries[index].likelihood, tables[id(entries[index].rows.data)]) for index in members]
         starts = pairs[0][0].starts(np.column_stack([table.means(likelihood) for likelihood, table in pairs]))
         for index, (likelihood, table), own in zip(members, pairs, starts.transpose(2, 0, 1), strict=True):
-            lanes += [
-                (index, table.lane(likelihood, start)) for start in (own if given[index] is None else [given[index]])
-            ]
+            start = given[index]
+            lanes += [(index, table.lane(likelihood, point)) for point in (own if start is None else [start])]
     return lanes
 
 

@@ -45,7 +45,7 @@ def _layout(links: np.ndarray) -> np.ndarray:
     for _ in range(200):
         pulls = weights * steps / np.maximum(np.linalg.norm(places[:, None] - places, axis=2), 1e-9)
         places = inverse @ (np.diag(pulls.sum(axis=1)) - pulls) @ places
-    return np.asarray(places)
+    return np.asarray(places @ [[1.0, 1.0], [-1.0, 1.0]])  # along a diagonal, wide labels do not meet
 
 
 def draw_tree(fit: VineFit, level: int, ax: Axes) -> Axes:
