@@ -39,8 +39,9 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 """
 
 
-def peer_fit(u):
-    controls = pv.FitControlsVinecop(family_set=pv.families.parametric, **CONTROLS)
+def peer_fit(u, criterion="aic"):
+    options = CONTROLS | {"selection_criterion": criterion}
+    controls = pv.FitControlsVinecop(family_set=pv.families.parametric, **options)
     return pv.Vinecop.from_data(np.asfortranarray(u), controls=controls)
 
 
@@ -64,11 +65,13 @@ def against(name, ours, theirs, unit="s", scale=1.0):
 def fit_rows(stocks):
     ours, theirs = mj.fit_vine(stocks).aic, peer_fit(stocks).aic(np.asfortranarray(stocks))
     yield ["AIC on `dax15.csv`, default families", f"{ours:,.1f}", f"{theirs:,.1f}", f"{ours - theirs:+.1f}"]
-    ours = theirs = 0.0
-    for held in (np.arange(len(stocks)) % 3 == fold for fold in range(3)):
-        ours += float(mj.fit_vine(stocks[~held]).copula().logpdf(stocks[held]).sum())
-        theirs += peer_fit(stocks[~held]).loglik(np.asfortranarray(stocks[held]))
-    yield ["Its held-out log-likelihood, three folds", f"{ours:,.1f}", f"{theirs:,.1f}", f"{ours - theirs:+.1f}"]
+    for criterion in ("aic", "bic"):
+        ours = theirs = 0.0
+        for held in (np.arange(len(stocks)) % 3 == fold for fold in range(3)):
+            ours += float(mj.fit_vine(stocks[~held], criterion=criterion).copula().logpdf(stocks[held]).sum())
+            theirs += peer_fit(stocks[~held], criterion).loglik(np.asfortranarray(stocks[held]))
+        name = f"Held-out log-likelihood in three folds, choosing by {criterion.upper()}"
+        yield [name, f"{ours:,.1f}", f"{theirs:,.1f}", f"{ours - theirs:+.1f}"]
 
 
 def speed_rows(u):

@@ -12,6 +12,7 @@ from ..inference._predictors import copula_predictors
 from ..inference._probabilities import column_names, copula_sample, looks_like_ranks, ranking_notes
 from ..inference._rivals import fit_rivals, line_up
 from ..inference._selection import check_criterion
+from ..inference._spikes import SPIKE_REASON
 from ..inference._vine_fit import finished_vine
 from ..results._copula import Fit, mean_over_pairs, regressed_names
 from ..results._estimates import fitted
@@ -96,6 +97,8 @@ def compare(
         skipped["vine"] = f"above {LARGEST_UNASKED_VINE} dimensions they are fitted only if named"
     with progress_bar(len(chosen), "Comparing", progress, "families") as bar:
         found = fit_rivals(arena, chosen, done=bar.update)
+    skipped |= {family.name: SPIKE_REASON for family, own in found.items() if own is None}
+    found = {family: own for family, own in found.items() if own is not None}
     fits = {
         family: finished_fit(family, arena.entry(family), own, arena.sample_for(family), notes=notes + caution)
         for family, own in found.items()

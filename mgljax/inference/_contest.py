@@ -12,15 +12,14 @@ from ..likelihoods._copula import CopulaLikelihood
 from ..runtime._programs import side_by_side
 from ..runtime._threads import in_threads
 from ..solver._lockstep import Lane, solve_together
-from ..solver._newton import Outlook, Status
+from ..solver._newton import Status
 from ..solver._problem import Estimate, Rows, distinct_rows
 from ..solver._single import solve
+from ._referee import SHARE_OF_LEAD, Referee, is_hopeless
+from ._spikes import is_spike, may_spike
 
 _MOST_PARAMETERS, _MOST_ROWS, _ROWS_AT_ONCE = 4, 1 << 16, 1 << 21
-# A fit is given up when this many times its forecast gain, and a margin, would still leave it behind the leader.
-_DOUBT, _MARGIN, _SHARE_OF_LEAD, _LEAST_STEPS = 6.0, 0.5, 0.02, 2
 _MARGIN_OF_GUIDE = 1.5
-_SAME_HILL = 0.3  # on the link scale
 
 
 class Entry(NamedTuple):
@@ -44,12 +43,14 @@ def score(estimate: Estimate | None, price: float) -> float:
     return estimate.loglik - price * estimate.edf if estimate is not None and is_usable(estimate) else -math.inf
 
 
-def _better(first: Estimate | None, second: Estimate | None) -> Estimate | None:
+def _better(entry: Entry, first: Estimate | None, second: Estimate | None) -> Estimate | None:
     """A later start must win by more than the solver's tolerance."""
     if first is None or second is None:
         return first or second
     if is_usable(first) != is_usable(second):
         return first if is_usable(first) else second
+    if (spiked := is_spike(*entry, first)) != is_spike(*entry, second):
+        return second if spiked else first
     return second if second.loglik > first.loglik + 1e-6 else first
 
 
@@ -60,7 +61,9 @@ def highest_optimum(likelihood: CopulaLikelihood, rows: Rows) -> Estimate:
         return best
     means = likelihood.statistics(rows.data.T) @ rows.weights / rows.weights.sum()
     for constants in likelihood.starts(means[:, None])[1:, :, 0]:
-        best = _better(best, solve(likelihood, rows, _coefficients_for(constants, rows))) or best
+        best = (
+            _better(Entry(likelihood, rows), best, solve(likelihood, rows, _coefficients_for(constants, rows))) or best
+        )
     return best
 
 
@@ -136,25 +139,6 @@ def _effort(entry: Entry) -> int:
     return entry.likelihood.cost * len(entry.rows.designs) ** 2
 
 
-def _is_hopeless(contests: np.ndarray, prices: np.ndarray, known: np.ndarray, outlook: Outlook) -> np.ndarray:
-    scores, leads = outlook.value - prices, known.copy()
-    np.fmax.at(leads, contests, scores)
-    lead = leads[contests]
-    reach = _DOUBT * outlook.gain + _MARGIN + _SHARE_OF_LEAD * np.clip(lead, 0.0, None)
-    return np.asarray(scores + reach < lead)
-
-
-def _is_second_best(siblings: np.ndarray, outlook: Outlook) -> np.ndarray:
-    """Among the starts of one family, as pairs of lanes: all but the best two, and one that trails the other."""
-    own, other = siblings
-    lead = outlook.value[other] - outlook.value[own]
-    is_following = np.abs(outlook.aim[:, own] - outlook.aim[:, other]).max(axis=0, initial=0.0) < _SAME_HILL
-    is_behind = (outlook.steps[own] >= _LEAST_STEPS) & (_DOUBT * outlook.gain[own] + _MARGIN < lead)
-    is_lower = (lead > 0) | ((lead == 0) & (own > other))
-    is_third = np.bincount(own, is_lower, len(outlook.value)) > 1
-    return is_third | (np.bincount(own, is_lower & (is_following | is_behind), len(outlook.value)) > 0)
-
-
 def _guides(entries: Sequence[Entry], chosen: Sequence[int], contests: np.ndarray) -> dict[int, tuple[int, Any]]:
     """For each entry whose family has its guide in the same contest: that entry, and the way from it to a start."""
     places = {(contests[index], entries[index].likelihood.family): index for index in chosen}
@@ -174,10 +158,17 @@ def _run(
     found: list[Estimate | None] = [None] * len(entries)
     small = [index for index, entry in enumerate(entries) if _is_small(entry)]
 
+    prone = np.array([may_spike(entry.likelihood) for entry in entries], bool)
+    is_checked = prone & (np.bincount(numbers, ~prone)[numbers] > 0)  # a spike loses only if something else can win
+
+    def keep(index: int, estimate: Estimate | None) -> None:
+        if not (is_checked[index] and is_spike(*entries[index], estimate)):
+            found[index] = _better(entries[index], found[index], estimate)
+
     def one_by_one(indices: Sequence[int]) -> None:
         order = sorted(indices, key=lambda index: -_effort(entries[index]))
         for index, own in zip(order, in_threads(lambda k: highest_optimum(*entries[k]), order), strict=True):
-            found[index] = _better(found[index], own)
+            keep(index, own)
             done(index not in small)
 
     price = np.array([price_of_parameter(criterion or "aic", own[0].rows.weights) if own else 0.0 for own in contests])
@@ -195,12 +186,11 @@ def _run(
         owners = np.array(list(starts))[list(positions)]
         groups = (group for _, group in groupby(range(len(lanes)), positions.__getitem__))
         siblings = np.array([pair for group in groups for pair in permutations(group, 2)], int).reshape(-1, 2).T
-        judges = [partial(_is_second_best, siblings)]
-        if criterion is not None:
-            judges.append(partial(_is_hopeless, numbers[owners], prices[owners], leads()))
-        estimates = solve_together(lanes, lambda outlook: np.any([judge(outlook) for judge in judges], axis=0))
+        race = None if criterion is None else partial(is_hopeless, numbers[owners], prices[owners], leads())
+        checked = {lane: entries[index] for lane, index in enumerate(owners) if is_checked[index]}
+        estimates = solve_together(lanes, Referee(siblings, race, checked))
         for index, own in zip(owners, estimates, strict=True):
-            found[index] = _better(found[index], own)
+            keep(index, own)
         one_by_one([index for index in starts if found[index] is not None and not is_usable(found[index])])
 
     one_by_one(sorted(set(range(len(entries))) - set(small)))
@@ -208,7 +198,7 @@ def _run(
     together({index: None for index in small if index not in guides})
     known, guided = leads()[numbers], {}
     for index, (source, to_start) in guides.items():
-        margin = _MARGIN_OF_GUIDE + _SHARE_OF_LEAD * max(known[index], 0.0)
+        margin = _MARGIN_OF_GUIDE + SHARE_OF_LEAD * max(known[index], 0.0)
         if criterion is None or score(found[source], price[numbers[index]]) + margin > known[index]:
             guided[index] = to_start(own.coefficients) if (own := found[source]) and is_usable(own) else None
     together(guided)
@@ -221,6 +211,7 @@ def run_contests(
     contests: Sequence[Sequence[Entry]], criterion: str | None = None, done: Callable[[int], Any] | None = None
 ) -> list[list[Estimate | None]]:
     """The estimate of every entry. With a criterion, one that plainly cannot win its contest is given up, as None.
+    So is a spike, with a criterion or without.
 
     ``done`` is told how many more entries have finished.
     """

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base._checks import one_of
+from ..base._checks import one_of, warn
 from ..copulas._registry import Family, resolve_family
 from ..results._copula import Fit, copula_result, copula_rows, sample_columns
-from ..results._estimates import Outcome, with_warning
+from ..results._estimates import FitWarning, Outcome, with_warning
 from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root
@@ -23,6 +23,7 @@ from ._probabilities import column_names, copula_sample, ranking_notes
 from ._ranks import rank_scores, require_rank_intervals, resampled_ranks
 from ._rivals import Arena
 from ._selection import check_criterion
+from ._spikes import SPIKE_NOTE, is_spike
 from ._ties import Ties
 from ._vine import fit_vine
 from ._vine_fit import ChosenVine, finished_vine, with_vine_warnings
@@ -90,7 +91,7 @@ def fit(
     if cov in ("rank", "bootstrap") and u_lower is not None:
         require_rank_intervals(sample, cov)
     if chosen is not None:
-        return with_warning(fit_sample(chosen, sample, cov, resampling, notes + caution))
+        return _with_warnings(fit_sample(chosen, sample, cov, resampling, notes + caution))
     check_request(sample, (), cov, resampling)
     arena = arena_of(sample)
     best, note = champion(arena, field, column_names(sample), criterion, progress)
@@ -98,7 +99,13 @@ def fit(
     if isinstance(best, ChosenVine):
         return with_vine_warnings(finished_vine(best, "sandwich" if cov == "hessian" else cov, resampling, notes), best)
     entry, sample = arena.entry(best.family), arena.sample_for(best.family)
-    return with_warning(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, notes))
+    return _with_warnings(finished_fit(best.family, entry, best.estimate, sample, cov, resampling, notes))
+
+
+def _with_warnings(found: Fit) -> Fit:
+    if found.converged and SPIKE_NOTE in found._notes:
+        warn(f"{found._title()}. {SPIKE_NOTE}", FitWarning)
+    return with_warning(found)
 
 
 def is_auto(family: Any) -> bool:
@@ -148,6 +155,7 @@ def finished_fit(
     """From the maximum to the result, with the covariance that was asked for."""
     (likelihood, rows), cov, replicates = entry, with_clusters(cov, sample), None
     terms, has_errors = sample.terms(likelihood.links()), np.isfinite(estimate.loglik) and bool(rows.designs)
+    notes += (SPIKE_NOTE,) * is_spike(*entry, estimate)
     if cov in ("sandwich", "rank") and has_errors:
         at = likelihood, estimate.coefficients, rows
         scores = rank_scores(*at, sample) if cov == "rank" else row_scores(*at)

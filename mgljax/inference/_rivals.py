@@ -76,7 +76,7 @@ def line_up(
 def fit_rivals(
     arena: Arena, families: Sequence[Family], race: str | None = None, done: Callable[[int], Any] | None = None
 ) -> dict[Family, Estimate | str | None]:
-    """Each estimate, or why there is none. With a criterion to ``race`` by, None for a family that cannot win."""
+    """Each estimate, or why there is none. None for a spike, and with a ``race`` for a family that cannot win."""
     found: dict[Family, Estimate | str | None] = dict.fromkeys(families)
     entries = {}
     for family in families:

@@ -96,3 +96,26 @@ def test_the_winner_is_as_good_as_pyvinecopulibs(shared_file):
         raced = quiet_fit("auto", pair, families=SHARED)
         assert raced.aic <= pv.Bicop.from_data(pair, controls=controls).aic(pair) + 0.05
         assert raced.aic == pytest.approx(mj.compare(pair, families=SHARED, rotations=True).best.aic, abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["tawn", "mgb2"])
+def test_no_spike_wins_on_independent_data(family):
+    generator = np.random.default_rng(0)
+    new_rows = generator.random((5000, 2))
+    for _ in range(12):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mj.FitWarning)
+            best = mj.fit("auto", generator.random((400, 2)), families=["independence", family])
+        assert best.copula().logpdf(new_rows).mean() > -0.05
+
+
+def test_a_spike_is_named_and_a_true_ridge_is_kept():
+    u = np.random.default_rng(6).random((600, 2))
+    with pytest.warns(mj.FitWarning, match="rests on so few rows"):
+        assert mj.fit("tawn", u).params[2] > 10
+    table = mj.compare(u, families=["independence", "tawn"])
+    assert list(table.index) == ["independence"]
+    assert "a few rows" in table.skipped["tawn"]
+    ridged = mj.fit("auto", mj.Tawn(0.2, 0.3, 15.0).sample(0, 2000), families=["gumbel", "tawn"])
+    assert ridged.family == "tawn"
+    assert (np.abs(ridged.params - [0.2, 0.3, 15.0]) < 4 * ridged.se).all()

@@ -29,6 +29,12 @@ _TAU_STEP = 1 / 24
 _TAU_NODES = np.arange(-4.5, 4.51, _TAU_STEP)
 
 
+def _singular_mass(predictors: Any) -> np.ndarray:
+    """That of Marshall and Olkin's copula, the limit as the base grows strong: 1 / (1 / psi1 + 1 / psi2 - 1)."""
+    first, second = (np.exp(-_SHARE.saturate(np.asarray(eta))) for eta in predictors[:2])
+    return np.asarray(1.0 / (1.0 + first + second))
+
+
 class Khoudraji(MaxStable):
     """A subclass names its base, a family of one parameter with ``_pair_blocks`` and ``_pair_losses``."""
 
@@ -37,6 +43,7 @@ class Khoudraji(MaxStable):
     exchangeable = False
     max_dim = 2
     regressed = -1
+    _ridge_share = staticmethod(_singular_mass)
     _base_kind: ClassVar[type[Gumbel] | type[SurvivalMGLEV]]
     _strength: ClassVar[tuple[str, Link]]  # the base's parameter
 

@@ -19,6 +19,12 @@ from ._gamma_mixture import GammaMixture
 _SHAPE_LINK = Link(0.0, reach=(-12.0, 9.0))
 
 
+def _shocked_share(predictors: Any) -> np.ndarray:
+    """At small shapes, Theta decides coordinate j in a share p_j / (p_j + q) of the rows. A larger q blurs the edge."""
+    *p, q = np.exp(_SHAPE_LINK.saturate(np.array(np.broadcast_arrays(*predictors))))
+    return np.asarray(np.sort(p / (p + q), axis=0)[-2] + q)
+
+
 class MGB2(GammaMixture):
     """The copula of G_j / Theta, with independent G_j ~ Gamma(p_j) and Theta ~ Gamma(q); all shapes positive.
 
@@ -30,6 +36,7 @@ class MGB2(GammaMixture):
     q: Any
     exchangeable = False
     regressed = -1
+    _ridge_share = staticmethod(_shocked_share)
 
     def __init__(self, p: ArrayLike | Sequence[ArrayLike], q: ArrayLike) -> None:
         shapes = as_real("MGB2's p", p)
