@@ -70,7 +70,7 @@ def read_columns(table: Table, date: str | None, names: Sequence[str], optional:
     wanted = list(dict.fromkeys([*names, *(name for name in optional if name in table)]))
     derived = [name for name in wanted if name.lower() == "year" and (date or name not in table)]
     frame = table.frame([name for name in wanted if name not in derived])
-    return frame.assign(**{name: _year(table, date) for name in derived}).set_axis(list(table.lines))
+    return frame.assign(**{name: _year(table, date) for name in derived}).set_axis(table.lines)
 
 
 def require_complete(gaps: pd.DataFrame, remedy: str) -> None:

@@ -56,7 +56,7 @@ class Kernels(Parametric):
     # A cheaper family with nearly the same likelihood, and how its link-scale estimates give this one's start.
     _guide: ClassVar[tuple[str, Callable[[np.ndarray], np.ndarray]] | None] = None
     # Where a sharp ridge or edge of the density may hold only some rows: their share, from the predictors.
-    _ridge_share: ClassVar[Callable[[Any], np.ndarray] | None] = None
+    _ridge_share: ClassVar[Any] = None
 
     @abstractmethod
     def log_density(self, z: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Fits whose dependence rests on a few rows. A ridge of the density can close in on those, so it has no true maximum."""
+"""Fits whose dependence rests on a few rows. A ridge of the density can close in on those without end."""
 
 import math
 

@@ -10,13 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from ..runtime._threads import in_threads
 from ._cells import INVISIBLE, MISSING
 
 _ISO_DATE = r"^([12]\d{3}-\d\d-\d\d([ T][0-2]\d:[0-5]\d(:[0-5]\d)?)?)?$"
 # No such text is an amount, and two differ to a reader unless they differ in case alone.
 _IDENTIFIER = r"^([A-Za-z][A-Za-z0-9_-]*)?$"
 _LIKE_AN_AMOUNT = r"^(true$|false$|kr|USD|EUR|GBP|DKK|SEK|NOK|CHF|JPY|CNY|CAD|AUD)"
-_MANY_LEVELS = 1000
+_MANY_LEVELS, _PIECE = 1000, 1 << 16
 
 
 def _all_match(cells: Any, pattern: str) -> bool:
@@ -38,8 +39,24 @@ class Strings(NamedTuple):
         encoded = pc.dictionary_encode(self.cells)
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
+    def _decimals(self) -> np.ndarray | None:
+        """Where every cell is filled. The only words that Arrow reads as numbers are not finite."""
+        if not pc.any(pc.match_substring(self.cells[:_MANY_LEVELS], ".")).as_py():
+            return None
+        try:
+            parts = in_threads(
+                lambda own: pc.cast(own, pa.float64()).to_numpy(),
+                [self.cells[k : k + _PIECE] for k in range(0, len(self.cells), _PIECE)],
+            )
+            values = np.concatenate(list(parts))
+        except pa.ArrowInvalid:
+            return None
+        return values if np.isfinite(values).all() else None
+
     def plain_numbers(self, mark: str | None) -> np.ndarray | None:
         """With that decimal mark, or with none. Digits that might be codes are left to the other route."""
+        if mark == "." and (values := self._decimals()) is not None:
+            return values
         cells, allowed = self.cells, b"0123456789+-eE" + (mark or "").encode()
         if (text := _characters(cells)).translate(None, allowed):
             cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(sorted(MISSING))), "", cells)
@@ -85,16 +102,17 @@ class Body(NamedTuple):
     line_count: int
 
     @classmethod
-    def parse(cls, text: str, delimiter: str, width: int, first_line: int) -> "Body | None":
-        content, separator = text.encode(), re.escape(delimiter)
+    def parse(cls, content: memoryview, is_quoted: bool, delimiter: str, width: int, first_line: int) -> "Body | None":
+        """The content starts with the line feed before its first row, so that Arrow drops no byte-order mark."""
+        separator = re.escape(delimiter)
         # Python's parser is stricter about quotation marks, and skips spaces before them.
         field = rf'("([^"\r\n]|"")*"|[^"{separator}\r\n]*)'
-        if b'"' in content and not _all_match(pa.array([content]), rf"^{field}([{separator}\r\n]{field})*$"):
+        if is_quoted and not _all_match(pa.array([bytes(content)]), rf"^{field}([{separator}\r\n]{field})*$"):
             return None
         names = list(map(str, range(width)))
         try:
             table = arrow_csv.read_csv(
-                pa.BufferReader(b"\n" + content),  # after an empty line, no byte-order mark is dropped
+                pa.BufferReader(pa.py_buffer(content)),
                 arrow_csv.ReadOptions(column_names=names, skip_rows=1),
                 arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),

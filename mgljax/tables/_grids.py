@@ -88,6 +88,7 @@ class Text(NamedTuple):
     content: str
     delimiter: str
     encoding_unknown: bool
+    as_ascii: bytes | None  # the file itself, if each byte is one character of the content
 
     def _add_rows(self, grid: Grid, text: str, first_line: int) -> int:
         """Gives the number of the line after them."""
@@ -124,8 +125,11 @@ class Text(NamedTuple):
         try:
             line = self._add_rows(grid, text[:start], 1)
             head = len(grid.rows)
-            is_full = head > _HEAD_LINES - _SAMPLED_LINES
-            body = Body.parse(text[start : stop + 1], self.delimiter, len(grid.rows[-1]), line) if is_full else None
+            if head <= _HEAD_LINES - _SAMPLED_LINES:
+                return None
+            part, is_quoted = slice(start - 1, stop + 1), text.find('"', start, stop) >= 0
+            middle = memoryview(self.as_ascii)[part] if self.as_ascii else memoryview(text[part].encode())
+            body = Body.parse(middle, is_quoted, self.delimiter, len(grid.rows[-1]), line)
             if body is None or not len(body.lines):
                 return None
             self._add_rows(grid, text[stop + 1 :], line + body.line_count)
@@ -150,7 +154,8 @@ def read_text(path: Path, content: bytes, encoding: str | None, delimiter: str |
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"The delimiter must be one character, or 'tab', but it is {delimiter!r}.")
+    is_plain = len(text) == len(content) and text.isascii() and content.isascii()
     try:
-        return Text(path, text, delimiter or _detect_delimiter(text), unknown)
+        return Text(path, text, delimiter or _detect_delimiter(text), unknown, content if is_plain else None)
     except csv.Error as error:
         raise _invalid(path, 1, error) from None

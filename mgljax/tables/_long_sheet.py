@@ -21,7 +21,7 @@ class LongSheet(Sheet):
         super().__init__(source, grid, wanted, options)
         self._body, self._read_whole = body, whole
         self._cut = int(np.searchsorted(self._row_lines, body.lines[0]))
-        self.lines = [*self._row_lines[: self._cut], *body.lines.tolist(), *self._row_lines[self._cut :]]
+        self.lines = np.concatenate([self._row_lines[: self._cut], body.lines, self._row_lines[self._cut :]])
         self._last: tuple[int, Strings] | None = None
 
     @cached_property
@@ -40,9 +40,10 @@ class LongSheet(Sheet):
     def _plain_column(self, index: int, kind: str | None) -> Any:
         if kind == "dates" or (kind != "text" and self.is_dates(index)):
             return None if self.options.date_format else self._strings(index).plain_dates()
-        marks = {shown_mark(read_amount(cell)) for cell in self._listed(index)} - {None}
-        if kind != "text" and len(marks) < 2:
-            values = self._strings(index).plain_numbers(self.options.decimal or next(iter(marks), None))
+        if kind != "text":
+            # A cell that shows the other mark is not plain, so the first to show one is enough.
+            marks = filter(None, (shown_mark(read_amount(cell)) for cell in self._listed(index)))
+            values = self._strings(index).plain_numbers(self.options.decimal or next(marks, None))
             if values is not None:
                 self._require_no_total(values)
                 return values.astype(np.int64) if self._are_whole(values) else values

@@ -6,6 +6,8 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ._codes import holds_codes
 from ._grids import MOST_CELLS, Grid
 from ._sheet import Options, Sheet, warn_of_twins
@@ -58,7 +60,7 @@ class Parquet:
         except (pyarrow.ArrowException, OSError, ValueError) as error:
             raise ValueError(f"{path} cannot be read as Parquet: {error}.") from None
         self.source, self.options, self.names = str(path), options, list(self._table.column_names)
-        self.lines = range(1, len(self._table) + 1)
+        self.lines = np.arange(1, len(self._table) + 1)
 
     def _as_sheet(self, index: int) -> Sheet:
         """Columns of text may hold amounts or dates, as in any other file."""

@@ -110,8 +110,8 @@ class Sheet:
         )
         last = max(below[: max(len(below) - (options.skip_footer or 0), 0)], default=self._header_line)
         end = bisect_right(grid.lines, last)
-        self.lines, self.rows = grid.lines[header + 1 : end], grid.rows[header + 1 : end]
-        self._row_lines = self.lines
+        self._row_lines, self.rows = grid.lines[header + 1 : end], grid.rows[header + 1 : end]
+        self.lines = np.array(self._row_lines, np.int64)
         self._uncalculated = [place for place in grid.uncalculated if self._header_line <= place[0] <= last]
         if last == self._header_line:
             raise ValueError(f"{source} has no rows below its header, on line {self._header_line}.")

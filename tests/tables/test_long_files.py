@@ -33,7 +33,7 @@ def outcome(path, options):
         warnings.simplefilter("always")
         try:
             table = Table(path, [], options)
-            found = [table.lines, table.as_written(["x"]).to_dict("list"), table.frame(table.names)]
+            found = [list(table.lines), table.as_written(["x"]).to_dict("list"), table.frame(table.names)]
         except ValueError as error:
             found = [str(error), None, pd.DataFrame()]
     return [[str(own.message) for own in caught], *found]
