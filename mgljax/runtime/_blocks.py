@@ -17,19 +17,19 @@ from jax import Array, lax
 
 from ._interpreter import HostProgram
 from ._loops import fusion_boundary, in_one_loop
-from ._programs import SHARED_LOOPS, Signature, compiled, interpreted
+from ._programs import ONE_CORE, SHARED_LOOPS, Signature, compiled, interpreted
 from ._repeats import result_lines
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._threads import on_cpu
 
 # The highest level takes an eighth longer to compile these loops, which run no faster for it.
-_OPTIONS = (*SHARED_LOOPS, ("xla_backend_optimization_level", 2))
+_LEVEL = ("xla_backend_optimization_level", 2)
 _CPU_BLOCK, _CPU_CAPACITY, _TABLE_ELEMENTS = 128, 4096, 1 << 17
 
 
 def block_rows(cost: int) -> int:
     """For a CPU, and rows that each work on ``cost`` elements."""
-    return max(16, min(_CPU_BLOCK, power_at_most(working_elements(jax.devices("cpu")[0]) / cost)))
+    return max(8, min(_CPU_BLOCK, power_at_most(working_elements(jax.devices("cpu")[0]) / cost)))
 
 
 def _results(function: Callable[..., Any], static: tuple[Any, ...], *columns: Array) -> list[Array]:
@@ -98,7 +98,8 @@ class RowKernel:
     def _compile(self) -> Callable[..., Any]:
         table = jax.ShapeDtypeStruct((self.lines, self.capacity), self.dtype)
         signature = Signature.of(_over_blocks, (self.function, self.static, self.shapes, self.block), (table,))
-        return compiled(signature, _OPTIONS)
+        # Reverse mode has many small steps, and the simplifier saves more in compiling them than shared loops would.
+        return compiled(signature, (*(ONE_CORE if self.weighted else SHARED_LOOPS), _LEVEL))
 
     def make(self) -> None:
         """Trace and compile now what the first call would."""

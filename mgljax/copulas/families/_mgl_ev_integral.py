@@ -10,6 +10,8 @@ one trapezoidal grid, and all their sums are one matrix product.
 """
 
 import math
+from functools import reduce
+from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ from ...special._gamma_law import log_gamma_fall, log_gamma_peak
 from ...special._normal import erf_ratio
 from ._partitions import membership
 
-NODES = 96
+NODES, _EARLY_LEADERS = 96, 3
 
 
 def _grid(delta: Array, dim: int) -> tuple[Array, Array]:
@@ -53,13 +55,14 @@ def _root_ratios(half_log_ratios: Array) -> Array:
     return jnp.exp(jnp.minimum(half_log_ratios, 0.2 * math.log(far_logit(half_log_ratios))))[..., None]
 
 
-def _subset_sums(weights: Array, outside: Array, inside: Array) -> Array:
+def _subset_sums(weights: Array, outside: Array, inside: Array, fixed: int = 0) -> Array:
     """For every subset, the weighted sum over nodes of a product that takes ``inside`` on the subset.
 
     The factors have shape (rows, leader, other coordinate, nodes), and the result (rows, leader, subset).
+    The first ``fixed`` coordinates are outside every subset, and have no bit in its number.
     """
-
-    outside, inside = stored(outside), stored(inside)
+    weights = reduce(jnp.multiply, (outside[:, :, j] for j in range(fixed)), weights[:, None])
+    outside, inside = outside[:, :, fixed:], inside[:, :, fixed:]
     pairs = [jnp.stack([outside[:, :, j], inside[:, :, j]], axis=2) for j in range(inside.shape[2])]
     half = len(pairs) // 2
 
@@ -70,7 +73,7 @@ def _subset_sums(weights: Array, outside: Array, inside: Array) -> Array:
         low, high = (stored(products(part)) for part in (factors[: len(factors) // 2], factors[len(factors) // 2 :]))
         return (high[:, :, :, None] * low[:, :, None]).reshape(*low.shape[:2], -1, low.shape[-1])
 
-    low, high = products([weights[:, None, None] * pairs[0], *pairs[1:half]]), products(pairs[half:])
+    low, high = products([weights[:, :, None] * pairs[0], *pairs[1:half]]), products(pairs[half:])
     return jnp.einsum("rihn,riln->rihl", high, low, precision="highest").reshape(*inside.shape[:2], -1)
 
 
@@ -95,7 +98,7 @@ def subset_stdfs(delta: Array, log_w: Array) -> Array:
     """l of every non-empty subset of the coordinates."""
     dim = len(log_w)
     weights, factors = _erf_factors(delta, log_w)
-    slopes = _subset_sums(weights, jnp.ones_like(factors), factors).transpose(1, 2, 0)
+    slopes = _subset_sums(weights, jnp.ones_like(factors), stored(factors)).transpose(1, 2, 0)
     terms = jnp.exp(log_w)[None] * slopes[np.arange(dim)[None], _leader_index(dim)]
     return jnp.sum(jnp.where(membership(dim)[:, :, None], terms, 0.0), axis=1)[1:]
 
@@ -110,14 +113,23 @@ def sorted_log_blocks(delta: Array, log_w: Array) -> Array:
     # For a later coordinate both factors carry sqrt(y_j / Y), which may underflow; it is kept as a log.
     root = root[:, None, None]
     x = root * _root_ratios(half_log_ratios)
-    outside = erf_ratio(x) * jnp.where(later[..., None], root, x)
-    sums = _subset_sums(weights, outside, root * jnp.exp(-x * x) / math.sqrt(math.pi)).transpose(1, 2, 0)
+    outside = stored(erf_ratio(x) * jnp.where(later[..., None], root, x))
+    factors = stored(root * jnp.exp(-x * x) / math.sqrt(math.pi))
+    # No block holds a coordinate before its leader, so late leaders need far fewer subsets.
+    firsts = (0, _EARLY_LEADERS) if dim > 2 * _EARLY_LEADERS else (0,)
+    groups = [slice(*ends) for ends in pairwise((*firsts, dim))]
+    sums = [_subset_sums(weights, outside[:, own], factors[:, own], own.start) for own in groups]
     log_scales = jnp.sum(jnp.where(later, half_log_ratios, 0.0), axis=2).T
 
     inside = membership(dim)
     leaders = inside.argmax(axis=1)
     followers = inside & (np.arange(dim)[None] > leaders[:, None])
-    values = sums[leaders, _leader_index(dim)[np.arange(len(inside)), leaders]]
+    masks, places, start = _leader_index(dim)[np.arange(len(inside)), leaders], np.empty(len(inside), int), 0
+    for own, part in zip(groups, sums, strict=True):
+        led = (leaders >= own.start) & (leaders < own.stop)
+        places[led] = start + (leaders[led] - own.start) * part.shape[2] + (masks[led] >> own.start)
+        start += part.shape[1] * part.shape[2]
+    values = jnp.concatenate([part.reshape(len(part), -1) for part in sums], axis=1).T[places]
     negligible = values < jnp.finfo(values.dtype).tiny ** 0.48  # its square must not underflow in a Hessian
     log_values = jnp.where(negligible, -far_logit(values), log(jnp.where(negligible, 1.0, values)))
     log_factors = jnp.sum(jnp.where(followers[:, :, None], (log(delta)[None] - log_w)[None], 0.0), axis=1)
