@@ -39,7 +39,7 @@ def timed(work):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=105)
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mj.FitWarning)
     stocks = pd.read_csv(Path(os.environ["MGLJAX_DATA"]) / "dax15.csv").to_numpy()

@@ -111,10 +111,12 @@ class _Table:
         )
 
     def lane(self, likelihood: CopulaLikelihood, start: np.ndarray) -> Lane:
-        prepared = self._once(likelihood.preparation, partial(likelihood.prepared, self.data))
-        return Lane(
-            partial(likelihood.constant_sums, prepared, self.weights), len(self.weights), self.mean_weight, start
-        )
+        def sums(point: np.ndarray) -> np.ndarray:
+            # Prepared in the first step, while the other threads wait for their kernels.
+            prepared = self._once(likelihood.preparation, lambda: likelihood.prepared(self.data))
+            return likelihood.constant_sums(prepared, self.weights, point)
+
+        return Lane(sums, len(self.weights), self.mean_weight, start)
 
 
 def _lanes(entries: Sequence[Entry], given: Sequence[np.ndarray | None]) -> list[tuple[int, Lane]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +51,16 @@ def _rotations(family: Family, dim: int) -> tuple[Family, ...]:
 
 def with_rotations(families: Sequence[Family], dim: int) -> list[Family]:
     """Each unrotated family's distinct rotations. Twins, such as MGL and survival MGL, share their quarter turns."""
+    return list(_with_rotations(tuple(families), dim))
+
+
+@lru_cache(64)
+def _with_rotations(families: tuple[Family, ...], dim: int) -> tuple[Family, ...]:
     distinct = {(own.upright(), *own.signs(dim)): own for own in reversed(families)}
     for family in families:
         for own in _rotations(family, dim):
             distinct.setdefault((own.upright(), *own.signs(dim)), own)
-    return list(dict.fromkeys([*families, *distinct.values()]))
+    return tuple(dict.fromkeys([*families, *distinct.values()]))
 
 
 def dependence_sign(dim: int, intervals: int, rows: Rows) -> int:
