@@ -210,7 +210,8 @@ def bootstrap() -> dict[str, float]:
 def limits() -> dict[str, Any]:
     """The machine's rate of fused multiply-adds, from a matrix product, and each kernel's operations and rate."""
     from mgljax.copulas._registry import resolve_family
-    from mgljax.likelihoods._copula import CopulaLikelihood, logits
+    from mgljax.likelihoods._columns import logits
+    from mgljax.likelihoods._copula import CopulaLikelihood
     from mgljax.runtime._programs import SHARED_LOOPS, accepted
     from mgljax.runtime._threads import core_count, in_threads
 

@@ -13,8 +13,9 @@ from ..inference._margin_rivals import Field, Rival, fit_laws, suitable_laws
 from ..inference._selection import check_criterion
 from ..margins._law import Law
 from ..margins._registry import resolve_law
-from ..results._estimates import FitWarning, Outcome
+from ..results._estimates import FitWarning
 from ..results._margin import MarginFit
+from ..results._outcome import Outcome
 from ..runtime._progress import progress_bar
 
 if TYPE_CHECKING:

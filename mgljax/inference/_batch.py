@@ -8,7 +8,8 @@ import numpy as np
 from ..base._checks import FINITE, NON_NEGATIVE, as_real, common_dtype, is_traced, require, warn
 from ..copulas._registry import resolve_family
 from ..formulas._design import Design
-from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals
+from ..likelihoods._columns import copula_columns, count_intervals
+from ..likelihoods._copula import CopulaLikelihood
 from ..margins._ranks import largest_tie
 from ..results._batch import BatchFit, batch_result
 from ..results._estimates import FitWarning

@@ -9,7 +9,8 @@ import numpy as np
 from ..base._checks import one_of, warn
 from ..copulas._registry import Family, resolve_family
 from ..results._copula import Fit, copula_result, copula_rows, sample_columns
-from ..results._estimates import FitWarning, Outcome, with_warning
+from ..results._estimates import FitWarning, with_warning
+from ..results._outcome import Outcome
 from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..copulas._registry import Family
-from ..likelihoods._copula import count_intervals, families_for_intervals
+from ..likelihoods._columns import count_intervals
+from ..likelihoods._copula import families_for_intervals
 from ..likelihoods._joint import JointLikelihood, copula_data, interval_flags
 from ..likelihoods._truncation import bounded_columns, joint_likelihood
 from ..likelihoods._units import in_units_of
-from ..results._estimates import Outcome
 from ..results._joint_vine import NO_BOUNDS
+from ..results._outcome import Outcome
 from ..results._sample import Sample, Term
 from ..runtime._programs import side_by_side
 from ..solver._bootstrap import Resampling

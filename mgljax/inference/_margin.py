@@ -6,8 +6,9 @@ from typing import Any
 from ..base._checks import one_of
 from ..margins._law import Law
 from ..margins._registry import resolve_law
-from ..results._estimates import Outcome, with_warning
+from ..results._estimates import with_warning
 from ..results._margin import MarginFit, margin_result
+from ..results._outcome import Outcome
 from ..results._sample import Sample
 from ..solver._bootstrap import Resampling
 from ._copula import is_auto

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base._checks import one_of
 from ..likelihoods._units import UnitChange
-from ..results._estimates import Outcome
+from ..results._outcome import Outcome
 from ..results._sample import Sample, Term
 from ..solver._bootstrap import Resampling, warm_start
 from ..solver._covariance import influences, row_scores, spread_root

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base._checks import working_dtype
-from ..likelihoods._copula import CopulaLikelihood, copula_columns
+from ..likelihoods._columns import copula_columns
+from ..likelihoods._copula import CopulaLikelihood
 from ..margins._ranks import Ranker, unit_weight
 from ..results._sample import Sample
 from ..solver._bootstrap import Replicates, Resampling

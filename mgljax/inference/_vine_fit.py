@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base._checks import warn
 from ..results._copula import sample_columns
-from ..results._estimates import FitWarning, Outcome, with_warning
+from ..results._estimates import FitWarning, with_warning
+from ..results._outcome import Outcome
 from ..results._sample import Sample, Term
 from ..results._vine import EdgeRecord, VineFit, some_of, vine_result
 from ..solver._bootstrap import Resampling

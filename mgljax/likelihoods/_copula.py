@@ -1,4 +1,4 @@
-"""A copula family as a row likelihood, and the columns that it reads."""
+"""A copula family as a row likelihood."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ from jax import Array
 
 from ..base._checks import array_library, is_traced, working_dtype
 from ..base._links import Link
-from ..copulas._cells import NARROW_POWER
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._operations import cell_log_likelihood
 from ..copulas._registry import REGISTRY, Family, resolve_family
@@ -22,7 +21,6 @@ from ..solver._covariance import difference_step, score_drift
 from ..solver._derivatives import DerivativeKernel, by_kind, derivative_kernel
 from ..solver._problem import RowDerivatives, Rows, Task, consecutive_slices, distinct_rows
 from ..solver._table import TableProblem
-from ..special._elementary import epsilon, far_logit
 
 _ELEMENTS_PER_THREAD, _LEAST_CHAINED_PIECE = 16384, 4096
 
@@ -155,6 +153,10 @@ class CopulaLikelihood:
     @cached_property
     def _signs(self) -> np.ndarray:
         return self.family.signs(self.dim)[:, None]
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self._order)
 
     def links(self) -> dict[str, Link]:
         links = list(self.family.links(self.dim).items())
@@ -357,34 +359,3 @@ class CopulaLikelihood:
 
 # A likelihood remembers its kernels, which is a tenth of a small fit's time.
 shared_likelihood = cache(CopulaLikelihood)
-
-
-def logits(u: Any) -> Any:
-    with np.errstate(divide="ignore"):
-        return array_library(u).log(u / (1.0 - u))
-
-
-def interval_limits(lower: Any, upper: Any, log_width: Any) -> tuple[Any, Any, Any]:
-    """A narrow interval of logits becomes its midpoint, and its log-width a term to add; see ``cell_from_logits``."""
-    library, middle = array_library(lower, upper), 0.5 * (lower + upper)
-    narrow = upper - lower < epsilon(upper) ** NARROW_POWER
-    return (
-        library.where(narrow, middle, lower),
-        library.where(narrow, middle, upper),
-        library.where(narrow, log_width, 0.0),
-    )
-
-
-def copula_columns(u: Any, u_lower: Any | None, dtype: Any) -> Any:
-    """A ``CopulaLikelihood``'s columns, on the last axis."""
-    if u_lower is None:
-        return logits(u if u.dtype.itemsize >= dtype.itemsize else u.astype(dtype)).astype(dtype, copy=False)
-    library, wide = array_library(u, u_lower), np.promote_types(np.promote_types(u.dtype, u_lower.dtype), dtype)
-    u, u_lower, far = u.astype(wide), u_lower.astype(wide), far_logit(np.empty(0, dtype))
-    lower, upper = (library.clip(logits(limit), -far, far).astype(dtype) for limit in (u_lower, u))
-    lower, upper, terms = interval_limits(lower, upper, library.log(library.where(u_lower == u, 1.0, u - u_lower)))
-    return library.concatenate([lower, upper, terms.sum(axis=-1, keepdims=True).astype(dtype)], axis=-1)
-
-
-def count_intervals(is_interval: np.ndarray) -> int:
-    return min(2, int(np.max(np.sum(is_interval, axis=-1), initial=0)))

@@ -11,7 +11,8 @@ from ..base._links import Link
 from ..copulas._registry import Family
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import RowDerivatives, Rows, Task, consecutive_slices
-from ._copula import CopulaLikelihood, count_intervals, shared_likelihood
+from ._columns import count_intervals
+from ._copula import CopulaLikelihood, shared_likelihood
 from ._margin import MarginLikelihood, on_distinct_rows
 
 

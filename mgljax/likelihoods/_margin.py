@@ -17,11 +17,11 @@ from ..runtime._rows import run_on_host
 from ..solver._derivatives import MOST_FORWARD_PREDICTORS, DerivativeKernel, by_kind, derivative_kernel, with_slopes
 from ..solver._problem import RowDerivatives, Rows, Task, distinct_rows
 from ..special._elementary import far_logit, log, log_probability_between, log_sigmoid, logit
-from ._copula import interval_limits
+from ._columns import interval_limits
 
 _COST, _WORTH_MERGING = 4, 64
 VALUE, KIND, _UNIT, BOUND, LOW_SHARE, HIGH_SHARE = range(6)  # the columns
-EXACT, AT_LEAST, _ABOVE, _ANY = range(4)  # what a row says of its value
+EXACT, _AT_LEAST, _ABOVE, _ANY = range(4)  # what a row says of its value
 
 
 class _Route(NamedTuple):

@@ -10,7 +10,7 @@ from ..copulas._registry import Family
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import RowDerivatives, Rows, Task
 from ..special._elementary import far_logit
-from ._copula import interval_limits
+from ._columns import interval_limits
 from ._joint import JointLikelihood, tables_of
 from ._margin import BOUND, MarginLikelihood, subtract_at
 

@@ -24,7 +24,8 @@ from ..vines._intervals import log_mass, widened_or_point
 from ..vines._passes import apply_arc, earns_programs, over_chunks
 from ..vines._structure import VineStructure
 from ..vines._trees import Edge, Node, inputs_of, outputs_of
-from ._copula import CopulaLikelihood, count_intervals, shared_likelihood
+from ._columns import count_intervals
+from ._copula import CopulaLikelihood, shared_likelihood
 
 Values = dict[Node, np.ndarray]
 

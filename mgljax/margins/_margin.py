@@ -179,11 +179,6 @@ def just_below(margin: Margin, y: Array) -> Array:
     return margin._just_below(y)
 
 
-def left_logit_cdf(margin: Margin, y: Array) -> Array:
-    """The logit of P(Y < y), which differs from the cdf at an atom."""
-    return guarded_logit_cdf(margin, margin._just_below(y))
-
-
 def require_margin(name: str, law: Any) -> None:
     if not isinstance(law, Margin):
         raise TypeError(f"{name} must be a margin such as mgljax.margins.Lognormal(0, 1), but it is {law!r}.")

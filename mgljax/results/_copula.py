@@ -13,12 +13,14 @@ from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..copulas._registry import Family, resolve_family
 from ..copulas.families._elliptical import Elliptical
-from ..likelihoods._copula import CopulaLikelihood, copula_columns, count_intervals, shared_likelihood
+from ..likelihoods._columns import copula_columns, count_intervals
+from ..likelihoods._copula import CopulaLikelihood, shared_likelihood
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._newton import Status
 from ..solver._problem import Rows, distinct_rows
-from ._estimates import Estimates, Identity, Outcome, draw_count, parameter_values, result_fields
+from ._estimates import Estimates, Identity, draw_count, parameter_values
+from ._outcome import Outcome, result_fields
 from ._prediction import predict_correlation, predict_parameter
 from ._sample import Sample, Term
 

@@ -10,7 +10,8 @@ from ..likelihoods._distribution import DistributionLikelihood
 from ..margins._joint import JointLaw
 from ..margins._multivariate import MGLDistribution
 from ..margins._positive import GLMGA
-from ._estimates import Identity, Outcome, result_fields
+from ._estimates import Identity
+from ._outcome import Outcome, result_fields
 from ._risk import LossModel
 
 

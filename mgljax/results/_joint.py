@@ -34,8 +34,9 @@ from ..tables._frames import (
 from ..tables._labels import row_labels
 from ._bounds import check_bounds, new_bounds
 from ._copula import Fit, copula_of, plot_of, probability_sample, regressed_names
-from ._estimates import Estimates, Identity, Outcome, draw_count, result_fields
+from ._estimates import Estimates, Identity, draw_count
 from ._margin import MarginFit, margin_limits, margin_sample, observed_values, stored_law
+from ._outcome import Outcome, result_fields
 from ._risk import LossModel
 from ._sample import is_by_parameter
 

@@ -11,8 +11,9 @@ from ..copulas._registry import resolve_family
 from ..likelihoods._joint import JointLikelihood
 from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._vine import VineLikelihood, independent_log_likelihoods
-from ._estimates import Identity, Outcome, result_fields
+from ._estimates import Identity
 from ._joint import JointFit
+from ._outcome import Outcome, result_fields
 from ._vine import EdgeRecord, VineFit
 
 NO_BOUNDS = (

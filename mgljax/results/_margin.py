@@ -21,8 +21,9 @@ from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
 from ._bounds import new_bounds
 from ._copula import plot_of
-from ._estimates import Identity, Outcome, draw_count, result_fields
+from ._estimates import Identity, draw_count
 from ._mean import predict_mean
+from ._outcome import Outcome, result_fields
 from ._prediction import predict_parameter
 from ._risk import LossModel
 from ._sample import Sample

@@ -17,9 +17,10 @@ from ..tables._frames import as_frame, is_tabular
 from ..tables._labels import row_labels
 from ..vines import Edge, Vine, VineStructure
 from ._copula import CopulaFit, Fit, probability_sample, sample_columns
-from ._estimates import Band, Identity, Outcome, result_fields
+from ._estimates import Band, Identity
 from ._file import to_json
 from ._measures import MEASURES, pair_measures
+from ._outcome import Outcome, result_fields
 from ._prediction import predict_parameter
 from ._sample import is_by_parameter, term_slices
 

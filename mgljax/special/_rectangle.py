@@ -19,7 +19,6 @@ from ._fusion import stored, sum_coordinates
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _NODES, _WEIGHTS = 0.5 * (_NODES + 1.0), 0.5 * _WEIGHTS
 _ATAN_SERIES = tuple((-1.0) ** k / (2 * k + 1) for k in range(9))
-RECTANGLE_COST = 2 * len(_NODES)
 
 
 class Limits(NamedTuple):

@@ -7,7 +7,8 @@ from scipy import stats
 
 import mgljax as mj
 from mgljax.copulas._registry import resolve_family
-from mgljax.likelihoods._copula import CopulaLikelihood, copula_columns
+from mgljax.likelihoods._columns import copula_columns
+from mgljax.likelihoods._copula import CopulaLikelihood
 from mgljax.likelihoods._joint import JointLikelihood, joint_table
 from mgljax.likelihoods._margin import MarginLikelihood
 from mgljax.margins._registry import resolve_law

@@ -134,3 +134,10 @@ def test_kendalls_tau_matches_scipy_with_ties_and_weights():
 def test_the_matrix_round_trips():
     structure = mj.VineStructure.random(7, 1)
     assert_array_equal(mj.VineStructure.from_matrix(structure.matrix).matrix, structure.matrix)
+
+
+def test_a_c_vine_is_a_star_about_each_centre_in_turn():
+    centres = [2, 0, 3, 1]
+    for level, tree in enumerate(mj.VineStructure.c_vine(centres).trees):
+        assert [{edge.first, edge.second} for edge in tree] == [{centres[level], own} for own in centres[level + 1 :]]
+        assert all(set(edge.given) == set(centres[:level]) for edge in tree)

@@ -31,7 +31,7 @@ _TAU_NODES = np.arange(-4.5, 4.51, _TAU_STEP)
 
 def _singular_mass(predictors: Any) -> np.ndarray:
     """That of Marshall and Olkin's copula, the limit as the base grows strong: 1 / (1 / psi1 + 1 / psi2 - 1)."""
-    first, second = (np.exp(-_SHARE.saturate(np.asarray(eta))) for eta in predictors[:2])
+    first, second = (np.exp(-np.maximum(eta, _SHARE.reach[0])) for eta in predictors[:2])
     return np.asarray(1.0 / (1.0 + first + second))
 
 
