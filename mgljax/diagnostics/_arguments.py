@@ -1,11 +1,10 @@
 """What the diagnostics and plots accept: data, a copula, or a fit that holds both."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..base._checks import FINITE, require
+from ..base._checks import FINITE, require, warn
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..results._copula import CopulaFit, copula_of
@@ -87,7 +86,7 @@ def clusters_of(*fits: Any) -> np.ndarray | None:
 def warn_of_clusters(test: str, remedy: str, *fits: Any) -> None:
     if clusters_of(*fits) is not None:
         message = f"{test} takes the rows as independent, so with clusters its p-value may be too small. {remedy}"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
 
 
 def repeated_rows(weights: np.ndarray) -> np.ndarray:

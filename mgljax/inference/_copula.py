@@ -9,7 +9,7 @@ import numpy as np
 from ..base._checks import one_of, warn
 from ..copulas._registry import Family, resolve_family
 from ..results._copula import Fit, copula_result, copula_rows, sample_columns
-from ..results._estimates import FitWarning, with_warning
+from ..results._estimates import FitWarning, notes_of, title_of, with_warning
 from ..results._outcome import Outcome
 from ..results._sample import Sample
 from ..solver._bootstrap import Resampling, warm_start
@@ -104,8 +104,8 @@ def fit(
 
 
 def _with_warnings(found: Fit) -> Fit:
-    if found.converged and SPIKE_NOTE in found._notes:
-        warn(f"{found._title()}. {SPIKE_NOTE}", FitWarning)
+    if found.converged and SPIKE_NOTE in notes_of(found):
+        warn(f"{title_of(found)}. {SPIKE_NOTE}", FitWarning)
     return with_warning(found)
 
 

@@ -56,7 +56,7 @@ class Referee:
         shares, may_lead = np.ones(len(outlook.value)), np.ones(len(outlook.value), bool)
         for (share, size), lanes in self.shares.items():
             shares[lanes] = share(outlook.aim[:size, lanes])
-        is_spike = ~may_lead
+        is_spike = np.zeros(len(shares), bool)
         is_spike[self.checked] = shares[self.checked] < self.least
         # One that may yet end in a spike must not put out its rivals.
         may_lead[self.checked] = outlook.gain[self.checked] < _SETTLED

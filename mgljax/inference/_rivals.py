@@ -11,7 +11,7 @@ from ..results._sample import Sample
 from ..solver._problem import Estimate, Rows
 from ._contest import Entry, run_contests
 from ._predictors import by_parameter
-from ._selection import constant_entry, dependence_sign, suits_sign, with_rotations
+from ._selection import dependence_sign, suits_sign, with_rotations
 
 
 class Arena(NamedTuple):
@@ -30,10 +30,6 @@ class Arena(NamedTuple):
         return by_parameter(self.sample, family, self.keys)[0]
 
     def entry(self, family: Family) -> Entry:
-        if not self.sample.designs:
-            entry = constant_entry(family, self.dim, self.intervals, Rows(self.data, (), self.sample.weights))
-            self.sample.require_rows(len(entry.rows.designs))
-            return entry
         sample, regressed = by_parameter(self.sample, family, self.keys)
         likelihood = shared_likelihood(family, self.dim, regressed, self.intervals)
         rows = sample.rows(self.data, sample.terms(likelihood.links()))

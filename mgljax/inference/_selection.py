@@ -94,7 +94,7 @@ def select(
     """
     by_sign = {sign: [own for own in families if suits_sign(own, sign)] or list(families) for sign in (-1, 0, 1)}
     contests = [
-        [constant_entry(family, 2, intervals, rows) for family in by_sign[dependence_sign(2, intervals, rows)]]
+        [_without_covariates(family, intervals, rows) for family in by_sign[dependence_sign(2, intervals, rows)]]
         for intervals, rows in problems
     ]
     choices, ends, finished = [], np.cumsum([len(contest) for contest in contests]), [0, 0]
@@ -115,6 +115,6 @@ def select(
     return choices
 
 
-def constant_entry(family: Family, dim: int, intervals: int, rows: Rows) -> Entry:
-    likelihood: CopulaLikelihood = shared_likelihood(family, dim, (), intervals)
-    return Entry(likelihood, Rows(rows.data, (None,) * likelihood.parameter_count, rows.weights))
+def _without_covariates(family: Family, intervals: int, rows: Rows) -> Entry:
+    likelihood: CopulaLikelihood = shared_likelihood(family, 2, (), intervals)
+    return Entry(likelihood, Rows(rows.data, (None,) * len(likelihood.links()), rows.weights))

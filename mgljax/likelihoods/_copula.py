@@ -154,10 +154,6 @@ class CopulaLikelihood:
     def _signs(self) -> np.ndarray:
         return self.family.signs(self.dim)[:, None]
 
-    @property
-    def parameter_count(self) -> int:
-        return len(self._order)
-
     def links(self) -> dict[str, Link]:
         links = list(self.family.links(self.dim).items())
         return dict(links[index] for index in self._order)
