@@ -56,7 +56,7 @@ def unary_primitive(
     Args:
         name: Its name, which is given the prefix "mgljax_".
         formula: The function in JAX. Like the next two, it takes the primitive's parameters by keyword.
-        on_host: The function in NumPy, or None for the identity.
+        on_host: The function in NumPy, or None for the identity. The cache cannot keep a program that holds a lambda.
         tangent: The derivative rule ``tangent(change, value, x)``, or None if the caller registers one.
     """
     primitive = Primitive(f"mgljax_{name}")

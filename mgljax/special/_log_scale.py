@@ -78,18 +78,28 @@ def mean_decay(x: Array) -> Array:
     return expm1_ratio(-x)
 
 
+def _odds_on_host(x: np.ndarray) -> np.ndarray:
+    """Return ``_odds`` by NumPy."""
+    return np.exp(-x) / -np.expm1(-x)
+
+
+def _minus_log_saturation_on_host(x: np.ndarray) -> np.ndarray:
+    """Return ``minus_log_saturation`` by NumPy."""
+    return np.log1p(_odds_on_host(x))
+
+
 # This is 1 / (exp(x) - 1), the odds of the probability exp(-x). It is written in exp(-x), which cannot overflow.
 _odds: Elementwise = unary_primitive(
     "reciprocal_expm1",
     lambda x: jnp.exp(-x) / -expm1(-x),
-    lambda x: np.exp(-x) / -np.expm1(-x),
+    _odds_on_host,
     lambda change, odds, _: -(change * odds) * (1.0 + odds),
 ).bind
 # This is -log(1 - exp(-x)) for x > 0, which is its own inverse. As log(1 + odds) it cancels at neither end.
 minus_log_saturation: Elementwise = unary_primitive(
     "minus_log_saturation",
     lambda x: log1p(_odds(x)),
-    lambda x: np.log1p(np.exp(-x) / -np.expm1(-x)),
+    _minus_log_saturation_on_host,
     lambda change, _, x: -change * _odds(x),
 ).bind
 

@@ -22,12 +22,18 @@ from ._derivatives import Tangents
 
 Result = TypeVar("Result")
 
+
+def _times_nan_on_host(change: np.ndarray) -> np.ndarray:
+    """Return ``times_nan`` by NumPy."""
+    return np.where(change == 0, change, np.nan)
+
+
 # This is a product with NaN, in which 0 times NaN is 0. It is its own transpose, so both modes mark the same
 # derivatives.
 _TIMES_NAN = unary_primitive(
     "times_nan",
     lambda change: jnp.where(change == 0, change, jnp.nan),
-    lambda change: np.where(change == 0, change, np.nan),
+    _times_nan_on_host,
     None,
 )
 times_nan = _TIMES_NAN.bind
