@@ -22,9 +22,11 @@ from ._sample import Term, designs_of
 Entries: TypeAlias = dict[str, Json]
 
 FORMAT = "mgljax model"
-VERSION = 4
-# Format 4 only adds the entry "lost_directions". A model without it keeps format 3, which more releases can read.
+VERSION = 5
+# Later formats only add entries to this one. A model is written in the oldest format that has all of its entries,
+# which the most releases can read.
 _PLAIN_VERSION = 3
+_VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5}
 # A larger file is refused unread, since it would be parsed whole in memory.
 _MEGABYTE = 1 << 20
 _LARGEST_FILE = 256 * _MEGABYTE
@@ -81,7 +83,7 @@ def write_model(entries: Entries, path: PathLike) -> None:
     """Write a model's entries under their header, so that the file is replaced whole or not at all."""
     document = {
         "format": FORMAT,
-        "version": VERSION if "lost_directions" in entries else _PLAIN_VERSION,
+        "version": max(_VERSION_OF_ENTRY.get(name, _PLAIN_VERSION) for name in entries),
         "written_by": f"mgljax {__version__}",
         "sha256": _checksum(entries),
         "model": entries,
