@@ -19,6 +19,7 @@ import mgljax as mj
 from mgljax.copulas import _registry as families
 from mgljax.margins import _registry as laws
 from mgljax.runtime._numpy_primitives import BUILDERS
+from mgljax.runtime._tiers import afresh
 
 gc.set_threshold(100_000)  # tracing makes many small objects
 
@@ -30,6 +31,13 @@ def pytest_collection_modifyitems(items):
     """A file's tests share a worker, and so its fixtures and traces."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Whether a kernel is interpreted or compiled must not depend on the tests that ran before."""
+    with afresh():
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,6 +15,7 @@ from ..margins import pseudo_obs
 from ..margins._registry import REGISTRY, resolve_law
 from ..runtime._progress import progress_bar
 from ..runtime._threads import in_threads
+from ..runtime._tiers import compiling
 from ._arguments import CacheArguments
 from ._parsing import split_list
 
@@ -56,7 +57,7 @@ def fill_cache(arguments: CacheArguments) -> None:
     u = pseudo_obs(noise[:, :1] + noise[:, 1:])
     tasks: list[Callable[[], object]] = [partial(compare, u, families=[name], progress=False) for name in copulas]
     tasks += [partial(_fit_margin, name) for name in margins]
-    with warnings.catch_warnings(), progress_bar(len(tasks), "Compiling", None, "models") as bar:
+    with warnings.catch_warnings(), compiling("always"), progress_bar(len(tasks), "Compiling", None, "models") as bar:
         warnings.simplefilter("ignore", FitWarning)
         for _ in in_threads(lambda task: task(), tasks, spare=_SPARE_THREADS):
             bar.update()

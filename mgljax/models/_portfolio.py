@@ -4,7 +4,6 @@ A ``PortfolioLayout`` says which risks there are, whatever the parameters. Under
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..risk._moments import Moments, probed_moments
 from ..risk._request import Request, with_total
 from ..risk._tally import Tally, and_total, in_batches, tally
 from ..runtime._rows import one_off
+from ..runtime._tiers import repeatable
 from ..tables._frames import as_frame, in_matching_order, is_tabular
 from ._joint_law import JointLaw
 from ._lines import Lines
@@ -81,7 +81,7 @@ class Portfolio(NamedTuple):
                 advance(values.shape[1])
 
         is_short = repeats * draws * self.risks <= _SHORT_RUN
-        with one_off() if is_short else nullcontext():
+        with one_off() if is_short else repeatable():
             return tally(in_batches(sums()), draws, with_total(self.lines.names), request, moments, thresholds)
 
 

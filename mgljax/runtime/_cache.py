@@ -84,6 +84,11 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
+def has_entry(folder: Path, key: str) -> bool:
+    """Return whether there is an entry under this key. Only reading it shows whether it is sound."""
+    return os.path.isfile(folder / f"{key}{_SUFFIX}")
+
+
 def read_entry(folder: Path, key: str) -> bytes | None:
     """Return an entry's content and mark it as just used, or return None. An entry that is unsound is deleted."""
     path = folder / f"{key}{_SUFFIX}"

@@ -21,6 +21,7 @@ from ._rows import bucket, map_rows, pad_rows, under_trace
 from ._settings import as_compiled, without_checks
 from ._threads import on_cpu
 from ._threefry import WORD_BITS
+from ._tiers import repeatable
 
 # A sampler is called as ``draw(model, key, rows, dtype)``, and returns an array with the rows on its last axis.
 Sampler: TypeAlias = Callable[[Any, Array, int, Any], AnyArray]
@@ -177,5 +178,6 @@ def sample_rows(draw: Sampler, model: PyTree, key: Array, rows: int, dtype: DTyp
     # To ``map_rows``, each block is one row.
     arguments = (jax.tree.map(in_blocks, model), _block_keys(key, block_count))
     block_cost = _COST_PER_DRAW * _DRAWS_PER_KEY
-    blocks = map_rows(_draw_blocks, (draw, dtype, _DRAWS_PER_KEY), arguments, block_cost, quick_rows=0)
+    with repeatable():
+        blocks = map_rows(_draw_blocks, (draw, dtype, _DRAWS_PER_KEY), arguments, block_cost, quick_rows=0)
     return blocks.swapaxes(-1, -2).reshape(*blocks.shape[:-2], -1)[..., :rows]

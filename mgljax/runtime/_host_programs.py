@@ -4,7 +4,7 @@
 program holds only picklable objects, which lets the cache keep it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,6 +21,29 @@ SlotValue: TypeAlias = Any
 Routine: TypeAlias = tuple[Any, ...]
 
 
+class Effort(NamedTuple):
+    """This is an estimate of what some code costs, by which ``_tiers`` decides when to compile it.
+
+    Attributes:
+        calls: The number of NumPy's calls in one run, with each pass of a loop counted.
+        elements: The number of elements that those calls work on, for each row.
+        size: The number of steps in the code, with a loop's body counted once.
+    """
+
+    calls: int
+    elements: int
+    size: int
+
+    def times(self, passes: int) -> "Effort":
+        """Return the effort of a loop that runs this code so many times."""
+        return Effort(passes * self.calls, passes * self.elements, self.size)
+
+    @classmethod
+    def total(cls, parts: Iterable["Effort"]) -> "Effort":
+        """Return the effort of several pieces of code together."""
+        return cls(*map(sum, zip(cls(0, 0, 0), *parts, strict=True)))
+
+
 class Steps(NamedTuple):
     """This is straight-line code over numbered slots. Slot 0 holds the number of rows, and the inputs follow.
 
@@ -28,11 +51,20 @@ class Steps(NamedTuple):
         slots: What each slot holds at the start: a constant, or None.
         steps: For each step its function, what fetches its arguments from the slots, and the slot of its result.
         outputs: The slots that hold the results at the end.
+        effort: What a run costs, if every input differs from row to row.
+        elements_by_sources: That effort's elements, by the inputs that they come from. Bit i stands for input i.
     """
 
     slots: list[SlotValue]
     steps: Sequence[tuple[NumpyFunction, Callable[[list[SlotValue]], Sequence[SlotValue]], int]]
     outputs: tuple[int, ...]
+    effort: Effort
+    elements_by_sources: dict[int, int]
+
+    def elements_per_row(self, inputs: Sequence[np.ndarray]) -> int:
+        """Return the elements that a run works on for each row. What comes from shared inputs alone is left out."""
+        by_row = sum(1 << position for position, array in enumerate(inputs) if array.shape[-1] > 1)
+        return sum(elements for sources, elements in self.elements_by_sources.items() if sources & by_row)
 
     def __call__(self, *rows_and_inputs: SlotValue) -> list[SlotValue]:
         """Run the code, and return its results as compact arrays."""

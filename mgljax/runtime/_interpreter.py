@@ -5,9 +5,11 @@ two per operation and thousand rows. Each equation of the trace becomes one step
 from ``BUILDERS``. A primitive that holds other jaxprs, such as a loop, has one of the ``RULES`` instead.
 """
 
+import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from operator import getitem, itemgetter
+from functools import partial, reduce
+from operator import getitem, itemgetter, or_
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -16,7 +18,7 @@ from jax.extend.core import Literal
 
 from ..base._types import PyTree
 from ._compact_arrays import ROWS, NeedsRows, NumpyFunction, Unsupported
-from ._host_programs import HostProgram, Routine, SlotValue, Steps, run_scan, run_switch, run_while
+from ._host_programs import Effort, HostProgram, Routine, SlotValue, Steps, run_scan, run_switch, run_while
 from ._jaxprs import CALLS, ArrayType, Atom, Equation, Jaxpr, Parameters, Traced, called_jaxpr, open_jaxpr
 from ._numpy_primitives import BUILDERS
 
@@ -27,6 +29,8 @@ Rule: TypeAlias = Callable[["Translation", Parameters, list[int], list[ArrayType
 RULES: dict[str, Rule] = {}
 
 _ROWS_SLOT = 0
+# The special functions' iterations take about this many passes.
+_TYPICAL_PASSES = 6
 _NEUTRAL_ELEMENTS = {np.multiply: 1, np.add: 0}
 
 
@@ -62,6 +66,11 @@ class Translation:
         self._constants: dict[int, SlotValue] = {}
         # A key says how a value is computed, so that the same value is given the same slot.
         self._slots_by_key: dict[Hashable, int] = {}
+        self._elements_per_row: dict[int, int] = {}
+        # A value's sources have a bit for each input from which it is computed.
+        self._sources = {slot: 1 << position for position, slot in enumerate(self.inputs)}
+        # A step that runs further code, such as a loop, has that code's effort under the slot of its result.
+        self.inner_efforts: dict[int, Effort] = {}
 
     def _new_slot(self, key: Hashable) -> int:
         """Return a fresh slot, for the value with this key."""
@@ -94,6 +103,7 @@ class Translation:
             with np.errstate(all="ignore"):
                 return self.constant(function(*(self._constants[slot] for slot in inputs)))
         result = self._new_slot(key)
+        self._sources[result] = reduce(or_, (self._sources.get(slot, 0) for slot in inputs))
         self._steps.append(_Step(function, tuple(inputs), result))
         return result
 
@@ -120,6 +130,9 @@ class Translation:
         for equation in jaxpr.eqns:
             outputs = self._add_equation(equation, [slot_of(atom) for atom in equation.invars])
             slots.update(zip(equation.outvars, outputs, strict=True))
+            for variable, slot in zip(equation.outvars, outputs, strict=True):
+                # A broadcast keeps its input's slot, and does not make that array any larger.
+                self._elements_per_row.setdefault(slot, math.prod(getattr(variable.aval, "shape", ())) // ROWS)
         return [slot_of(atom) for atom in jaxpr.outvars]
 
     def inline_function(
@@ -181,6 +194,16 @@ class Translation:
                 return inputs[kept]
         return None
 
+    def width(self, slots: Sequence[int]) -> int:
+        """Return the most elements that any of these slots holds for each row."""
+        return max(self._elements_per_row.get(slot, 0) for slot in slots)
+
+    def _effort(self, step: _Step) -> Effort:
+        """Return what one step costs."""
+        if step.result in self.inner_efforts:
+            return self.inner_efforts[step.result]
+        return Effort(calls=1, elements=self.width([step.result, *step.inputs]), size=1)
+
     def finish(self, outputs: Sequence[int]) -> Steps:
         """Return the code that computes these slots.
 
@@ -203,12 +226,16 @@ class Translation:
 
         output_slots = tuple(map(final_slot, outputs))
         last_first = []
+        efforts = []
+        elements_by_sources: Counter[int] = Counter()
         for step in reversed(self._steps):
             if step.result in final_slots:
+                efforts.append(self._effort(step))
+                elements_by_sources[self._sources[step.result]] += efforts[-1].elements
                 free_slots.append(final_slots[step.result])
                 fetch_arguments = _fetcher([final_slot(slot) for slot in step.inputs])
                 last_first.append((step.function, fetch_arguments, final_slots[step.result]))
-        return Steps(initial_values, last_first[::-1], output_slots)
+        return Steps(initial_values, last_first[::-1], output_slots, Effort.total(efforts), dict(elements_by_sources))
 
 
 def _fetcher(slots: list[int]) -> Callable[[list[SlotValue]], Sequence[SlotValue]]:
@@ -232,9 +259,12 @@ def translate(traced: Traced, compile_routines: bool) -> HostProgram:
     return HostProgram(code, [result.shape for result in results], structure, tuple(dict.fromkeys(routines)))
 
 
-def _add_control_flow(translation: Translation, run: NumpyFunction, inputs: list[int], body: Steps) -> list[int]:
-    """Add a loop or a switch as one step, and return a slot for each of its body's outputs."""
+def _add_control_flow(
+    translation: Translation, run: NumpyFunction, inputs: list[int], body: Steps, passes: int
+) -> list[int]:
+    """Add a loop or a switch as one step that runs a body so many times, and return a slot for each of its outputs."""
     packed = translation.apply(run, [_ROWS_SLOT, *inputs])
+    translation.inner_efforts[packed] = body.effort.times(passes)
     return translation.unpack(packed, range(len(body.outputs)))
 
 
@@ -243,7 +273,7 @@ def _while_rule(translation: Translation, parameters: Parameters, inputs: list[i
     test = translation.nested(parameters["cond_jaxpr"])
     body = translation.nested(parameters["body_jaxpr"])
     loop = partial(run_while, test, body, parameters["cond_nconsts"], parameters["body_nconsts"])
-    return _add_control_flow(translation, loop, inputs, body)
+    return _add_control_flow(translation, loop, inputs, body, _TYPICAL_PASSES)
 
 
 def _scan_rule(translation: Translation, parameters: Parameters, inputs: list[int], _: list[ArrayType]) -> list[int]:
@@ -260,7 +290,8 @@ def _scan_rule(translation: Translation, parameters: Parameters, inputs: list[in
     order = range(parameters["length"])
     if parameters["reverse"]:
         order = order[::-1]
-    return _add_control_flow(translation, partial(run_scan, body, order, constant_count, state_count), inputs, body)
+    loop = partial(run_scan, body, order, constant_count, state_count)
+    return _add_control_flow(translation, loop, inputs, body, len(order))
 
 
 def _cond_rule(translation: Translation, parameters: Parameters, inputs: list[int], _: list[ArrayType]) -> list[int]:
@@ -268,7 +299,8 @@ def _cond_rule(translation: Translation, parameters: Parameters, inputs: list[in
     if parameters.get("branches_platforms"):
         raise Unsupported
     branches = [translation.nested(branch) for branch in parameters["branches"]]
-    return _add_control_flow(translation, partial(run_switch, branches), inputs, branches[0])
+    costliest = max(branches, key=lambda branch: branch.effort)
+    return _add_control_flow(translation, partial(run_switch, branches), inputs, costliest, 1)
 
 
 def _linear_solve_rule(

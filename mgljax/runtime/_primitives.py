@@ -5,6 +5,7 @@ function or, for a function that loops, a routine: one program that all its uses
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -15,16 +16,18 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..base._checks import working_dtype
 from ..base._types import PyTree
 from ._compact_arrays import NumpyFunction
 from ._forks import require_backend_threads
-from ._host_programs import HostProgram
+from ._host_programs import Effort, HostProgram
 from ._interpreter import Translation
 from ._jaxprs import ArrayType, Parameters
 from ._numpy_primitives import BUILDERS
 from ._programs import RowFunction, Signature, Static, interpreted
 from ._row_kernels import RowKernel
 from ._settings import as_compiled
+from ._tiers import compiling
 
 # A looping special function holds a few dozen arrays per element.
 _ROUTINE_COST = 2
@@ -137,23 +140,19 @@ def _routine_kernel(function: RowFunction, static: Static, argument_count: int, 
 
 
 def _compile_routine(function: RowFunction, static: Static, argument_count: int, dtype: np.dtype[Any]) -> None:
-    """Compile a routine ahead of its first call."""
+    """Make a routine's program ahead of its first call."""
     _routine_kernel(function, static, argument_count, dtype).make()
 
 
-def _run_routine(
-    function: RowFunction, static: Static, is_compiled: bool, *arguments: np.ndarray
-) -> np.ndarray | list[np.ndarray]:
+def _run_routine(function: RowFunction, static: Static, may_compile: bool, *arguments: np.ndarray) -> np.ndarray:
     """Return a routine's results, one after another, for compact arrays that broadcast against each other."""
     broadcast = np.broadcast(*arguments)
     vectors = [
         (x if x.size in (1, broadcast.size) else np.broadcast_to(x, broadcast.shape)).reshape(-1) for x in arguments
     ]
-    if is_compiled:
-        kernel = _routine_kernel(function, static, len(arguments), arguments[0].dtype)
+    kernel = _routine_kernel(function, static, len(arguments), arguments[0].dtype)
+    with nullcontext() if may_compile else compiling("never"):
         return kernel(broadcast.size, *vectors).reshape(-1, *broadcast.shape)
-    program = _elementwise_program(function, static, len(arguments), arguments[0].dtype)
-    return [result.reshape(broadcast.shape) for result in program(broadcast.size, *vectors)]
 
 
 def routine_step(
@@ -171,4 +170,9 @@ def routine_step(
         translation.routines.append((_compile_routine, function, static, len(inputs)))
     run = partial(_run_routine, function, static, translation.compile_routines)
     packed = translation.apply(run, inputs, name=(function, static))
+    if not translation.compile_routines:
+        program = _routine_kernel(function, static, len(inputs), working_dtype()).host_program
+        assert program is not None
+        calls, elements, size = program.code.effort
+        translation.inner_efforts[packed] = Effort(calls, elements * translation.width(inputs), size)
     return translation.unpack(packed, positions)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from ..base._types import PyTree
-from ._cache import read_entry, usable_folder, write_entry
+from ._cache import has_entry, read_entry, usable_folder, write_entry
 from ._cache_keys import entry_key, names_describe_code, program_name
 from ._compact_arrays import ROWS, Shape, Unsupported
 from ._forks import require_backend_threads
@@ -122,6 +123,11 @@ def _once(key: Hashable, make: Callable[[], Program]) -> Program:
     return _made[key]
 
 
+def _folder() -> Path | None:
+    """Return the cache's folder, or None if nothing is kept."""
+    return usable_folder() if jax.config.jax_enable_compilation_cache else None
+
+
 def _load_or_make(
     description: str,
     make: Callable[[], Program],
@@ -138,7 +144,7 @@ def _load_or_make(
         unpack: The inverse of ``pack``.
         is_named: Whether the description is a name, which holds only while the package's code is as on disk.
     """
-    folder = usable_folder() if jax.config.jax_enable_compilation_cache else None
+    folder = _folder()
     if folder is None:
         return make()
     key = entry_key(description)
@@ -200,6 +206,11 @@ def _trace_description(lowered: Lowered) -> str | None:
     return f"{text} {lowered.out_tree} {[np.asarray(constant).tobytes() for constant in constants]}"
 
 
+def _user_places_programs() -> bool:
+    """Return whether the user's own JAX settings say where compiled code is kept or run."""
+    return bool(jax.config.jax_compilation_cache_dir or jax.config.jax_default_device)
+
+
 def _executable(signature: Signature, options: Options) -> Compiled:
     """Return the compiled program, from the cache if it is there. One that has a name is then not even traced."""
     lowered = cache(lambda: signature.trace().lower())
@@ -208,8 +219,8 @@ def _executable(signature: Signature, options: Options) -> Compiled:
         with announced(signature.title):
             return _compile(lowered(), options)
 
-    if jax.config.jax_compilation_cache_dir or jax.config.jax_default_device:
-        return make()  # The user's own settings say where code is kept and run.
+    if _user_places_programs():
+        return make()
     name = program_name(signature)
     # Code from outside the package has no name. Only its trace shows all that it depends on.
     description = _trace_description(lowered()) if name is None else name
@@ -228,6 +239,17 @@ def compiled(signature: Signature, options: Options = ONE_CORE) -> Callable[...,
     """Return the compiled program, which takes the arguments' leaves."""
     require_backend_threads()
     return _once((signature, options), lambda: as_compiled(_executable(signature, options).__call__))
+
+
+def is_stored(signature: Signature, options: Options) -> bool:
+    """Return whether a compiled program can be had without tracing or compiling: from this process, or the cache."""
+    if (signature, options) in _made:
+        return True
+    folder = _folder()
+    if folder is None or _user_places_programs():
+        return False
+    name = program_name(signature)
+    return name is not None and has_entry(folder, entry_key(f"compiled {options} {name}"))
 
 
 def run_compiled(

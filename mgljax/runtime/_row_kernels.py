@@ -1,8 +1,10 @@
-"""This module holds ``RowKernel``: one compiled program for any number of rows, which a solver calls again and again.
+"""This module holds ``RowKernel``: one program for any number of rows, which a solver calls again and again.
 
-The program takes one matrix, the table. Each of its columns is a row of the data, and each of its lines is one element
-of one argument. The table has room for a fixed number of rows, and the program loops over the blocks of it that are
-filled. A block is small enough for its intermediate arrays to stay in the first-level cache.
+A kernel starts in the interpreter, and ``_tiers`` says when it is compiled.
+
+The compiled program takes one matrix, the table. Each of its columns is a row of the data, and each of its lines is one
+element of one argument. The table has room for a fixed number of rows, and the program loops over the blocks of it that
+are filled. A block is small enough for its intermediate arrays to stay in the first-level cache.
 """
 
 import math
@@ -22,10 +24,11 @@ from ._forks import require_backend_threads
 from ._fusion import fusion_boundary, in_one_loop
 from ._host_programs import HostProgram
 from ._jaxpr_rewrite import result_lines
-from ._programs import ONE_CORE, SHARED_LOOPS, RowFunction, Signature, Static, compiled, interpreted
+from ._programs import ONE_CORE, SHARED_LOOPS, Options, RowFunction, Signature, Static, compiled, interpreted, is_stored
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._settings import compiled_if_traceable, without_checks
 from ._threads import on_cpu
+from ._tiers import Tier
 
 # The highest level takes an eighth longer to compile these loops, which run no faster for it.
 _OPTIMIZATION_LEVEL = ("xla_backend_optimization_level", 2)
@@ -107,7 +110,7 @@ class RowKernel:
         dtype: The type of the arguments and the results.
         cost: The number of elements that one row works on.
         chained: Whether the function is a few steps around looping special functions. On a CPU, NumPy then runs those
-            steps, and only the special functions are compiled, as programs that all chained kernels share.
+            steps for good, and only the special functions get compiled, as programs that all chained kernels share.
         weighted: Whether the first argument is a weight. It is then 0 in the rows that only fill up a block, and their
             results are kept.
 
@@ -144,34 +147,46 @@ class RowKernel:
         rows_that_fit = power_at_most(_MOST_TABLE_ELEMENTS / max(self.lines, cost))
         self.capacity = max(self.block, min(_MOST_TABLE_ROWS, rows_that_fit))
         self._per_thread = threading.local()
+        self._tier = Tier(lambda: self.host_program, lambda: is_stored(*self._signature_and_options()))
 
     @cached_property
-    def _host_program(self) -> HostProgram | None:
-        """Return the interpreter's program for a chained kernel, or None if the kernel is compiled as a whole."""
-        if not self.chained:
+    def host_program(self) -> HostProgram | None:
+        """Return the interpreter's program, or None if NumPy cannot run the function."""
+        if self.weighted:  # Its sums run over the rows of a block, which the interpreter does not have.
             return None
         examples = tuple(np.empty(shape, self.dtype) for shape in self.shapes)
         signature = Signature.of(_stacked, (self.function, self.static), examples)
-        return interpreted(signature, compile_routines=True)
+        return interpreted(signature, compile_routines=self.chained)
 
-    def _compile(self) -> Callable[[np.ndarray], Array]:
-        """Return the compiled program, which takes the table."""
+    def _signature_and_options(self) -> tuple[Signature, Options]:
+        """Return what describes the compiled program, which takes the table."""
         table = jax.ShapeDtypeStruct((self.lines, self.capacity), self.dtype)
         signature = Signature.of(_over_blocks, (self.function, self.static, self.shapes, self.block), (table,))
         # A weighted kernel works in reverse mode. That has many small steps, and the simplifier saves more in compiling
         # them than shared loops would.
         options = ONE_CORE if self.weighted else SHARED_LOOPS
-        return compiled(signature, (*options, _OPTIMIZATION_LEVEL))
+        return signature, (*options, _OPTIMIZATION_LEVEL)
+
+    def _compile(self) -> Callable[[np.ndarray], Array]:
+        """Return the compiled program."""
+        return compiled(*self._signature_and_options())
+
+    def _route(self, rows: int, arguments: Sequence[np.ndarray]) -> HostProgram | None:
+        """Return the interpreter's program if it is to run this call, and None if the compiled one is."""
+        if self.chained:
+            return self.host_program
+        return self._tier.route(rows, math.ceil(rows / self.capacity), arguments)
 
     def make(self) -> None:
-        """Trace and compile now what the first call would."""
+        """Trace, load or compile now what the first call would."""
         if is_debugged(self.function, self.static):
             return
-        if self._host_program is None:
+        program = self._route(0, ())
+        if program is None:
             self._compile()
             return
-        for compile_routine, *arguments in self._host_program.routines:
-            compile_routine(*arguments, self.dtype)
+        for make_routine, *arguments in program.routines:
+            make_routine(*arguments, self.dtype)
 
     @without_checks
     def _step_by_step(self, table: np.ndarray) -> np.ndarray:
@@ -191,13 +206,10 @@ class RowKernel:
         return self._per_thread.program_and_table
 
     def _run(self, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the results of at most ``capacity`` rows."""
-        debugged = is_debugged(self.function, self.static)
-        if not debugged and self._host_program is not None:
-            return self._host_program(rows, *(np.asarray(argument, self.dtype) for argument in arguments))
+        """Return the results of at most ``capacity`` rows, from the table."""
         require_backend_threads()
         program: Callable[[np.ndarray], np.ndarray | Array]
-        if debugged:
+        if is_debugged(self.function, self.static):
             program = self._step_by_step
             table = np.zeros((self.lines, self.capacity), self.dtype)
         else:
@@ -219,6 +231,10 @@ class RowKernel:
         kept_rows = filled_rows if self.weighted else rows
         return np.asarray(program(table))[:, :kept_rows]
 
+    def _interpret(self, program: HostProgram, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the results of at most ``capacity`` rows, from the interpreter."""
+        return np.asarray(program(rows, *(np.asarray(argument, self.dtype) for argument in arguments)))
+
     def __call__(self, rows: int, *arguments: np.ndarray) -> np.ndarray:
         """Return the stacked results. Each argument has at most two axes, and a last axis of ``rows`` or 1."""
         if jax.config.jax_disable_jit and self.holds_integral:
@@ -226,12 +242,14 @@ class RowKernel:
         return self._run_in_pieces(rows, arguments)
 
     def _run_in_pieces(self, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the results of any number of rows, filling the table as often as needed."""
+        """Return the results of any number of rows, a table's worth at a time."""
+        program = None if is_debugged(self.function, self.static) else self._route(rows, arguments)
+        run = self._run if program is None else partial(self._interpret, program)
         if rows <= self.capacity:
-            return self._run(rows, arguments)
+            return run(rows, arguments)
         results = []
         for start in range(0, rows, self.capacity):
             end = min(start + self.capacity, rows)
             piece = [argument if argument.shape[-1] == 1 else argument[..., start:end] for argument in arguments]
-            results.append(self._run(end - start, piece))
+            results.append(run(end - start, piece))
         return np.concatenate(results, axis=1)

@@ -7,7 +7,7 @@ row, and an array with a last axis of 1 is shared by all rows. Its cost is the n
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeAlias
@@ -27,10 +27,21 @@ from ._cache_keys import is_debugged
 from ._compact_arrays import Shape
 from ._forks import require_backend_threads
 from ._host_programs import HostProgram
-from ._programs import ONE_CORE, QUICK_TO_COMPILE, RowFunction, Signature, Static, compiled, interpreted
+from ._programs import (
+    ONE_CORE,
+    QUICK_TO_COMPILE,
+    Options,
+    RowFunction,
+    Signature,
+    Static,
+    compiled,
+    interpreted,
+    is_stored,
+)
 from ._settings import as_compiled, calls_jax
 from ._sharding import over_shards, varying_alike
 from ._threads import in_threads, on_cpu
+from ._tiers import Tier, repeatable
 
 # This is a ``jax.Device``, or in tests a stand-in with its ``platform`` and ``memory_stats``.
 Device: TypeAlias = Any
@@ -184,11 +195,16 @@ def _join_chunks(chunk_results: list[PyTree], rows: int) -> PyTree:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :rows], *chunk_results)
 
 
+def _host_chunk_rows(cost: int) -> int:
+    """Return how many rows of this cost NumPy takes at once."""
+    return max(1, _HOST_ELEMENTS // cost)
+
+
 def _map_on_host(
     program: HostProgram | Callable[..., PyTree], leaves: list[np.ndarray], rows: int, cost: int
 ) -> PyTree:
     """Call ``program(rows, *leaves)`` on one chunk after another, in this thread."""
-    chunk_rows = max(1, _HOST_ELEMENTS // cost)
+    chunk_rows = _host_chunk_rows(cost)
 
     def run(start: int) -> PyTree:
         chunk = (leaf if leaf.shape[-1] == 1 else leaf[..., start : start + chunk_rows] for leaf in leaves)
@@ -198,10 +214,21 @@ def _map_on_host(
     return _join_chunks(list(map(run, range(0, rows, chunk_rows))), rows)
 
 
-def _map_compiled(
-    kernel: RowFunction, options: Static, arguments: tuple[PyTree, ...], chunk_rows: int, compiles_quickly: bool
+@cache
+def _tier(signature: Signature, compiler_options: Options) -> Tier:
+    """Return the count of the interpreter's work in place of one compiled program."""
+    return Tier(partial(interpreted, signature), partial(is_stored, signature, compiler_options))
+
+
+def _map_in_chunks(
+    kernel: RowFunction,
+    options: Static,
+    arguments: tuple[PyTree, ...],
+    cost: int,
+    chunk_rows: int,
+    compiler_options: Options,
 ) -> PyTree:
-    """Compile a kernel for chunks of one length, and run the chunks on all cores."""
+    """Run a kernel by NumPy until compiling pays, and from then on as chunks of one length, on all cores."""
     rows = _row_count(arguments)
 
     def chunk_at(start: int) -> tuple[PyTree, ...]:
@@ -213,7 +240,12 @@ def _map_compiled(
         return (*parameters, jax.tree.map(lambda leaf: pad_rows(leaf, chunk_rows), data))
 
     first_chunk = chunk_at(0)
-    program = compiled(Signature.of(kernel, options, first_chunk), QUICK_TO_COMPILE if compiles_quickly else ONE_CORE)
+    signature = Signature.of(kernel, options, first_chunk)
+    leaves = jax.tree.leaves(arguments)
+    host_program = _tier(signature, compiler_options).route(rows, math.ceil(rows / _host_chunk_rows(cost)), leaves)
+    if host_program is not None:
+        return _map_on_host(host_program, leaves, rows, cost)
+    program = compiled(signature, compiler_options)
 
     def run(start: int) -> PyTree:
         chunk = chunk_at(start) if start else first_chunk
@@ -280,7 +312,9 @@ def map_rows(
     if quick_rows is None:
         quick_rows = min(_FEW_ROWS, most_chunk_rows)
     chunk_rows = min(most_chunk_rows, bucket(rows, _FEW_ROWS, _CHUNK_GROWTH))
-    return _map_compiled(kernel, options, arguments, chunk_rows, rows <= quick_rows)
+    compiler_options = QUICK_TO_COMPILE if rows <= quick_rows else ONE_CORE
+    with repeatable() if _is_one_off.get() else nullcontext():
+        return _map_in_chunks(kernel, options, arguments, cost, chunk_rows, compiler_options)
 
 
 @cache

@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
+from contextvars import Context, ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 # So many tasks for each core are submitted ahead, which bounds the memory of results that nobody has read yet.
 _TASKS_AHEAD_PER_CORE = 4
 _this_thread = threading.local()
+_section: ContextVar[object] = ContextVar("section", default=None)
 
 
 def on_cpu() -> bool:
@@ -46,6 +47,19 @@ def free_cores() -> int:
     return core_count()
 
 
+def shared_section() -> object:
+    """Return an object that stands for the job which this thread shares with others, or None if it works alone."""
+    return _section.get()
+
+
+def _context_of_new_section() -> Context:
+    """Return a copy of the caller's context variables, for the tasks of a job that threads are about to share."""
+    context = copy_context()
+    if shared_section() is None:
+        context.run(_section.set, object())
+    return context
+
+
 @cache
 def _pool(process_id: int, workers: int) -> ThreadPoolExecutor:
     """Return the pool with so many threads. Threads do not survive a fork, so each process has pools of its own."""
@@ -63,11 +77,12 @@ def share_among_threads(task: Callable[[int], object], count: int) -> None:
         with under_settings(settings):
             task(number)
 
-    futures = [_pool(os.getpid(), core_count()).submit(copy_context().run, run, number) for number in range(1, count)]
+    context = _context_of_new_section()
+    futures = [_pool(os.getpid(), core_count()).submit(context.copy().run, run, number) for number in range(1, count)]
     was_worker = getattr(_this_thread, "is_worker", False)
     _this_thread.is_worker = True
     try:
-        task(0)
+        context.run(task, 0)
     finally:
         _this_thread.is_worker = was_worker
         for future in futures:
@@ -90,10 +105,11 @@ def in_threads(task: Callable[[Item], Result], items: Sequence[Item], spare: int
         with under_settings(settings):
             return task(item)
 
+    context = _context_of_new_section()
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(_pool(os.getpid(), workers + spare).submit(copy_context().run, run, item))
+            pending.append(_pool(os.getpid(), workers + spare).submit(context.copy().run, run, item))
             if len(pending) > _TASKS_AHEAD_PER_CORE * workers:
                 yield pending.popleft().result()
         while pending:

@@ -12,6 +12,7 @@ from ..base._checks import Domain, require, whole_number
 from ..base._sizes import REPLICATES, checked_size
 from ..runtime._progress import progress_bar
 from ..runtime._threads import in_threads
+from ..runtime._tiers import repeated
 from ._covariance import spread_root
 from ._newton import Status
 from ._problem import Estimate
@@ -43,7 +44,7 @@ class Replicates(NamedTuple):
 def refit_each(refit: Callable[[int], Estimate], count: int, progress: bool | None = False) -> Replicates:
     """Call ``refit`` with the number of each of so many replicates, in threads, and gather the estimates in order."""
     estimates = []
-    with progress_bar(count, "Fitting", progress) as bar:
+    with progress_bar(count, "Fitting", progress) as bar, repeated(count):
         for estimate in in_threads(refit, range(count)):
             estimates.append(estimate)
             bar.update()

@@ -1,11 +1,12 @@
 """This module fits one data set by maximum likelihood, with or without penalties, for every single fit.
 
-Only the likelihood's row kernel is compiled. All else is linear algebra on the host.
+Only the likelihood's row kernel is ever compiled. All else is linear algebra on the host.
 """
 
 import numpy as np
 
 from ..runtime._programs import compile_in_parallel
+from ..runtime._tiers import repeated
 from ._directions import LostDirections
 from ._host_objective import HostObjective
 from ._lbfgs import maximise_with_fallback
@@ -29,6 +30,9 @@ _LONG_DATA = 1 << 17
 _PILOT_STRIDE = 31
 # Merging repeated rows copies the designs twice, so penalised designs of more entries than this are left as they are.
 _MOST_MERGED_ENTRIES = 1 << 24
+# A fit evaluates its rows about this often: for Newton's steps alone, and with a search for the smoothing.
+_TYPICAL_EVALUATIONS = 6
+_PENALISED_EVALUATIONS = 24
 
 
 def _with_repeats_merged(rows: Rows) -> Rows:
@@ -134,5 +138,5 @@ def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None
     if start is None and len(rows.weights) > _LONG_DATA:
         start = _pilot_start(likelihood, rows)
     solve_rows = _solve_penalised if rows.is_penalised else _solve_unpenalised
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), repeated(_PENALISED_EVALUATIONS if rows.is_penalised else _TYPICAL_EVALUATIONS):
         return settle_flat_directions(likelihood, rows, solve_rows(likelihood, rows, mean_weight, start))

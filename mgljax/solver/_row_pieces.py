@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..runtime._threads import free_cores, in_threads
+from ..runtime._tiers import repeated
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -35,5 +36,6 @@ def over_pieces(task: Callable[[Piece], Result], pieces: Sequence[Piece]) -> lis
         with np.errstate(all="ignore"):  # NumPy keeps this setting for each thread.
             return list(map(task, pieces[first : first + pieces_per_turn]))
 
-    turns = in_threads(take_turn, range(0, len(pieces), pieces_per_turn))
+    with repeated(len(pieces)):
+        turns = list(in_threads(take_turn, range(0, len(pieces), pieces_per_turn)))
     return [result for results in turns for result in results]

@@ -1,6 +1,7 @@
 """This module runs a plan: on the host step by step, or under a trace as one loop with a branch for each family."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..runtime._programs import compile_in_parallel
 from ..runtime._rows import is_short_one_off
 from ..runtime._sharding import scan, switch
 from ..runtime._threads import free_cores, in_threads
+from ..runtime._tiers import repeatable, repeated
 from ._arcs import Arc
 from ._intervals import interval_step, widened_or_point
 from ._plans import Plan, Step
@@ -142,7 +144,9 @@ def over_chunks(task: Callable[[slice], PyTree], rows: int, is_compiled: bool) -
 
     if count == 1:
         return run(0)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *in_threads(run, range(0, rows, size)))
+    with repeated(count):
+        results = list(in_threads(run, range(0, rows, size)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *results)
 
 
 def earns_programs(rows: int, steps: int) -> bool:
@@ -172,6 +176,9 @@ def run_plan(
     is_compiled = earns_programs(rows, len(plan.steps))
     arcs = (arc_of(groups, pair_places[step.edge], is_compiled) for step in plan.steps)
     steps = [(step, arc.reversed() if step.is_reversed else arc) for step, arc in zip(plan.steps, arcs, strict=True)]
-    if is_compiled:
-        compile_in_parallel([(kernel, kernel.make) for kernel in {arc.kernel(step.is_inverse) for step, arc in steps}])
-    return over_chunks(partial(_stepped, steps, plan, inputs), rows, is_compiled)
+    makes_draws = any(step.is_inverse for step in plan.steps)
+    with repeatable() if makes_draws else nullcontext():
+        if is_compiled:
+            kernels = {arc.kernel(step.is_inverse) for step, arc in steps}
+            compile_in_parallel([(kernel, kernel.make) for kernel in kernels])
+        return over_chunks(partial(_stepped, steps, plan, inputs), rows, is_compiled)

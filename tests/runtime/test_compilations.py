@@ -26,7 +26,7 @@ u = mj.pseudo_obs(losses)
 def run(script, **environment):
     ended = subprocess.run(
         [sys.executable, "-c", PREAMBLE + textwrap.dedent(script)],
-        env=os.environ | environment,
+        env=os.environ | {"MGLJAX_COMPILE": "always"} | environment,
         capture_output=True,
         text=True,
     )
@@ -91,7 +91,7 @@ def test_a_stored_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
 
 
 def test_two_processes_fill_one_cache_at_once(tmp_path):
-    environment = os.environ | {"MGLJAX_CACHE": str(tmp_path)}
+    environment = os.environ | {"MGLJAX_CACHE": str(tmp_path), "MGLJAX_COMPILE": "always"}
     processes = [
         subprocess.Popen([sys.executable, "-c", PREAMBLE + FIT], env=environment, stdout=subprocess.PIPE)
         for _ in range(2)
