@@ -59,6 +59,13 @@ def array_library(*values: PyTree) -> ArrayLibrary:
     return jnp if is_traced(values) else np
 
 
+def matrix_product(left: Real, right: Real) -> Real:
+    """Return ``left @ right``. An accelerator would round float32 factors to 10 bits unless told the precision."""
+    if array_library(left, right) is np:
+        return np.matmul(left, right)
+    return jnp.matmul(left, right, precision="highest")
+
+
 def as_real(name: str, value: object) -> Real:
     """Return an argument as floats, or raise a ``TypeError``. A Python float adopts the other values' precision."""
     if isinstance(value, jax.Array):

@@ -28,10 +28,11 @@ from ..base._parametric import valid_rows
 from ..base._sizes import DIMENSION, checked_size
 from ..base._types import KeyLike, Numbers, PyTree
 from ..runtime._draws import as_key, sample_rows
-from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
+from ..runtime._placement import follows_arrays
+from ..runtime._rows import as_rows, from_rows, map_rows, to_rows, under_trace
 from ..runtime._settings import calls_jax, compiled_if_traceable
 from ..special._quadrature import NODES_PER_PANEL
-from ..special._random import host_logits, random_uniforms
+from ..special._random import host_logits, host_uniforms, random_uniforms
 from ..special._roots import increasing_root
 from ..special._undefined import blank_rows
 from . import _operations as operations
@@ -110,6 +111,7 @@ class Copula(Kernels):
         require(name, u, CLOSED_UNIT, _NOT_PROBABILITIES)
         return u
 
+    @follows_arrays
     def _map(self, operation: Callable[..., Array], u: Real, *options: object, cost: int = 1) -> Array:
         """Apply a row kernel to checked points. ``cost`` is its work, as a multiple of the density's."""
         batch = self._batch_shape(**{"rows of u": u.shape[:-1]})
@@ -269,6 +271,7 @@ class Copula(Kernels):
         """
         return self._map(operations.rosenblatt, self._points(w, "w"), True, cost=2)
 
+    @follows_arrays
     def sample(self, key: KeyLike, n: int) -> Array:
         """Draw points, which can be differentiated in the parameters.
 
@@ -287,6 +290,7 @@ class Copula(Kernels):
         return from_rows(sample_rows(operations.sample, as_rows(self, batch, dtype), as_key(key), n, dtype), batch)
 
     @calls_jax
+    @follows_arrays
     def sample_conditional(self, key: KeyLike, n: int, given: int | Sequence[int], values: Numbers) -> Array:
         """Draw points some of whose coordinates are known.
 
@@ -305,7 +309,9 @@ class Copula(Kernels):
         indices = self._given(given)
         fixed = checked("values", values, CLOSED_UNIT, _NOT_PROBABILITIES)
         dtype = common_dtype(fixed, *jax.tree.leaves(self))
-        fixed = jnp.asarray(fixed, dtype)
+        is_concrete = not under_trace((key, fixed))
+        library = np if is_concrete else jnp
+        fixed = library.asarray(fixed, dtype)
         if np.ndim(given) == 0:
             fixed = fixed[..., None]
         if fixed.shape[-1:] != (len(indices),):
@@ -313,8 +319,10 @@ class Copula(Kernels):
                 f"values must have a last axis of {len(indices)}, like given, but its shape is {fixed.shape}."
             )
         batch = self._draw_shape(n, values=fixed.shape[:-1])
-        noise = random_uniforms(as_key(key), (*batch, self.dim), dtype)
-        return self._map(operations.complete, noise.at[:, np.array(indices)].set(fixed), indices, cost=2)
+        noise = (host_uniforms if is_concrete else random_uniforms)(as_key(key), (*batch, self.dim), dtype)
+        places = np.array([indices.index(j) if j in indices else 0 for j in range(self.dim)])
+        points = library.where(np.isin(np.arange(self.dim), indices), fixed[..., places], noise)
+        return self._map(operations.complete, points, indices, cost=2)
 
     def _draw_logits(self, key: Array, count: int, dtype: DTypeLike, given: Mapping[int, np.ndarray]) -> np.ndarray:
         """Draw logits of shape (dim, count) from a copula in row form, given some coordinates' logits."""
@@ -347,6 +355,7 @@ class Copula(Kernels):
         kind = twin if twin is not None and twin._home == turn else type(self)
         return kind._assemble(**{**self.__dict__, "_turn": turn})
 
+    @follows_arrays
     def _association(self, measure: str, cost: int) -> PyTree:
         """Return a measure of association: one value if all pairs share it, and otherwise a matrix."""
         batch = self._batch_shape()

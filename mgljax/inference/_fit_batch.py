@@ -15,6 +15,7 @@ from ..margins._ranks import largest_tie
 from ..results._batch import BatchFit, batch_result
 from ..results._estimates import FitWarning
 from ..results._sample import require_enough_rows
+from ..runtime._placement import follows_arrays
 from ..runtime._rows import under_trace
 from ..runtime._settings import without_checks
 from ..solver._batches import solve_batch, solve_traced
@@ -79,6 +80,7 @@ def _checked_covariates(
 
 
 @without_checks
+@follows_arrays
 def fit_batch(
     family: str,
     u: Numbers,

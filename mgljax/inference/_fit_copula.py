@@ -22,6 +22,7 @@ from ..results._copula import Fit, copula_result, copula_rows
 from ..results._estimates import FitWarning, notes_of, title_of
 from ..results._sample import Sample
 from ..results._vine import VineFit
+from ..runtime._placement import follows_arrays
 from ..solver._bootstrap import Replicates, Resampling, warm_start
 from ..solver._covariance import influences, row_scores
 from ..solver._maximum_likelihood import solve
@@ -102,6 +103,7 @@ def fit(
 ) -> Fit: ...
 
 
+@follows_arrays
 def fit(
     family: str,
     u: ColumnsLike,

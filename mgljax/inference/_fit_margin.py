@@ -15,6 +15,7 @@ from ..results._estimates import with_warning
 from ..results._margin import MarginFit, margin_result
 from ..results._outcome import Outcome
 from ..results._sample import Sample
+from ..runtime._placement import follows_arrays
 from ..solver._bootstrap import Resampling
 from ._covariance import CovarianceRequest
 from ._explicit import (
@@ -45,6 +46,7 @@ def finished_margin(problem: MarginProblem, outcome: Outcome, notes: tuple[str, 
     return margin_result(in_data_units(outcome, problem.change), problem.likelihood, column_name(problem.sample))
 
 
+@follows_arrays
 def fit_margin(
     margin: str | type[Margin],
     y: ColumnsLike,

@@ -19,6 +19,7 @@ from ..base._parametric import Parameter, Parametric
 from ..base._sizes import LAW_NESTING, MOMENT_ORDER, SizeLimit, checked_size
 from ..base._types import KeyLike, Numbers
 from ..runtime._draws import as_key, sample_rows
+from ..runtime._placement import follows_arrays, on_host
 from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ..runtime._settings import calls_jax
 from ..special._elementary import log_sigmoid, sigmoid
@@ -203,6 +204,7 @@ class Margin(Parametric):
         """
         return [Singularity(leaf, True) for leaf in jax.tree.leaves(self)] if self.discrete else []
 
+    @follows_arrays
     def _evaluate(self, operation: Operation, name: str, value: Numbers, domain: Domain, *options: object) -> Array:
         """Check the argument of this name, broadcast it against the parameters, and run the operation on each row."""
         values = checked(name, value, domain)
@@ -326,6 +328,7 @@ class Margin(Parametric):
         """
         return self._evaluate(QUANTILE, "p", p, CLOSED_UNIT, UPPER_TAIL)
 
+    @follows_arrays
     def sample(self, key: KeyLike, n: int) -> Array:
         """Draw values by inversion. Their derivatives estimate those of expectations, or else are NaN.
 
@@ -369,6 +372,7 @@ class Margin(Parametric):
         return self.moment(1)
 
     @calls_jax
+    @follows_arrays
     def variance(self) -> Array:
         """Return the variance.
 
@@ -378,7 +382,8 @@ class Margin(Parametric):
         second_moment = self.moment(2)
         mean = self.mean()
         # If the mean is infinite too, the difference would be NaN.
-        return second_moment - jnp.where(jnp.isinf(second_moment), 0.0, mean) ** 2
+        with on_host():
+            return second_moment - jnp.where(jnp.isinf(second_moment), 0.0, mean) ** 2
 
     def value_at_risk(self, level: Numbers) -> Array:
         """Return the value at risk, VaR.

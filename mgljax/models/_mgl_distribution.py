@@ -21,6 +21,7 @@ from ..copulas.families._gamma_mixture import log_one_plus_ratios
 from ..copulas.families._mgl import MGL, log_ratios_exceed
 from ..margins._positive import GLMGA
 from ..runtime._draws import as_key, sample_rows
+from ..runtime._placement import follows_arrays, on_host
 from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ..runtime._settings import calls_jax, without_checks
 from ..special._elementary import far_logit, log, reciprocal, softplus
@@ -100,6 +101,7 @@ class MGLDistribution(Parametric):
         """Return log P(Y <= y), which is the log of the chance that every ratio exceeds its t_j."""
         return log_ratios_exceed(self.a, jnp.maximum(self._log_ratios(log_y), -far_logit(log_y)))
 
+    @follows_arrays
     def _at_points(self, log_kernel: Callable[..., Array], y: Numbers, cost: int, exponentiate: bool) -> Array:
         """Check the user's points, and evaluate ``_log_density`` or ``_log_cdf`` there at this cost per coordinate."""
         points = checked("y", y, NOT_NAN)
@@ -112,6 +114,7 @@ class MGLDistribution(Parametric):
         return from_rows(map_rows(_guarded_kernel, (log_kernel, exponentiate), arguments, cost * self.dim), batch)
 
     @without_checks
+    @follows_arrays
     def _derive(
         self,
         derive: Callable[["MGLDistribution", PyTree], Derived],
@@ -124,7 +127,8 @@ class MGLDistribution(Parametric):
         harmless arguments, and is then made NaN in each row that had a bad one.
         """
         if not is_traced((self, values)):
-            return derive(MGLDistribution(self.sigma, self.a, self.b), values)
+            with on_host():
+                return derive(MGLDistribution(self.sigma, self.a, self.b), values)
         if values is None:
             values = np.full(1, domain.example, np.float32)
         batch = self._batch_shape(values=values.shape[:-1])
@@ -185,6 +189,7 @@ class MGLDistribution(Parametric):
         """
         return self._at_points(MGLDistribution._log_cdf, y, cost=QUADRATURE_COST, exponentiate=True)
 
+    @follows_arrays
     def sample(self, key: KeyLike, n: int) -> Array:
         """Draw points from the law.
 
@@ -258,9 +263,11 @@ class MGLDistribution(Parametric):
                 positive or have the wrong shape.
         """
         coordinates = self._checked_coordinates("given", given)
-        known = jnp.asarray(checked("values", values, POSITIVE))
-        if np.ndim(given) == 0:
-            known = known[..., None]
+        known = checked("values", values, POSITIVE)
+        with on_host():
+            known = jnp.asarray(known)
+            if np.ndim(given) == 0:
+                known = known[..., None]
         if known.shape[-1:] != coordinates.shape or len(coordinates) == self.dim:
             raise ValueError(
                 f"given must leave a coordinate out, and values must have a last axis of {len(coordinates)}; "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ..base._checks import array_library, is_traced
+from ..base._checks import array_library, is_traced, matrix_product
 from ..base._display import Summary
 from ..base._links import IDENTITY, Link
 from ..base._types import AnyArray
@@ -142,7 +142,7 @@ def batch_result(
 
     params, jacobians = reported_with_jacobians(terms, estimate.coefficients, (likelihood.family, likelihood.dim))
     library = array_library(params)
-    cov = jacobians @ estimate.inverse_information @ jacobians.swapaxes(1, 2)
+    cov = matrix_product(matrix_product(jacobians, estimate.inverse_information), jacobians.swapaxes(1, 2))
     is_infinite = estimate.undetermined[:, None] & np.eye(params.shape[1], dtype=bool)[None]
     cov = library.where(is_infinite, np.inf, cov)
     return BatchFit(

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..base._checks import array_library
+from ..base._checks import array_library, matrix_product
 from ..base._links import Link
 from ..base._types import AnyArray, SomeArray
 from ..copulas._registry import Family
@@ -83,7 +83,7 @@ def reported_with_jacobians(
     if copula is None or not copula[0].full:
         return params, jacobians
     plain, conversion_jacobians = _from_partial(copula, params, with_jacobians=True)
-    return plain.T, conversion_jacobians.transpose(2, 0, 1) @ jacobians
+    return plain.T, matrix_product(conversion_jacobians.transpose(2, 0, 1), jacobians)
 
 
 def wald_limits(link: Link, value: "AnyArray | np.floating", half_width: AnyArray) -> AnyArray:

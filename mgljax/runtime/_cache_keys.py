@@ -50,15 +50,8 @@ def _processor() -> str:
 @cache
 def _installation() -> str:
     """Return the package's digest, the libraries' versions and the machine, which hold for the whole process."""
-    device = jax.local_devices()[0]
-    versions = (
-        sys.version,
-        jax.__version__,
-        jaxlib.version.__version__,
-        np.__version__,
-        device.client.platform_version,
-    )
-    machine = (platform.machine(), _processor(), device.device_kind, device.id, os.environ.get("XLA_FLAGS"))
+    versions = (sys.version, jax.__version__, jaxlib.version.__version__, np.__version__)
+    machine = (platform.machine(), _processor(), os.environ.get("XLA_FLAGS"))
     return repr((source_digest(), versions, machine))
 
 
@@ -147,7 +140,8 @@ def is_debugged(*parts: object) -> bool:
 def _trace_settings() -> list[object]:
     """Return the settings by which JAX tells its own traces apart, or all of them if it does not say which."""
     trace_context = getattr(sys.modules.get("jax._src.config"), "trace_context", jax.config.values.values)
-    return [value for value in trace_context() if value is None or isinstance(value, int | str | Enum)]
+    with jax.default_device(None):  # A compiled program's description names its device.
+        return [value for value in trace_context() if value is None or isinstance(value, int | str | Enum)]
 
 
 def entry_key(description: str) -> str:

@@ -17,9 +17,9 @@ from ..base._checks import array_library, is_traced
 from ..base._types import AnyArray, KeyLike, PyTree
 from . import _threefry as threefry
 from ._forks import require_backend_threads
+from ._placement import on_host
 from ._rows import bucket, map_rows, pad_rows, under_trace
 from ._settings import as_compiled, without_checks
-from ._threads import on_cpu
 from ._threefry import WORD_BITS
 from ._tiers import repeatable
 
@@ -52,7 +52,8 @@ def seed_words(seed: int) -> np.ndarray:
 @without_checks
 def _key_of_words(words: AnyArray) -> Array:
     """Return the typed Threefry key with these two words."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")  # type: ignore[arg-type]
+    with on_host():
+        return jax.random.wrap_key_data(words, impl="threefry2x32")  # type: ignore[arg-type]
 
 
 def _traced_seed_words(seed: Array) -> Array:
@@ -136,7 +137,7 @@ def _block_keys(key: Array, count: int) -> AnyArray:
         return (words[..., 0] ^ words[..., 1]).T
     require_backend_threads()
     keys = as_compiled(_traced_block_keys)(key, bucket(count, 1, _BLOCK_COUNT_GROWTH))
-    if not is_traced(keys) and on_cpu():
+    if not is_traced(keys):
         keys = np.asarray(keys)
     return keys[:, :count]
 

@@ -136,7 +136,7 @@ def run_elementwise(function: RowFunction, static: Static, x: np.ndarray) -> np.
 @cache
 def _routine_kernel(function: RowFunction, static: Static, argument_count: int, dtype: np.dtype[Any]) -> RowKernel:
     """Return the one row kernel of a routine."""
-    return RowKernel(function, static, [_SCALAR_PER_ROW] * argument_count, dtype, _ROUTINE_COST)
+    return RowKernel(function, static, [_SCALAR_PER_ROW] * argument_count, dtype, _ROUTINE_COST, host_only=True)
 
 
 def _compile_routine(function: RowFunction, static: Static, argument_count: int, dtype: np.dtype[Any]) -> None:

@@ -9,7 +9,7 @@ import pickle
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -26,10 +26,11 @@ from ._forks import require_backend_threads
 from ._host_programs import HostProgram
 from ._interpreter import translate
 from ._jaxprs import Traced
+from ._placement import Processor, computing_on, default_processor, host_processor
 from ._progress import announced
 from ._settings import as_compiled, result_settings
 from ._sharding import without_mesh
-from ._threads import in_threads, on_cpu
+from ._threads import in_threads
 
 Program = TypeVar("Program")
 # A row function is written in JAX. Its arrays have the rows on their last axis, and it treats each row alone.
@@ -164,16 +165,21 @@ def _load_or_make(
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:
-    """Compile with the CPU compiler's options, or, if this XLA refuses them, with those that it knows."""
+    """Compile with these options, or, if this XLA refuses them, with those that it knows."""
     try:
-        return lowered.compile(dict(options) if on_cpu() else None)
+        return lowered.compile(dict(options) or None)
     except (jax.errors.JaxRuntimeError, ValueError):
         return lowered.compile(accepted_options(options))
 
 
-@cache
 def accepted_options(options: Options) -> dict[str, Any]:
-    """Return those of the CPU compiler's options that this XLA knows, by trying each on an empty program."""
+    """Return those of the CPU compiler's options that apply to JAX's default device, and that this XLA knows."""
+    return {} if default_processor().is_accelerator else _known_options(options)
+
+
+@cache
+def _known_options(options: Options) -> dict[str, Any]:
+    """Return the options that this XLA knows, by trying each on an empty program."""
     require_backend_threads()
 
     def is_known(option: Option) -> bool:
@@ -183,17 +189,17 @@ def accepted_options(options: Options) -> dict[str, Any]:
             return False
         return True
 
-    return dict(filter(is_known, options)) if on_cpu() else {}
+    return dict(filter(is_known, options))
 
 
-def _load_executable(packed: tuple[bytes, PyTree, PyTree]) -> Compiled:
-    """Load a serialised program onto the first device."""
+def _load_executable(processor: Processor, packed: tuple[bytes, PyTree, PyTree]) -> Compiled:
+    """Load a serialised program onto the processor for which it was compiled."""
     code, input_structure, output_structure = packed
     if b"lapack_" in code:
         # JAX binds LAPACK's routines only when it first lowers one. Without that, the program would crash.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    first_device = jax.local_devices()[:1]
-    return serialize_executable.deserialize_and_load(code, input_structure, output_structure, None, first_device)
+    device = processor.device
+    return serialize_executable.deserialize_and_load(code, input_structure, output_structure, device.client, [device])
 
 
 def _trace_description(lowered: Lowered) -> str | None:
@@ -206,57 +212,73 @@ def _trace_description(lowered: Lowered) -> str | None:
     return f"{text} {lowered.out_tree} {[np.asarray(constant).tobytes() for constant in constants]}"
 
 
-def _user_places_programs() -> bool:
-    """Return whether the user's own JAX settings say where compiled code is kept or run."""
-    return bool(jax.config.jax_compilation_cache_dir or jax.config.jax_default_device)
+def _compiled_description(description: str, options: Options, processor: Processor) -> str:
+    """Return what tells a compiled program from all others, given its name or its trace."""
+    return f"compiled {processor.description()} {options} {description}"
 
 
-def _executable(signature: Signature, options: Options) -> Compiled:
+def _executable(signature: Signature, options: Options, processor: Processor) -> Compiled:
     """Return the compiled program, from the cache if it is there. One that has a name is then not even traced."""
     lowered = cache(lambda: signature.trace().lower())
 
     def make() -> Compiled:
         with announced(signature.title):
-            return _compile(lowered(), options)
+            return _compile(lowered(), () if processor.is_accelerator else options)
 
-    if _user_places_programs():
-        return make()
+    if jax.config.jax_compilation_cache_dir:
+        return make()  # The user's own settings say where code is kept.
     name = program_name(signature)
     # Code from outside the package has no name. Only its trace shows all that it depends on.
     description = _trace_description(lowered()) if name is None else name
     if description is None:
         return make()
     return _load_or_make(
-        f"compiled {options} {description}",
+        _compiled_description(description, options, processor),
         make,
         pack=serialize_executable.serialize,
-        unpack=_load_executable,
+        unpack=partial(_load_executable, processor),
         is_named=name is not None,
     )
 
 
-def compiled(signature: Signature, options: Options = ONE_CORE) -> Callable[..., PyTree]:
-    """Return the compiled program, which takes the arguments' leaves."""
+def compiled(
+    signature: Signature, options: Options = ONE_CORE, processor: Processor | None = None
+) -> Callable[..., PyTree]:
+    """Return the program for a processor, by default the host's. It takes the arguments' leaves.
+
+    The options are those of the CPU's compiler, and an accelerator ignores them.
+    """
     require_backend_threads()
-    return _once((signature, options), lambda: as_compiled(_executable(signature, options).__call__))
+    target = processor or host_processor()
+
+    def make() -> Callable[..., PyTree]:
+        with computing_on(target):
+            return as_compiled(_executable(signature, options, target).__call__)
+
+    return _once((signature, options, target), make)
 
 
 def is_stored(signature: Signature, options: Options) -> bool:
-    """Return whether a compiled program can be had without tracing or compiling: from this process, or the cache."""
-    if (signature, options) in _made:
+    """Return whether the host's program can be had without tracing or compiling: from this process, or the cache."""
+    host = host_processor()
+    if (signature, options, host) in _made:
         return True
     folder = _folder()
-    if folder is None or _user_places_programs():
+    if folder is None or jax.config.jax_compilation_cache_dir:
         return False
     name = program_name(signature)
-    return name is not None and has_entry(folder, entry_key(f"compiled {options} {name}"))
+    return name is not None and has_entry(folder, entry_key(_compiled_description(name, options, host)))
 
 
 def run_compiled(
-    function: Callable[..., PyTree], static: Static, *arguments: PyTree, options: Options = ONE_CORE
+    function: Callable[..., PyTree],
+    static: Static,
+    *arguments: PyTree,
+    options: Options = ONE_CORE,
+    processor: Processor | None = None,
 ) -> PyTree:
     """Return ``function(*static, *arguments)``, from a program that is compiled for exactly these shapes."""
-    return compiled(Signature.of(function, static, arguments), options)(*jax.tree.leaves(arguments))
+    return compiled(Signature.of(function, static, arguments), options, processor)(*jax.tree.leaves(arguments))
 
 
 def _host_program(signature: Signature, compile_routines: bool) -> HostProgram | None:
@@ -264,7 +286,8 @@ def _host_program(signature: Signature, compile_routines: bool) -> HostProgram |
 
     def make() -> HostProgram | None:
         try:
-            return translate(signature.trace(), compile_routines)
+            with computing_on(host_processor()):
+                return translate(signature.trace(), compile_routines)
         except Unsupported:
             return None
 

@@ -1,6 +1,7 @@
 """This module holds ``RowKernel``: one program for any number of rows, which a solver calls again and again.
 
-A kernel starts in the interpreter, and ``_tiers`` says when it is compiled.
+A kernel starts in the interpreter, and ``_tiers`` says when it is compiled. A call with very many rows goes to the
+accelerator, if there is one.
 
 The compiled program takes one matrix, the table. Each of its columns is a row of the data, and each of its lines is one
 element of one argument. The table has room for a fixed number of rows, and the program loops over the blocks of it that
@@ -18,16 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._accelerator import map_on_accelerator, uses_accelerator
 from ._cache_keys import is_debugged
 from ._compact_arrays import Shape
 from ._forks import require_backend_threads
 from ._fusion import fusion_boundary, in_one_loop
 from ._host_programs import HostProgram
 from ._jaxpr_rewrite import result_lines
+from ._placement import host_processor
 from ._programs import ONE_CORE, SHARED_LOOPS, Options, RowFunction, Signature, Static, compiled, interpreted, is_stored
 from ._rows import aligned_empty, power_at_most, working_elements
 from ._settings import compiled_if_traceable, without_checks
-from ._threads import on_cpu
 from ._tiers import Tier
 
 # The highest level takes an eighth longer to compile these loops, which run no faster for it.
@@ -35,7 +37,8 @@ _OPTIMIZATION_LEVEL = ("xla_backend_optimization_level", 2)
 
 _FEWEST_BLOCK_ROWS = 8
 _MOST_CPU_BLOCK_ROWS = 128
-_MOST_DEVICE_BLOCK_ROWS = 1 << 14
+# Where JAX has no CPU, an accelerator runs the table. It starts each block's steps anew, so it gets few blocks.
+_MOST_DEVICE_BLOCK_ROWS = 1024
 # A weighted kernel computes what all its rows share once per block, so its blocks are this many times longer.
 _WEIGHTED_BLOCK_FACTOR = 4
 # A table holds at most this many rows and this many elements, unless one block alone is larger.
@@ -43,11 +46,15 @@ _MOST_TABLE_ROWS = 4096
 _MOST_TABLE_ELEMENTS = 1 << 17
 # A row that works on this many elements holds a quadrature.
 _INTEGRAL_COST = 32
+# A solver waits for each call, so only one with this many rows is worth the round trip to an accelerator.
+ACCELERATOR_ROWS = 1 << 16
+# Chunks on an accelerator are sized as for at least this cost, so that so many rows fill several of them.
+_LEAST_ACCELERATOR_COST = 4
 
 
 def block_rows(cost: int) -> int:
     """Return the number of rows in a CPU's block, for rows that each work on ``cost`` elements."""
-    rows_in_cache = power_at_most(working_elements(jax.devices("cpu")[0]) / cost)
+    rows_in_cache = power_at_most(working_elements(host_processor()) / cost)
     return max(_FEWEST_BLOCK_ROWS, min(_MOST_CPU_BLOCK_ROWS, rows_in_cache))
 
 
@@ -109,10 +116,11 @@ class RowKernel:
         shapes: Each further argument's shape, ending in 1 if the rows always share it and in 2 otherwise.
         dtype: The type of the arguments and the results.
         cost: The number of elements that one row works on.
-        chained: Whether the function is a few steps around looping special functions. On a CPU, NumPy then runs those
+        chained: Whether the function is a few steps around looping special functions. NumPy then runs those
             steps for good, and only the special functions get compiled, as programs that all chained kernels share.
         weighted: Whether the first argument is a weight. It is then 0 in the rows that only fill up a block, and their
             results are kept.
+        host_only: Whether even long calls stay on the host, because they are steps of a program that NumPy runs.
 
     Attributes:
         lines: The number of the table's lines.
@@ -130,20 +138,24 @@ class RowKernel:
         cost: int,
         chained: bool = False,
         weighted: bool = False,
+        host_only: bool = False,
     ) -> None:
         """Choose the sizes of the block and the table. Nothing is traced or compiled yet."""
         self.function = function
         self.static = static
         self.shapes = tuple(shapes)
         self.dtype = dtype
-        self.chained = chained and on_cpu()
+        self.chained = chained
         self.weighted = weighted
+        self.host_only = host_only or weighted  # A weighted kernel's sums need the table's blocks.
+        self.cost = cost
         self.holds_integral = cost >= _INTEGRAL_COST
         self.lines = sum(math.prod(shape[:-1]) for shape in shapes) + 1
-        if on_cpu():
-            self.block = block_rows(cost) * (_WEIGHTED_BLOCK_FACTOR if weighted else 1)
+        host = host_processor()
+        if host.is_accelerator:
+            self.block = power_at_most(min(working_elements(host) / cost, _MOST_DEVICE_BLOCK_ROWS))
         else:
-            self.block = power_at_most(min(working_elements() / cost, _MOST_DEVICE_BLOCK_ROWS))
+            self.block = block_rows(cost) * (_WEIGHTED_BLOCK_FACTOR if weighted else 1)
         rows_that_fit = power_at_most(_MOST_TABLE_ELEMENTS / max(self.lines, cost))
         self.capacity = max(self.block, min(_MOST_TABLE_ROWS, rows_that_fit))
         self._per_thread = threading.local()
@@ -235,6 +247,18 @@ class RowKernel:
         """Return the results of at most ``capacity`` rows, from the interpreter."""
         return np.asarray(program(rows, *(np.asarray(argument, self.dtype) for argument in arguments)))
 
+    def _on_accelerator(self, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the results of many rows, from the accelerator."""
+
+        def with_declared_shape(argument: np.ndarray, shape: Shape) -> np.ndarray:
+            # An argument that may differ by row is always sent so, or it would need a second program.
+            array = np.asarray(argument, self.dtype).reshape(*shape[:-1], argument.shape[-1])
+            return array[..., :1] if shape[-1] == 1 else np.broadcast_to(array, (*shape[:-1], rows))
+
+        arrays = tuple(map(with_declared_shape, arguments, self.shapes))
+        cost = max(self.cost, _LEAST_ACCELERATOR_COST)
+        return np.asarray(map_on_accelerator(_stacked, (self.function, self.static), arrays, rows, cost))
+
     def __call__(self, rows: int, *arguments: np.ndarray) -> np.ndarray:
         """Return the stacked results. Each argument has at most two axes, and a last axis of ``rows`` or 1."""
         if jax.config.jax_disable_jit and self.holds_integral:
@@ -243,7 +267,10 @@ class RowKernel:
 
     def _run_in_pieces(self, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """Return the results of any number of rows, a table's worth at a time."""
-        program = None if is_debugged(self.function, self.static) else self._route(rows, arguments)
+        debugged = is_debugged(self.function, self.static)
+        if rows >= ACCELERATOR_ROWS and not (debugged or self.host_only) and uses_accelerator():
+            return self._on_accelerator(rows, arguments)
+        program = None if debugged else self._route(rows, arguments)
         run = self._run if program is None else partial(self._interpret, program)
         if rows <= self.capacity:
             return run(rows, arguments)

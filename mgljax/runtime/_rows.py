@@ -23,10 +23,12 @@ from jax.typing import DTypeLike
 from ..base._checks import is_traced, working_dtype
 from ..base._parametric import Model, map_parameters
 from ..base._types import AnyArray, Numbers, PyTree
+from ._accelerator import accelerator_elements, fills_accelerator, map_on_accelerator
 from ._cache_keys import is_debugged
 from ._compact_arrays import Shape
 from ._forks import require_backend_threads
 from ._host_programs import HostProgram
+from ._placement import Processor, default_processor, host_processor, is_on_several_accelerators, on_host
 from ._programs import (
     ONE_CORE,
     QUICK_TO_COMPILE,
@@ -40,20 +42,15 @@ from ._programs import (
 )
 from ._settings import as_compiled, calls_jax
 from ._sharding import over_shards, varying_alike
-from ._threads import in_threads, on_cpu
+from ._threads import in_threads
 from ._tiers import Tier, repeatable
 
-# This is a ``jax.Device``, or in tests a stand-in with its ``platform`` and ``memory_stats``.
-Device: TypeAlias = Any
-# This is a NumPy array if it was made on the host, and a JAX array under a trace or on an accelerator.
+# This is a NumPy array if it was made on the host, and a JAX array under a trace or on a mesh of accelerators.
 RowArray: TypeAlias = Any
 
 # A chunk works on this many elements, so that it stays in a CPU's cache: when compiled, and when NumPy runs it.
 _CACHE_ELEMENTS = 8192
 _HOST_ELEMENTS = 1 << 15
-# On an accelerator a chunk has one element for so many bytes of memory. One that reports none is taken to have 8 GiB.
-_DEVICE_BYTES_PER_ELEMENT = 4096
-_DEFAULT_DEVICE_BYTES = 8 << 30
 # Compiled chunks have 16, 256, 4,096, ... rows, so that few programs are compiled.
 _FEW_ROWS = 16
 _CHUNK_GROWTH = 16
@@ -100,14 +97,19 @@ def is_short_one_off(elements: int) -> bool:
     return _is_one_off.get() and elements <= _WORTH_COMPILING
 
 
-def working_elements(device: Device | None = None) -> int:
+def goes_to_accelerator(elements: int) -> bool:
+    """Return whether ``map_rows`` sends concrete work on so many elements to an accelerator."""
+    return fills_accelerator(elements) and not is_short_one_off(elements)
+
+
+def stays_in_jax(arguments: PyTree) -> bool:
+    """Return whether a call is left to JAX's own operations: under a trace, or on a mesh of accelerators."""
+    return under_trace(arguments) or is_on_several_accelerators(arguments)
+
+
+def working_elements(processor: Processor) -> int:
     """Return how many elements to process at once: a CPU's cache, or a share of an accelerator's memory."""
-    if device is None:
-        device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        return _CACHE_ELEMENTS
-    memory_bytes = (device.memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
-    return max(_CACHE_ELEMENTS, int(memory_bytes) // _DEVICE_BYTES_PER_ELEMENT)
+    return _CACHE_ELEMENTS if processor.platform == "cpu" else accelerator_elements(processor)
 
 
 def power_at_most(limit: float) -> int:
@@ -188,6 +190,14 @@ def _on_device(kernel: RowFunction, options: Static, chunk_rows: int, is_heavy: 
     if _row_count(arguments) <= _MOST_CHUNKS_AT_ONCE * chunk_rows:
         return _call(kernel, options, arguments)
     return _map_on_device(kernel, options, chunk_rows, is_heavy, arguments)
+
+
+def _on_shards(kernel: RowFunction, options: Static, chunk_rows: int, is_heavy: bool, arguments: PyTree) -> PyTree:
+    """Call a kernel under a trace, with each device of a mesh working on its own rows."""
+    return over_shards(partial(_on_device, kernel, options, chunk_rows, is_heavy), arguments, -1)
+
+
+_jitted_on_shards = jax.jit(_on_shards, static_argnums=(0, 1, 2, 3))
 
 
 def _join_chunks(chunk_results: list[PyTree], rows: int) -> PyTree:
@@ -294,17 +304,20 @@ def map_rows(
         The kernel's result. It holds NumPy arrays where it was computed for the host, and JAX arrays otherwise.
     """
     rows = _row_count(arguments)
-    most_chunk_rows = power_at_most(working_elements() / cost)
     if rows == 0:
         return _empty_result(kernel, options, arguments)
     if jax.config.jax_disable_jit and is_debugged(kernel, options, jax.tree.structure(arguments)):
         return _step_by_step(kernel, options, arguments, cost)
-    if under_trace(arguments) or not on_cpu():
+    if stays_in_jax(arguments):
         require_backend_threads()
-        on_one_device = partial(_on_device, kernel, options, most_chunk_rows, cost > _LIGHT_COST)
-        return as_compiled(over_shards)(on_one_device, arguments, -1)
+        most_chunk_rows = power_at_most(working_elements(default_processor()) / cost)
+        on_shards = _on_shards if under_trace(arguments) else _jitted_on_shards
+        return as_compiled(on_shards)(kernel, options, most_chunk_rows, cost > _LIGHT_COST, arguments)
 
     arguments = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), arguments)
+    if goes_to_accelerator(rows * cost):
+        return map_on_accelerator(kernel, options, arguments, rows, cost)
+    most_chunk_rows = power_at_most(working_elements(host_processor()) / cost)
     if is_short_one_off(rows * cost):
         program = interpreted(Signature.of(kernel, options, arguments))
         if program is not None:
@@ -353,7 +366,7 @@ def to_rows(value: Numbers, batch: Shape, dtype: DTypeLike, event_ndim: int = 0,
         event_ndim: The number of axes of one row's value, such as 1 for a point and 2 for a correlation matrix.
         shared: Whether a single value stays single, with a last axis of 1, and is not repeated for each row.
     """
-    library = jnp if is_traced(value) or not on_cpu() else np
+    library = jnp if is_traced(value) or is_on_several_accelerators(value) else np
     array = library.asarray(value, dtype)
     event_shape = array.shape[array.ndim - event_ndim :]
     if shared and array.size == math.prod(event_shape):
@@ -373,5 +386,6 @@ def from_rows(rows: AnyArray, batch: Shape) -> Array:
         # The kernel ran with this check lifted, so it is made here, on the result alone.
         if jax.config.jax_debug_nans and np.isnan(rows).any():
             raise FloatingPointError("invalid value (nan) encountered in a result of mgljax")
-        return jax.device_put(np.moveaxis(rows, -1, 0).reshape(batch + rows.shape[:-1]))
+        with on_host():
+            return jax.device_put(np.moveaxis(rows, -1, 0).reshape(batch + rows.shape[:-1]))
     return jnp.moveaxis(rows, -1, 0).reshape(batch + rows.shape[:-1])

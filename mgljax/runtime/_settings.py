@@ -110,9 +110,14 @@ def result_settings() -> tuple[bool, bool]:
     return jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
 
 
+def thread_settings() -> tuple[bool, bool, object]:
+    """Return the settings that a task takes into another thread: ``result_settings``, and the default device."""
+    return (*result_settings(), jax.config.jax_default_device)
+
+
 @contextmanager
-def under_settings(settings: tuple[bool, bool]) -> Iterator[None]:
-    """Adopt another thread's ``result_settings``, as JAX's context managers hold for one thread alone."""
-    double_precision, is_partitionable = settings
-    with jax.enable_x64(double_precision), jax.threefry_partitionable(is_partitionable):
+def under_settings(settings: tuple[bool, bool, object]) -> Iterator[None]:
+    """Adopt another thread's ``thread_settings``, as JAX's context managers hold for one thread alone."""
+    double_precision, is_partitionable, device = settings
+    with jax.enable_x64(double_precision), jax.threefry_partitionable(is_partitionable), jax.default_device(device):
         yield

@@ -1,7 +1,7 @@
 """This module shares work among the cores of a CPU.
 
 Threads suffice, since compiled code and the compiler both release Python's global lock. A task runs with its caller's
-context variables, and with those of its JAX settings that change results.
+context variables, its default device, and those of its JAX settings that change results.
 """
 
 import os
@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import jax
 
-from ._settings import result_settings, under_settings
+from ._settings import thread_settings, under_settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,11 +24,6 @@ Result = TypeVar("Result")
 _TASKS_AHEAD_PER_CORE = 4
 _this_thread = threading.local()
 _section: ContextVar[object] = ContextVar("section", default=None)
-
-
-def on_cpu() -> bool:
-    """Return whether JAX computes on the CPU, and not on an accelerator."""
-    return jax.default_backend() == "cpu"
 
 
 def core_count() -> int:
@@ -42,7 +37,7 @@ def free_cores() -> int:
     """Return how many threads new work may use. Work that is already shared among the cores is not split again."""
     if jax.config.jax_disable_jit:  # A debugger stops only in the thread that it was started from.
         return 1
-    if getattr(_this_thread, "is_worker", False) or not on_cpu():
+    if getattr(_this_thread, "is_worker", False):
         return 1
     return core_count()
 
@@ -71,7 +66,7 @@ def share_among_threads(task: Callable[[int], object], count: int) -> None:
 
     This thread takes part as number 0, and does not wait for any thread that has not begun by the time it is done.
     """
-    settings = result_settings()
+    settings = thread_settings()
 
     def run(number: int) -> None:
         with under_settings(settings):
@@ -99,7 +94,7 @@ def in_threads(task: Callable[[Item], Result], items: Sequence[Item], spare: int
     if workers == 1 or len(items) == 1:
         yield from map(task, items)
         return
-    settings = result_settings()
+    settings = thread_settings()
 
     def run(item: Item) -> Result:
         with under_settings(settings):

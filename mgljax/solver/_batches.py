@@ -1,43 +1,49 @@
 """This module packs many data sets into tables of a few standard shapes, and fits them by the program of ``_fused.py``.
 
-Concrete batches are shared among the cores, and a replicate that fails there is tried again as a single fit.
+Concrete batches go to the accelerator or are shared among the cores. A replicate that fails there is tried again as a
+single fit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from ..runtime._accelerator import to_host
+from ..runtime._placement import Processor, default_processor
 from ..runtime._programs import SHARED_LOOPS, run_compiled
 from ..runtime._progress import progress_bar
 from ..runtime._row_kernels import block_rows
-from ..runtime._rows import Device, aligned_empty, bucket, power_at_most, working_elements
+from ..runtime._rows import aligned_empty, bucket, power_at_most, working_elements
 from ..runtime._settings import as_compiled
 from ..runtime._sharding import over_shards, varying_alike
-from ..runtime._threads import core_count, in_threads, on_cpu
+from ..runtime._threads import core_count, in_threads
 from ._fused import jitted_solve_tables, solve_tables
 from ._fused_objective import TableProblem
 from ._maximum_likelihood import solve
 from ._newton import Status
 from ._problem import BatchEstimate, Estimate, HostOrDeviceArray, Rows
 
+Result = TypeVar("Result")
+
 # On a CPU only the filled blocks cost time, so a table's capacity grows in large steps. Above the length of a long
 # table it grows in steps of a quarter, which bounds the unused memory.
 _CPU_LEAST_CAPACITY = 2048
 _CPU_CAPACITY_GROWTH = 4
 _CPU_LONG_TABLE = 1 << 17
-_CPU_STEPS_PER_DOUBLING = 4
+_STEPS_PER_DOUBLING = 4
 # One call on a CPU takes at most so many replicates, and so many entries in all of their tables.
 _CPU_MOST_REPLICATES = 16
 _CPU_MOST_TABLE_ENTRIES = 1 << 21
 
-# On an accelerator the capacity and the number of replicates grow by these factors.
-_ACCELERATOR_LEAST_CAPACITY = 256
-_ACCELERATOR_CAPACITY_GROWTH = 2
-_ACCELERATOR_REPLICATES_GROWTH = 8
+# On an accelerator padding costs as much as data, so the capacity always grows in steps of a quarter. They are
+# multiples of the block in which a study draws its rows.
+_ACCELERATOR_LEAST_STEP = 256
+# A call there fits 1, 4, 16, ... replicates.
+_ACCELERATOR_REPLICATES_GROWTH = 4
 _TABLE_ENTRIES_PER_WORKING_ELEMENT = 64  # So many stored entries count as one element that is being worked on.
 
 
@@ -53,7 +59,7 @@ class Layout(NamedTuple):
 def _cpu_layout(problem: TableProblem, rows: int) -> Layout:
     """Return a layout whose blocks stay in the cache, and whose replicates are fitted in turn."""
     if rows > _CPU_LONG_TABLE:
-        step = power_at_most(rows) // _CPU_STEPS_PER_DOUBLING
+        step = power_at_most(rows) // _STEPS_PER_DOUBLING
         capacity = -(-rows // step) * step
     else:
         capacity = bucket(rows, _CPU_LEAST_CAPACITY, _CPU_CAPACITY_GROWTH)
@@ -64,20 +70,27 @@ def _cpu_layout(problem: TableProblem, rows: int) -> Layout:
 def _accelerator_layout(problem: TableProblem, rows: int, replicates: int, elements: int) -> Layout:
     """Return a layout with as many replicates side by side as so many working elements hold."""
     cost = problem.likelihood.cost
-    capacity = bucket(rows, _ACCELERATOR_LEAST_CAPACITY, _ACCELERATOR_CAPACITY_GROWTH)
-    block = min(capacity, power_at_most(elements / cost))
+    step = max(_ACCELERATOR_LEAST_STEP, power_at_most(rows) // _STEPS_PER_DOUBLING)
+    capacity = -(-rows // step) * step
+    block = capacity if capacity * cost <= elements else min(step, power_at_most(elements / cost))
     elements_per_replicate = max(block * cost, capacity * problem.table_columns / _TABLE_ENTRIES_PER_WORKING_ELEMENT)
     most_replicates = power_at_most(elements / elements_per_replicate)
-    wanted_replicates = bucket(replicates, 1, _ACCELERATOR_REPLICATES_GROWTH)
+    # Two calls of a size are better than one of the next, more than half of which would be padding.
+    wanted_replicates = bucket(-(-replicates // 2), 1, _ACCELERATOR_REPLICATES_GROWTH)
     return Layout(block, capacity, min(most_replicates, wanted_replicates), side_by_side=True)
 
 
-def plan(problem: TableProblem, rows: int, replicates: int = 1, device: Device | None = None) -> Layout:
+def plan(problem: TableProblem, rows: int, replicates: int = 1, processor: Processor | None = None) -> Layout:
     """Return shapes that depend on the data's size only coarsely, so that few programs are ever compiled."""
-    is_cpu = on_cpu() if device is None else device.platform == "cpu"
-    if is_cpu:
+    processor = processor or default_processor()
+    if processor.platform == "cpu":
         return _cpu_layout(problem, rows)
-    return _accelerator_layout(problem, rows, replicates, working_elements(device))
+    return _accelerator_layout(problem, rows, replicates, working_elements(processor))
+
+
+def over_calls(layout: Layout, task: Callable[[int], Result], starts: range) -> Iterator[Result]:
+    """Yield each call's result in order. A CPU's cores share the calls, but each fills an accelerator's memory."""
+    return map(task, starts) if layout.side_by_side else in_threads(task, starts)
 
 
 def _in_table_order(batch: Rows) -> list[HostOrDeviceArray]:
@@ -146,8 +159,10 @@ def _solve_fused(
     tables = _pack(problem, layout, batch, count, dtype)
     sizes = np.array([count, rows], np.int32)
     static = (problem, layout.block, layout.side_by_side)
-    padded_estimates = run_compiled(solve_tables, static, tables, sizes, options=SHARED_LOOPS)
-    estimates = BatchEstimate(*(np.array(field)[:count] for field in padded_estimates))
+    padded_estimates = run_compiled(
+        solve_tables, static, tables, sizes, options=SHARED_LOOPS, processor=default_processor()
+    )
+    estimates = BatchEstimate(*(np.array(field)[:count] for field in to_host(padded_estimates)))
     for index in np.flatnonzero(needs_retry(estimates.status)).tolist():
         retried = _solve_replicate(partial(solve, problem.likelihood), batch, index, dtype)
         if is_improved(estimates, index, retried):
@@ -165,7 +180,7 @@ def solve_batch(
     progress: bool | None = False,
     solve_singly: Callable[[Rows], Estimate] | None = None,
 ) -> BatchEstimate:
-    """Fit many concrete data sets of one length, in groups that are shared among the cores.
+    """Fit many concrete data sets of one length, in groups that go to the accelerator or are shared among the cores.
 
     Args:
         problem: The model.
@@ -176,10 +191,11 @@ def solve_batch(
         progress: Whether to show a bar.
         solve_singly: If given, it fits every replicate, for a model that one search does not settle.
     """
-    layout = plan(problem, rows, replicates)
-    group_size = min(layout.replicates, -(-replicates // core_count())) if on_cpu() else layout.replicates
     if solve_singly is None and problem.has_many_predictors:
         solve_singly = partial(solve, problem.likelihood)
+    # Single fits are sequential work, which stays on the host.
+    layout = plan(problem, rows, replicates) if solve_singly is None else _cpu_layout(problem, rows)
+    group_size = layout.replicates if layout.side_by_side else min(layout.replicates, -(-replicates // core_count()))
 
     def solve_group(first: int) -> BatchEstimate:
         count = min(group_size, replicates - first)
@@ -192,7 +208,7 @@ def solve_batch(
         return solve_group(0)
     groups = []
     with progress_bar(replicates, "Fitting", progress) as bar:
-        for group in in_threads(solve_group, range(0, replicates, group_size)):
+        for group in over_calls(layout, solve_group, range(0, replicates, group_size)):
             groups.append(group)
             bar.update(len(group.status))
     return _concatenate(groups)

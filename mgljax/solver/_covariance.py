@@ -11,7 +11,7 @@ from ..base._checks import working_dtype
 from ..runtime._programs import compile_in_parallel
 from ._problem import RowDerivatives, RowLikelihood, Rows, coefficient_slices, count_coefficients, design_widths
 from ._qr import weighted_triangle
-from ._row_pieces import over_pieces, pieces_of
+from ._row_pieces import kernel_pieces, over_pieces, pieces_of
 
 
 def _for_each_row(
@@ -30,7 +30,7 @@ def _for_each_row(
 
     compile_in_parallel(likelihood.programs(rows.data.T))
     with np.errstate(all="ignore"):
-        results = over_pieces(on_piece, pieces_of(len(rows.data), likelihood.least_piece))
+        results = over_pieces(on_piece, kernel_pieces(len(rows.data), likelihood.least_piece))
     return np.concatenate(results, axis=-1, dtype=np.float64)
 
 

@@ -12,7 +12,7 @@ from ..base._checks import working_dtype
 from ._newton import Evaluation
 from ._problem import RowLikelihood, Rows, coefficient_slices, with_offsets
 from ._qr import is_full_rank, weighted_triangle
-from ._row_pieces import over_pieces, pieces_of
+from ._row_pieces import kernel_pieces, over_pieces
 from ._starting_values import tilted_start
 
 # A difference in a statistic's mean is relative to that mean plus this, so that a mean of 0 still has a step.
@@ -64,7 +64,8 @@ class HostObjective:
         self.to_coefficients = np.linalg.inv(self.to_point) if self._regressed and self.is_valid else self.to_point
 
         self._pieces = over_pieces(
-            lambda chosen: self._piece(rows, chosen, mean_weight), pieces_of(len(rows.weights), likelihood.least_piece)
+            lambda chosen: self._piece(rows, chosen, mean_weight),
+            kernel_pieces(len(rows.weights), likelihood.least_piece),
         )
 
     def _piece(self, rows: Rows, chosen: slice, mean_weight: float) -> _Piece:

@@ -15,7 +15,7 @@ from ._design_blocks import Block, cross_products, row_forms
 from ._newton import Evaluation
 from ._problem import RowLikelihood, Rows, coefficient_slices, consecutive_slices, with_offsets
 from ._qr import is_full_rank, weighted_triangle
-from ._row_pieces import over_pieces, pieces_of
+from ._row_pieces import kernel_pieces, over_pieces
 
 _MOST_HESSIAN_ENTRIES = 1 << 23  # This bounds the memory of the pieces' Hessians that are held at once.
 _DIFFERENCE_STEP_POWER = 0.35  # The forward step that gives third derivatives is this power of epsilon.
@@ -67,7 +67,7 @@ class PenalisedLikelihood:
         self.shapes, self.fixed = self._scaled_penalties()
 
         self._pieces = over_pieces(
-            lambda chosen: self._piece(rows.take(chosen)), pieces_of(len(rows.weights), likelihood.least_piece)
+            lambda chosen: self._piece(rows.take(chosen)), kernel_pieces(len(rows.weights), likelihood.least_piece)
         )
         self.lever = max(1.0, *(block.longest_row() for piece in self._pieces for block in piece.blocks))
 

@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..runtime._accelerator import uses_accelerator
+from ..runtime._row_kernels import ACCELERATOR_ROWS
 from ..runtime._threads import free_cores, in_threads
 from ..runtime._tiers import repeated
 
@@ -12,18 +14,31 @@ Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 _LONGEST_PIECE = 8192  # So many rows stay in the processor's cache.
+# A piece for an accelerator has at least this many rows, so that its commoner kind of row goes there too.
+_LEAST_ACCELERATOR_PIECE = 2 * ACCELERATOR_ROWS
 # A thread takes up to this many pieces at once, as long as that leaves each core several turns to even out the load.
 _MOST_PIECES_PER_TURN = 8
 _LEAST_TURNS_PER_CORE = 4
+
+
+def _even_pieces(rows: int, count: int) -> list[slice]:
+    """Cut the rows into so many pieces of about one length."""
+    size = -(-rows // count)
+    return [slice(start, start + size) for start in range(0, rows, size)]
 
 
 def pieces_of(rows: int, least_piece: int = _LONGEST_PIECE) -> list[slice]:
     """Cut the rows into pieces that stay in the cache, and into one for each core if each gets ``least_piece`` rows."""
     count_for_cache = -(-rows // _LONGEST_PIECE)
     count_for_cores = min(free_cores(), rows // least_piece)
-    count = max(count_for_cache, count_for_cores, 1)
-    size = -(-rows // count)
-    return [slice(start, start + size) for start in range(0, rows, size)]
+    return _even_pieces(rows, max(count_for_cache, count_for_cores, 1))
+
+
+def kernel_pieces(rows: int, least_piece: int) -> list[slice]:
+    """Cut the rows into pieces for a likelihood's kernel: a few long ones for an accelerator, or as ``pieces_of``."""
+    if rows >= _LEAST_ACCELERATOR_PIECE and uses_accelerator():
+        return _even_pieces(rows, rows // _LEAST_ACCELERATOR_PIECE)
+    return pieces_of(rows, least_piece)
 
 
 def over_pieces(task: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:

@@ -15,8 +15,9 @@ from functools import cache, partial
 import jax.numpy as jnp
 from jax import Array
 
-from ..base._checks import Domain, broadcast_shape, checked, common_dtype
+from ..base._checks import Domain, Real, broadcast_shape, checked, common_dtype
 from ..base._types import Numbers
+from ..runtime._placement import follows_arrays
 from ..runtime._rows import from_rows, map_rows, to_rows
 from ._beta import beta_logit_cdf_at
 from ._beta_inverse import beta_logit_quantile
@@ -57,9 +58,15 @@ def evaluate(kernel: Kernel, **arguments: tuple[Numbers, Domain]) -> Array:
     """Check each named argument against its domain, broadcast them, and apply the kernel to each element."""
     values = {name: checked(name, value, domain) for name, (value, domain) in arguments.items()}
     batch_shape = broadcast_shape({name: jnp.shape(value) for name, value in values.items()})
-    dtype = common_dtype(*values.values())
-    rows = tuple(to_rows(value, batch_shape, dtype) for value in values.values())
     domains = tuple(domain for _, domain in arguments.values())
+    return _on_elements(kernel, domains, batch_shape, *values.values())
+
+
+@follows_arrays
+def _on_elements(kernel: Kernel, domains: tuple[Domain, ...], batch_shape: tuple[int, ...], *values: Real) -> Array:
+    """Apply the kernel to each element of checked values, which broadcast to this shape."""
+    dtype = common_dtype(*values)
+    rows = tuple(to_rows(value, batch_shape, dtype) for value in values)
     return from_rows(map_rows(_guarded, (kernel, domains), (rows,), _COST), batch_shape)
 
 

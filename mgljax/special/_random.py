@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ..runtime._programs import RowFunction
 from ..runtime._rows import map_rows, one_off
 from ..runtime._threefry import threefry
 from ._elementary import logit
@@ -56,9 +57,24 @@ def _logits_at(dtype: DTypeLike, key_words: Array, counter: Array) -> Array:
     return logit(_uniforms(key_words, counter, dtype))
 
 
-def host_logits(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Return the draws of ``random_logits`` as a NumPy array, without compiling a program for each shape."""
+def _uniforms_at(dtype: DTypeLike, key_words: Array, counter: Array) -> Array:
+    """Return the draw at each position, as a row function."""
+    return _uniforms(key_words, counter, dtype)
+
+
+def _host_draws(draws_at: RowFunction, key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return the draws at all positions of an array of this shape, without compiling a program for each shape."""
     key_words = np.asarray(jax.random.key_data(key))[-2:, None]
     counter = np.arange(math.prod(shape), dtype=np.uint32)
     with one_off():
-        return np.asarray(map_rows(_logits_at, (dtype,), (key_words, counter))).reshape(shape)
+        return np.asarray(map_rows(draws_at, (dtype,), (key_words, counter))).reshape(shape)
+
+
+def host_uniforms(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return the draws of ``random_uniforms`` as a NumPy array."""
+    return _host_draws(_uniforms_at, key, shape, dtype)
+
+
+def host_logits(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return the draws of ``random_logits`` as a NumPy array."""
+    return _host_draws(_logits_at, key, shape, dtype)

@@ -23,7 +23,7 @@ from ..formulas._design import Design
 from ..inference._covariates import require_independent_columns
 from ..likelihoods._copula import CopulaLikelihood
 from ..runtime._draws import seed_words
-from ..runtime._rows import Device
+from ..runtime._placement import Processor
 from ..solver._batches import Layout, plan
 from ..tables._frames import as_matrix
 from ._fused_step import Experiment, StepInputs, replicate_keys
@@ -83,9 +83,9 @@ class Cell:
         """Return how the margins are treated, in the words of ``study``."""
         return "ranks" if self.experiment.fits_ranks else "known"
 
-    def layout(self, replicates: int, device: Device | None = None) -> Layout:
+    def layout(self, replicates: int, processor: Processor | None = None) -> Layout:
         """Return the shapes in which one device fits so many replicates."""
-        return plan(self.experiment.problem, self.rows, replicates, device)
+        return plan(self.experiment.problem, self.rows, replicates, processor)
 
     def step_inputs(self, layout: Layout) -> StepInputs:
         """Return the part of the design that the compiled step takes at run time."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..inference._rank_effects import rank_scores
 from ..inference.selection._multistart import solve_multistart
 from ..results._sample import Sample
+from ..runtime._placement import host_processor
 from ..runtime._programs import run_compiled
 from ..runtime._threads import in_threads
 from ..solver._batches import as_batch_estimate, is_improved, needs_retry
@@ -22,7 +23,7 @@ from ._fused_step import draw_table
 
 def replicate_rows(cell: Cell, replicates: Iterable[int]) -> Rows:
     """Draw the replicates with these numbers again, and return them as one data set."""
-    layout = cell.layout(1)
+    layout = cell.layout(1, host_processor())
 
     def rows_of(replicate: int) -> np.ndarray:
         table = run_compiled(draw_table, (cell.experiment, layout), cell.step_inputs(layout), np.int32(replicate))

@@ -17,10 +17,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..base._types import PyTree
 from ..inference.selection._multistart import solve_multistart
+from ..runtime._accelerator import to_host
+from ..runtime._placement import Processor, default_processor, study_devices
 from ..runtime._programs import SHARED_LOOPS, accepted_options, run_compiled
 from ..runtime._settings import as_compiled
-from ..runtime._threads import in_threads
-from ..solver._batches import as_batch_estimate
+from ..solver._batches import as_batch_estimate, over_calls
 from ..solver._fused import blank_estimates
 from ..solver._problem import BatchEstimate
 from ._cell import Cell
@@ -36,9 +37,10 @@ _PADDING = -1
 
 
 @cache
-def _sharded_step() -> Callable[..., BatchEstimate]:
-    """Return the step for several devices. It is left to ``jax.jit``, as the runtime's programs run on one."""
-    return as_compiled(jax.jit(step, static_argnums=(0, 1, 2), compiler_options=accepted_options(SHARED_LOOPS)))
+def _sharded_step(processor: Processor) -> Callable[..., BatchEstimate]:
+    """Return the step for several such devices. It is left to ``jax.jit``, as the runtime's programs run on one."""
+    options = None if processor.is_accelerator else accepted_options(SHARED_LOOPS)
+    return as_compiled(jax.jit(step, static_argnums=(0, 1, 2), compiler_options=options))
 
 
 def _from_first_process(arrays: PyTree) -> PyTree:
@@ -94,7 +96,8 @@ class Run:
     def _fit_chunks(self, chunk_size: int | None) -> Iterator[tuple[np.ndarray, BatchEstimate]]:
         """Fit the replicates that are not done, and yield each chunk's replicate numbers and estimates."""
         remaining = np.flatnonzero(~self.is_done).astype(np.int32)
-        devices = jax.devices()
+        devices = study_devices()
+        processor = default_processor()
         layout = self.cell.layout(math.ceil(len(self.is_done) / len(devices)))
         chunk_length = (chunk_size or layout.replicates) * len(devices)
         mesh = Mesh(np.array(devices), (MESH_AXIS,)) if len(devices) > 1 else None
@@ -109,18 +112,18 @@ class Run:
 
         def run_step(replicates: np.ndarray) -> BatchEstimate:
             if mesh is None:
-                return run_compiled(step, static, inputs, replicates, options=SHARED_LOOPS)
+                return run_compiled(step, static, inputs, replicates, options=SHARED_LOOPS, processor=processor)
             sharding = NamedSharding(mesh, PartitionSpec(MESH_AXIS))
             sharded = jax.make_array_from_callback((chunk_length,), sharding, lambda shard: replicates[shard])
-            return _sharded_step()(*static, inputs, sharded)
+            return _sharded_step(processor)(*static, inputs, sharded)
 
         def fit_chunk(start: int) -> tuple[np.ndarray, BatchEstimate]:
             replicates = chunk_at(start)
-            estimates = jax.tree.map(np.asarray, run_step(replicates))
+            estimates = to_host(run_step(replicates))
             return replicates, finished_on_host(self.cell, replicates, estimates)
 
         starts = range(0, len(remaining), chunk_length)
-        return in_threads(fit_chunk, starts) if mesh is None else map(fit_chunk, starts)
+        return over_calls(layout, fit_chunk, starts) if mesh is None else map(fit_chunk, starts)
 
     def finish(self, chunk_size: int | None, report_progress: Callable[[int], object]) -> BatchEstimate:
         """Fit the remaining replicates, and return the estimates of all.

@@ -1,5 +1,6 @@
 """This module holds the vine copula: a pair copula on each edge of a structure, with the methods of any ``Copula``."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -16,8 +17,8 @@ from ..copulas._copula import Copula, check_rotation, checked_lower_limits
 from ..copulas._operations import on_points
 from ..copulas._pairs import PairForm, Pose, take_apart
 from ..runtime._draws import as_key
-from ..runtime._rows import as_rows, from_rows, map_rows, to_rows, under_trace
-from ..runtime._threads import on_cpu
+from ..runtime._placement import follows_arrays
+from ..runtime._rows import as_rows, from_rows, goes_to_accelerator, map_rows, stays_in_jax, to_rows, under_trace
 from . import _operations as operations
 from ._concordance import kendall_taus
 from ._operations import VineRows
@@ -35,6 +36,11 @@ _INTERVAL_COST = 16
 def _on_vine_rows(vine: "Vine", u: Array, operation: Callable[..., Array], *options: object) -> Array:
     """Run one of a vine's operations in the form in which ``on_points`` calls it."""
     return operation(vine_rows(vine), u, *options)
+
+
+def _from_noise(known: int, order: tuple[int, ...], vine: "Vine", z: Real) -> Real:
+    """Keep the logits of the first ``known`` variables of the order, and turn the others' noise into draws."""
+    return vine_rows(vine).transform(z, known, False, order)
 
 
 class Vine(Copula):
@@ -166,15 +172,16 @@ class Vine(Copula):
 
     def _runs_on_host(self, *arguments: PyTree) -> bool:
         """Return whether NumPy may run the passes. Leaves that were replaced by bad ones need the traced checks."""
-        if under_trace((self, arguments)) or not on_cpu():
+        if stays_in_jax((self, arguments)):
             return False
         return bool(valid_rows(as_rows(self, self._batch_shape(), working_dtype())).all())
 
+    @follows_arrays
     def _map(self, operation: Callable[..., Array], u: Real, *options: object, cost: int = 1) -> Array:
-        """Apply one of a vine's operations to checked points: on the host where it can be, and otherwise traced."""
+        """Apply one of a vine's operations to checked points: step by step on the host, or as one program."""
         batch = self._batch_shape(**{"rows of u": u.shape[:-1]})
         dtype = common_dtype(u)
-        if not self._runs_on_host(u):
+        if goes_to_accelerator(math.prod(batch) * cost * self.dim) or not self._runs_on_host(u):
             arguments = as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1)
             return from_rows(
                 map_rows(on_points, (_on_vine_rows, (operation, *options)), arguments, cost * self.dim), batch
@@ -315,6 +322,7 @@ class Vine(Copula):
         z = operations.noise_logits(as_key(key), self.dim, int(np.prod(batch)), dtype)
         return operations.inside(operations.to_probabilities(z), dtype).T.reshape(*batch, self.dim)
 
+    @follows_arrays
     def sample(self, key: KeyLike, n: int) -> Array:
         """Draw points, by the inverse Rosenblatt transform.
 
@@ -339,8 +347,11 @@ class Vine(Copula):
         if given:
             z = np.array(z)
             z[list(given)] = list(given.values())
-        return np.asarray(vine_rows(self).transform(np.asarray(z), len(given), False, order), dtype)
+        if goes_to_accelerator(count * self.dim):
+            return np.asarray(map_rows(_from_noise, (len(given), order), (self, z), self.dim), dtype)
+        return np.asarray(_from_noise(len(given), order, self, np.asarray(z)), dtype)
 
+    @follows_arrays
     def sample_conditional(self, key: KeyLike, n: int, given: Variable | Sequence[Variable], values: Numbers) -> Array:
         """Draw points some of whose variables are known.
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from ...base._checks import CLOSED_UNIT, FINITE, NON_NEGATIVE, as_real, checked, common_dtype, is_traced
 from ...base._parametric import Parameter, sanitised
 from ...base._types import Numbers
+from ...runtime._placement import follows_arrays
 from ...runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ...special._elementary import (
     epsilon,
@@ -232,6 +233,7 @@ class MaxStable(Copula):
         upper = 2.0 - self._stdf(jnp.zeros((2, rows), common_dtype(*parameters)))
         return jnp.zeros_like(upper), upper
 
+    @follows_arrays
     def _map_weights(self, kernel: Callable[[Self, Array], Array], name: str, w: Numbers) -> Array:
         """Check a user's argument of non-negative vectors, which errors call ``name``, and run a kernel on its rows."""
         weights = checked(name, w, NON_NEGATIVE)

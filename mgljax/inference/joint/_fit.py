@@ -23,6 +23,7 @@ from ...results._estimates import fitted
 from ...results._joint import JointFit, joint_result
 from ...results._joint_vine import joint_vine_result
 from ...results._outcome import Outcome
+from ...runtime._placement import follows_arrays
 from ...runtime._programs import compile_in_parallel
 from ...solver._bootstrap import Resampling
 from ...solver._problem import Estimate
@@ -51,6 +52,7 @@ from ._ml import ml_outcome, select_under_truncation
 from ._problem import FullLikelihood, JointProblem
 
 
+@follows_arrays
 def fit_joint(
     family: str,
     y: ColumnsLike,

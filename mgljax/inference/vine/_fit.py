@@ -19,6 +19,7 @@ from ...base._types import (
 )
 from ...results._copula import sample_columns
 from ...results._vine import METHODS, VineFit, vine_result
+from ...runtime._placement import follows_arrays
 from ...solver._bootstrap import Replicates, Resampling
 from ...solver._newton import Status
 from .._covariance import CovarianceRequest, with_covariance
@@ -32,6 +33,7 @@ from ._options import MaxTrees, StructureLike, VineFamilies, VineOptions, vine_p
 from ._selected import SelectedVine
 
 
+@follows_arrays
 def fit_vine(
     u: ColumnsLike,
     families: VineFamilies | None = None,
