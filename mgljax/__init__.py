@@ -132,7 +132,8 @@ __all__ = [
 ]
 
 _SUBPACKAGES = ("copulas", "datasets", "diagnostics", "interop", "margins", "plots", "risk", "special")
-_HOMES = ("copulas", "margins", "tables", "inference", "diagnostics", "studies", "vines")
+# The folders are searched for a name in this order. The first three load their modules on first use themselves.
+_HOMES = ("inference", "diagnostics", "tables", "copulas", "margins", "vines", "studies")
 
 enable_double_precision()
 watch_forks()

@@ -6,6 +6,7 @@ Every law is a ``Margin``, and none knows how it is fitted. The multivariate ``M
 from typing import TYPE_CHECKING
 
 from ..base._labelled_array import LabelledArray
+from ..base._lazy import load_on_first_use
 from ._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from ._empirical import Empirical
 from ._left_truncated import LeftTruncated
@@ -57,16 +58,5 @@ __all__ = [
 if TYPE_CHECKING:
     from ._multivariate import MGLDistribution
 else:
-    # A type checker does not see these two, so that a misspelt name is an error to it.
-
-    def __getattr__(name: str) -> type:
-        """Load ``MGLDistribution`` on first use, since its home in ``models`` imports this package."""
-        if name != "MGLDistribution":
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from ._multivariate import MGLDistribution
-
-        return MGLDistribution
-
-    def __dir__() -> list[str]:
-        """List the package's names, with the one that loads on first use."""
-        return sorted({*globals(), *__all__})
+    # Its home in ``models`` imports this package.
+    __getattr__, __dir__ = load_on_first_use(__name__, {"._multivariate": ["MGLDistribution"]})

@@ -3,15 +3,35 @@
 A single plot draws on the axes that it is given, or on new ones, and returns them. A page of plots returns its figure.
 """
 
-from ._copulas import contour, pairs, pickands, scatter
-from ._dependence import dependence
-from ._fits import diagnostic_page, residuals
-from ._margins import qq
-from ._risk import exceedance
-from ._studies import study_boxes, study_curves, study_qq
-from ._tails import tail_dependence
-from ._terms import term, terms
-from ._vines import vine_pairs, vine_trees
+from typing import TYPE_CHECKING
+
+from ..base._lazy import load_on_first_use
+
+if TYPE_CHECKING:
+    from ._copulas import contour, pairs, pickands, scatter
+    from ._dependence import dependence
+    from ._fits import diagnostic_page, residuals
+    from ._margins import qq
+    from ._risk import exceedance
+    from ._studies import study_boxes, study_curves, study_qq
+    from ._tails import tail_dependence
+    from ._terms import term, terms
+    from ._vines import vine_pairs, vine_trees
+else:
+    __getattr__, __dir__ = load_on_first_use(
+        __name__,
+        {
+            "._copulas": ["contour", "pairs", "pickands", "scatter"],
+            "._dependence": ["dependence"],
+            "._fits": ["diagnostic_page", "residuals"],
+            "._margins": ["qq"],
+            "._risk": ["exceedance"],
+            "._studies": ["study_boxes", "study_curves", "study_qq"],
+            "._tails": ["tail_dependence"],
+            "._terms": ["term", "terms"],
+            "._vines": ["vine_pairs", "vine_trees"],
+        },
+    )
 
 __all__ = [
     "contour",

@@ -21,6 +21,7 @@ from jax.stages import Compiled, Lowered
 from ..base._types import PyTree
 from ._cache import has_entry, read_entry, usable_folder, write_entry
 from ._cache_keys import entry_key, names_describe_code, program_name
+from ._collector import collector_paused
 from ._compact_arrays import ROWS, Shape, Unsupported
 from ._forks import require_backend_threads
 from ._host_programs import HostProgram
@@ -219,7 +220,11 @@ def _compiled_description(description: str, options: Options, processor: Process
 
 def _executable(signature: Signature, options: Options, processor: Processor) -> Compiled:
     """Return the compiled program, from the cache if it is there. One that has a name is then not even traced."""
-    lowered = cache(lambda: signature.trace().lower())
+
+    @cache
+    def lowered() -> Lowered:
+        with collector_paused():
+            return signature.trace().lower()
 
     def make() -> Compiled:
         with announced(signature.title):
@@ -286,7 +291,7 @@ def _host_program(signature: Signature, compile_routines: bool) -> HostProgram |
 
     def make() -> HostProgram | None:
         try:
-            with computing_on(host_processor()):
+            with computing_on(host_processor()), collector_paused():
                 return translate(signature.trace(), compile_routines)
         except Unsupported:
             return None

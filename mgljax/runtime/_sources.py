@@ -14,11 +14,13 @@ from functools import cache
 from importlib.machinery import FileFinder, SourceFileLoader
 from types import FunctionType, ModuleType
 
+from ._collector import collector_paused
+
 _PACKAGE = __name__.partition(".")[0]
 _ROOT = os.path.dirname(os.path.dirname(__file__))
 _SOURCE_ENDINGS = (".py", ".json")
 # These load before the record begins, and hold nothing that a program runs.
-_FIRST_MODULES = (_PACKAGE, f"{_PACKAGE}.runtime", __name__)
+_FIRST_MODULES = (_PACKAGE, f"{_PACKAGE}.runtime", f"{_PACKAGE}.runtime._collector", __name__)
 
 # A stamp is a file's size, times and inode, which change whenever it is written or replaced. A missing file has None.
 Stamp = tuple[int, ...] | None
@@ -93,7 +95,7 @@ class _RecordingLoader(SourceFileLoader):
         for folder in getattr(module, "__path__", ()):
             _record_folder(folder)
         try:
-            with reading_source(self.path):
+            with reading_source(self.path), collector_paused():
                 super().exec_module(module)
         except BaseException:
             # A module that failed, such as for want of an optional library, may be tried again.

@@ -157,7 +157,7 @@ def _sigmoid(z: Array) -> Array:
     return 1.0 / (1.0 + jnp.exp(-z))
 
 
-def _sigmoid_on_host(z: np.ndarray) -> np.ndarray:
+def sigmoid_on_host(z: np.ndarray) -> np.ndarray:
     """Return ``_sigmoid`` by NumPy."""
     return 1.0 / (1.0 + np.exp(-z))
 
@@ -193,7 +193,7 @@ log1p: Elementwise = unary_primitive("log1p", _log1p, np.log1p, lambda change, _
 expm1: Elementwise = unary_primitive("expm1", _expm1, np.expm1, lambda change, _, x: change * jnp.exp(x)).bind
 # The slope p (1 - p) takes its second factor from -z, since 1 - p cancels in the upper tail.
 sigmoid: Elementwise = unary_primitive(
-    "sigmoid", _sigmoid, _sigmoid_on_host, lambda change, p, z: change * (p * sigmoid(-z))
+    "sigmoid", _sigmoid, sigmoid_on_host, lambda change, p, z: change * (p * sigmoid(-z))
 ).bind
 # This is log(1 + exp(z)), which is -log(1 - p) at the logit z of p.
 softplus: Elementwise = unary_primitive(

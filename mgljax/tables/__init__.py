@@ -24,7 +24,20 @@ The way from a frame to a matrix, which every fit takes: ``_frames`` accepts pan
 ``_export`` goes the other way, and writes a frame to a file.
 """
 
-from ..formulas._splines import ns
-from ._files import read_table
+from typing import TYPE_CHECKING
+
+from ..base._lazy import load_on_first_use
+
+if TYPE_CHECKING:
+    from ..formulas._splines import ns
+    from ._files import read_table
+else:
+    __getattr__, __dir__ = load_on_first_use(
+        __name__,
+        {
+            "..formulas._splines": ["ns"],
+            "._files": ["read_table"],
+        },
+    )
 
 __all__ = ["ns", "read_table"]

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit
 
 from ...base._checks import Domain
 from ...base._links import Link
@@ -30,6 +29,7 @@ from ...special._elementary import (
     log_sum,
     logit_from_log_log,
     reciprocal,
+    sigmoid_on_host,
 )
 from ...special._log_scale import at_least, at_most, log_expm1
 from ...special._roots import increasing_root
@@ -173,8 +173,8 @@ class Archimedean(Copula):
         def as_column(values: np.ndarray) -> np.ndarray:
             return values.astype(like.dtype)[:, None]
 
-        u = expit(_TAU_NODES)
-        du_dz = u * expit(-_TAU_NODES)
+        u = sigmoid_on_host(_TAU_NODES)
+        du_dz = u * sigmoid_on_host(-_TAU_NODES)
         minus_log_u = np.logaddexp(0.0, -_TAU_NODES)
         _, rates = self._log_generators_with_rates(as_column(_TAU_NODES) + 0.0 * like[None])
         integrand = as_column(u * minus_log_u * du_dz) - as_column(du_dz**2) * reciprocal(rates)
@@ -186,10 +186,10 @@ class Archimedean(Copula):
         The nodes are logits of u and of v / u, which crowd towards the triangle's edges and so resolve them.
         """
         z = 4.0 * np.sinh(0.25 * _RHO_NODES)
-        weights = _RHO_STEP * np.cosh(0.25 * _RHO_NODES) * expit(z) * expit(-z)
-        u = expit(z)[:, None]
-        v_over_u = expit(z)[None]
-        v_logits = np.log(u * v_over_u / (expit(-z)[:, None] + u * expit(-z)[None]))
+        weights = _RHO_STEP * np.cosh(0.25 * _RHO_NODES) * sigmoid_on_host(z) * sigmoid_on_host(-z)
+        u = sigmoid_on_host(z)[:, None]
+        v_over_u = sigmoid_on_host(z)[None]
+        v_logits = np.log(u * v_over_u / (sigmoid_on_host(-z)[:, None] + u * sigmoid_on_host(-z)[None]))
 
         def as_column(grid: np.ndarray) -> np.ndarray:
             return np.broadcast_to(grid, v_logits.shape).reshape(-1, 1).astype(like.dtype)

@@ -10,7 +10,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log_ndtr
 
 from ...runtime._sharding import scan
 from ...special._elementary import epsilon, expm1, log, log1p, log_add, log_sigmoid, log_softplus, log_sum, reciprocal
@@ -112,6 +111,8 @@ class CountFrailty(Frailty):
 
     def _log_expectation(self, box: Box) -> Array:
         """Return the mean over V in three parts: V = 1, a sum over the next counts, and an integral over the rest."""
+        from scipy.special import log_ndtr  # It is slow to import, and only boxes need it.
+
         zeros = jnp.zeros_like(box.log_total)
         log_counts = np.log(_SUMMED_COUNTS).astype(zeros.dtype)[:, None] + zeros[None]
         log_weights = log_ndtr((_HANDOVER_CENTRE - _SUMMED_COUNTS) / _HANDOVER_WIDTH).astype(zeros.dtype)[:, None]
