@@ -15,6 +15,7 @@ import math
 from functools import cache, partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -81,7 +82,9 @@ def _powers(node: Array, count: int) -> Array:
     return (block_starts * within_block).reshape(count, -1)
 
 
+# Nested derivatives call this function and ``_surface`` many times. Under jit each order of them is traced once.
 @partial(custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _row_coefficients(shape_order: int, shape_node: Array) -> Array:
     """Return each row's polynomial coefficients, or their derivative of the given order in the shape node."""
     matrix = _coefficient_matrix(shape_order, shape_node.dtype)
@@ -105,6 +108,7 @@ def _synthetic_division(coefficients: list[Array], node: Array) -> tuple[list[Ar
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
 def _surface(shape_order: int, node_order: int, shape_node: Array, node: Array, in_tail: Array) -> Array:
     """Return a mixed partial of the body's polynomial where ``in_tail`` is 0, and of the tail's where it is 1.
 
