@@ -1,7 +1,6 @@
-"""Time whole processes, from the prompt to the answer, and write the table of docs/speed.md.
+"""Time whole processes with the defaults, from the prompt to the answer, and write the table of docs/speed.md.
 
-Usage: python benchmarks/first_answer.py [PYTHON ...], with the interpreters of environments that have mgljax.
-The earthquake data is downloaded once, unless MGLJAX_DATA names its folder.
+Usage: MGLJAX_DATA=FOLDER python benchmarks/first_answer.py, where the folder holds dax15.csv.
 """
 
 import os
@@ -10,56 +9,104 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 from report import DOCS, publish
 
 UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
-ROUNDS = 3
-FAMILIES = ["mgl", "survival_mgl", "mgl_ev", "survival_mgl_ev", "mgb2", "gumbel", "gaussian", "student_t"]
-CLOSED_FORMS = ["clayton", "frank", "joe", "bb1", "bb6", "bb7", "bb8", "tawn"]
-JOBS = {
-    "The README's example, with its plot": re.findall(
-        r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S
-    )[0],
-    "`compare`, eight families, Danish pairs": f"""
-import mgljax as mj
-fires = mj.datasets.danish(positive=True)
-print(mj.compare(mj.pseudo_obs(fires[["Building", "Contents"]]), families={FAMILIES}))
-""",
-    "The same with eight closed-form families more": f"""
-import mgljax as mj
-fires = mj.datasets.danish(positive=True)
-print(mj.compare(mj.pseudo_obs(fires[["Building", "Contents"]]), families={FAMILIES + CLOSED_FORMS}))
-""",
-    "`fit_joint` on the earthquakes": """
-import mgljax as mj
-margins = ["glmga", "spliced(negative_binomial, gpd, threshold=20)"]
-print(mj.fit_joint("survival_mgl", mj.datasets.earthquake()[["y1", "y2"]], margins).summary())
-""",
-}
+ROUNDS = 5
+DANISH = DOCS.parent / "mgljax" / "datasets" / "danish.csv"
+STOCKS = Path(os.environ.get("MGLJAX_DATA", ".")).resolve() / "dax15.csv"
 
 
-def seconds(python: str, code: str, folder: str) -> float:
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+class Job(NamedTuple):
+    title: str
+    code: str
+    peer_code: str | None = None
+
+
+JOBS = [
+    Job(
+        "The README's example, with its plot",
+        re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S)[0],
+    ),
+    Job(
+        '`fit("auto")`, Danish pairs',
+        """
+import mgljax as mj
+fires = mj.datasets.danish(positive=True)
+print(mj.fit("auto", mj.pseudo_obs(fires[["Building", "Contents"]])).summary())
+""",
+        f"""
+import pandas as pd, pyvinecopulib as pv
+fires = pd.read_csv({str(DANISH)!r}).query("Building > 0 and Contents > 0")
+print(pv.Bicop.from_data(pv.to_pseudo_obs(fires[["Building", "Contents"]].to_numpy())))
+""",
+    ),
+    Job(
+        "`compare_margins`, Contents",
+        """
+import mgljax as mj
+print(mj.compare_margins(mj.datasets.danish(positive=True)["Contents"]))
+""",
+    ),
+    Job(
+        "`fit_vine`, six stocks",
+        f"""
+import mgljax as mj, pandas as pd
+print(mj.fit_vine(pd.read_csv({str(STOCKS)!r}).iloc[:, :6]).summary())
+""",
+        f"""
+import pandas as pd, pyvinecopulib as pv
+print(pv.Vinecop.from_data(pd.read_csv({str(STOCKS)!r}).iloc[:, :6].to_numpy()))
+""",
+    ),
+    Job(
+        '`fit_joint("vine", three Danish lines, "auto").risk(0.995)`',
+        """
+import mgljax as mj
+print(mj.fit_joint("vine", mj.datasets.danish()[["Building", "Contents", "Profits"]], "auto").risk(0.995))
+""",
+    ),
+]
+
+
+def seconds(code: str, folder: str) -> float:
+    """Return the time of one process, whose cache and working folder are the given one."""
+    unset = ("JAX_COMPILATION_CACHE_DIR", "MGLJAX_COMPILE")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
     environment |= {"MGLJAX_CACHE": folder, "MPLBACKEND": "Agg"}
     start = time.perf_counter()
-    subprocess.run([python, "-c", code], cwd=folder, env=environment, check=True, capture_output=True)
+    subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True, capture_output=True)
     return time.perf_counter() - start
 
 
-def one_round(python: str, code: str) -> list[float]:
-    """The unit, and both runs in that unit. Each run lies between two timings of the unit."""
+def one_round(job: Job) -> list[tuple[float, float]]:
+    """Return the first run, the second and the peer's, in seconds and in units. The unit is timed around each."""
+    timings = []
     with tempfile.TemporaryDirectory() as folder:
-        before, first, between, second, after = (seconds(python, own, folder) for own in (UNIT, code, UNIT, code, UNIT))
-    return [between, 2 * first / (before + between), 2 * second / (between + after)]
+        unit_before = seconds(UNIT, folder)
+        for code in filter(None, (job.code, job.code, job.peer_code)):
+            elapsed = seconds(code, folder)
+            unit_after = seconds(UNIT, folder)
+            timings.append((elapsed, 2 * elapsed / (unit_before + unit_after)))
+            unit_before = unit_after
+    return timings
+
+
+def table_row(job: Job) -> list[str]:
+    """Return the job's medians over the rounds."""
+    cells = []
+    for timings in zip(*(one_round(job) for _ in range(ROUNDS)), strict=True):
+        elapsed, units = map(median, zip(*timings, strict=True))
+        cells.append(f"{elapsed:.1f} s (**{units:.1f}** units)")
+    return [job.title, *cells, *([] if job.peer_code else ["none"])]
 
 
 if __name__ == "__main__":
-    rows = []
-    for python in sys.argv[1:] or [sys.executable]:
-        version = subprocess.check_output([python, "-c", "import jax; print(jax.__version__)"], text=True).strip()
-        for job, code in JOBS.items():
-            unit, first, second = map(median, zip(*(one_round(python, code) for _ in range(ROUNDS)), strict=True))
-            rows.append([job, version, f"{unit:.2f} s", f"**{first:.1f}**", f"**{second:.1f}**"])
-    publish("speed.md", "first", ["Job", "JAX", "Unit", "Empty cache", "Second run"], rows)
+    if not STOCKS.is_file():
+        sys.exit("Set MGLJAX_DATA to a folder that holds dax15.csv.")
+    header = ["Job, with the defaults", "Empty cache", "Again", "pyvinecopulib"]
+    publish("speed.md", "first", header, list(map(table_row, JOBS)))
