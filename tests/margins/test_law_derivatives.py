@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from derivative_checks import check_derivatives, grid, over_points
+from matrix_products import imprecise_products
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -147,6 +148,12 @@ def methods(names):
 
 def test_every_registered_law_has_a_case():
     assert set(REGISTERED) == set(REGISTRY)
+
+
+@pytest.mark.parametrize("name", REGISTERED)
+def test_matrix_products_name_their_precision(name):
+    law = CASES[name].build(*np.atleast_1d(CASES[name].parameters[0]))
+    assert not imprecise_products(methods(["logpdf", "cdf", "quantile"]), law, np.full(5, 0.5))
 
 
 @pytest.mark.parametrize("name", CASES)
