@@ -118,11 +118,11 @@ def _is_concrete_array(value: object) -> bool:
     return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
 
 
-def is_on_several_accelerators(arrays: PyTree) -> bool:
-    """Return whether any of these arrays lies on a mesh of accelerators, from which it should not be gathered."""
+def is_split_among_accelerators(arrays: PyTree) -> bool:
+    """Return whether any of these arrays is split among accelerators, from which it should not be gathered."""
     if not default_processor().is_accelerator:
         return False
-    return any(_is_concrete_array(leaf) and len(leaf.devices()) > 1 for leaf in jax.tree.leaves(arrays))
+    return any(_is_concrete_array(leaf) and not leaf.sharding.is_fully_replicated for leaf in jax.tree.leaves(arrays))
 
 
 def _committed_device(arguments: Iterable[object]) -> Device | None:

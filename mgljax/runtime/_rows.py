@@ -1,8 +1,9 @@
 """This module runs a row function over many rows: in bounded memory, on every core, and without compiling per length.
 
 The methods of copulas and laws come here, through ``map_rows``, which chooses between the interpreter, a compiled
-program and the user's own trace. A row function, here called a kernel, takes arrays in row form: their last axis is the
-row, and an array with a last axis of 1 is shared by all rows. Its cost is the number of elements that one row works on.
+program, an accelerator and the user's own trace. A row function, here called a kernel, takes arrays in row form: their
+last axis is the row, and an array with a last axis of 1 is shared by all rows. Its cost is the number of elements that
+one row works on.
 """
 
 import math
@@ -28,7 +29,7 @@ from ._cache_keys import is_debugged
 from ._compact_arrays import Shape
 from ._forks import require_backend_threads
 from ._host_programs import HostProgram
-from ._placement import Processor, default_processor, host_processor, is_on_several_accelerators, on_host
+from ._placement import Processor, default_processor, host_processor, is_split_among_accelerators, on_host
 from ._programs import (
     ONE_CORE,
     QUICK_TO_COMPILE,
@@ -103,8 +104,8 @@ def goes_to_accelerator(elements: int) -> bool:
 
 
 def stays_in_jax(arguments: PyTree) -> bool:
-    """Return whether a call is left to JAX's own operations: under a trace, or on a mesh of accelerators."""
-    return under_trace(arguments) or is_on_several_accelerators(arguments)
+    """Return whether a call is left to JAX's own operations: under a trace, or on arrays split among accelerators."""
+    return under_trace(arguments) or is_split_among_accelerators(arguments)
 
 
 def working_elements(processor: Processor) -> int:
@@ -145,6 +146,7 @@ def pad_rows(array: AnyArray, size: int) -> RowArray:
     if not missing:
         return array
     library = jnp if is_traced(array) else np
+    array = library.asarray(array)  # This gathers an array that is split among devices.
     padding = library.broadcast_to(array[..., -1:], (*array.shape[:-1], missing))
     return library.concatenate([array, padding], axis=-1)
 
@@ -366,7 +368,7 @@ def to_rows(value: Numbers, batch: Shape, dtype: DTypeLike, event_ndim: int = 0,
         event_ndim: The number of axes of one row's value, such as 1 for a point and 2 for a correlation matrix.
         shared: Whether a single value stays single, with a last axis of 1, and is not repeated for each row.
     """
-    library = jnp if is_traced(value) or is_on_several_accelerators(value) else np
+    library = jnp if is_traced(value) or is_split_among_accelerators(value) else np
     array = library.asarray(value, dtype)
     event_shape = array.shape[array.ndim - event_ndim :]
     if shared and array.size == math.prod(event_shape):

@@ -195,6 +195,9 @@ def check_users_devices():
     split = mj.Clayton(2.0).logpdf(jax.device_put(u[:100], NamedSharding(mesh, P("rows"))))
     assert split.sharding.spec == P("rows")
     assert_allclose(split, expected[:100], atol=1e-11)
+    theta = np.linspace(1.0, 2.0, 100)
+    split_draws = mj.Clayton(jax.device_put(theta, NamedSharding(mesh, P("rows")))).sample(0, 100)
+    assert_array_equal(split_draws, mj.Clayton(theta).sample(0, 100))
     automatic = NamedSharding(jax.sharding.Mesh(mesh.devices, ("rows",)), P("rows"))
     assert_allclose(mj.Clayton(2.0).logpdf(jax.device_put(u[:100], automatic)), expected[:100], atol=1e-11)
     with jax.set_mesh(mesh):
