@@ -17,10 +17,11 @@ ROUNDING = 1e-9
 SEARCH = 1e-5
 SINGLE_PRECISION = 2e-3
 WARM_RUNS = 3
+REPLICATE_ROWS = 500
 
 
 class Job(NamedTuple):
-    """A call that returns an array, and the largest gap that is allowed between two devices' results."""
+    """This is a call that returns an array, and the largest gap that is allowed between two devices' results."""
 
     title: str
     run: Callable[[], np.ndarray | jax.Array]
@@ -29,19 +30,19 @@ class Job(NamedTuple):
 
 def jobs(rows: int, replicates: int) -> list[Job]:
     """Return one job for each route to the accelerator, and a small fit, which should not go there."""
-    u = np.asarray(mj.Gumbel(1.8).sample(0, max(rows, 500 * replicates)))
-    batch = u[: 500 * replicates].reshape(replicates, 500, 2)
+    u = np.asarray(mj.Gumbel(1.8).sample(0, max(rows, REPLICATE_ROWS * replicates)))
+    batch = u[: REPLICATE_ROWS * replicates].reshape(replicates, REPLICATE_ROWS, 2)
     u = u[:rows]
     triples = np.asarray(mj.Gumbel(1.5, 3).sample(1, rows))
     vine = mj.Vine(mj.VineStructure.d_vine(3), [[mj.Gumbel(1.5), mj.Clayton(1.0)], [mj.Gaussian(0.2)]])
-    covariates = np.column_stack([np.ones(500), np.linspace(-1, 1, 500)])
+    covariates = np.column_stack([np.ones(REPLICATE_ROWS), np.linspace(-1, 1, REPLICATE_ROWS)])
 
     def batch_fits(dtype: type) -> np.ndarray:
         fits = mj.fit_batch("gumbel", batch.astype(dtype), X=covariates)
         return np.hstack([fits.params, fits.se])
 
     def study() -> np.ndarray:
-        return mj.study("mgl", beta=[0.2, 0.5], n=500, reps=replicates, progress=False).estimates
+        return mj.study("mgl", beta=[0.2, 0.5], n=REPLICATE_ROWS, reps=replicates, progress=False).estimates
 
     return [
         Job("Gumbel fit, 1,000 rows (stays on the CPU)", lambda: mj.fit("gumbel", u[:1000]).params, SEARCH),
@@ -50,9 +51,9 @@ def jobs(rows: int, replicates: int) -> list[Job]:
         Job(f"Gamma quantiles, {rows:,} rows", lambda: mj.margins.Gamma(2.0, 1.0).quantile(u[:, 0]), ROUNDING),
         Job(f"Student t copula, {rows:,} draws", lambda: mj.StudentT(0.5, 4.0).sample(2, rows), ROUNDING),
         Job(f"Gumbel fit, {rows:,} rows", lambda: mj.fit("gumbel", u).params, SEARCH),
-        Job(f"Gumbel batch, {replicates:,} of 500 rows", lambda: batch_fits(np.float64), SEARCH),
+        Job(f"Gumbel batch, {replicates:,} of {REPLICATE_ROWS} rows", lambda: batch_fits(np.float64), SEARCH),
         Job("The same in float32", lambda: batch_fits(np.float32), SINGLE_PRECISION),
-        Job(f"MGL study, {replicates:,} of 500 rows", study, SEARCH),
+        Job(f"MGL study, {replicates:,} of {REPLICATE_ROWS} rows", study, SEARCH),
     ]
 
 
