@@ -10,7 +10,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +33,20 @@ from ._cells import Cell, orthant, reflect
 # A logistic tail this long holds under 1e-19 of the mass.
 LOGIT_MARGIN = 44.0
 # A logit of this size stands for the probability 0 or 1, and not for a point that the range of an integral must cover.
-_LEAST_FAR_LOGIT = 1e6
+LEAST_FAR_LOGIT = 1e6
 # An integral over the square has so many panels. The inner one meets the ridge along the diagonal, so it has more.
 _INNER_PANELS = 20
 _OUTER_PANELS = 12
 
 Sampled = TypeVar("Sampled", bound="Kernels")
+
+
+class Orthant(NamedTuple):
+    """This is the probability of one of the four orthants that meet at a point, with its side of each logit."""
+
+    probability: Array
+    is_above_first: Array
+    is_above_second: Array
 
 
 def log_uniform_density(z: Array) -> Array:
@@ -66,6 +74,8 @@ class Kernels(Parametric):
     _finite_at_one: ClassVar[bool] = False
     _linear_on_faces: ClassVar[bool] = False  # The density is flat there, and each conditional cdf is its own argument.
     _boxes_in_any_dim: ClassVar[bool] = False  # The family has a likelihood for intervals beyond two dimensions.
+    _has_orthants: ClassVar[bool] = False  # A pair gives ``_small_orthant``.
+    _has_rectangles: ClassVar[bool] = False  # A pair has a quick way of its own to the probability of a rectangle.
     # This names a cheaper family with nearly the same likelihood, and maps its link-scale estimates to a start.
     _guide: ClassVar[tuple[str, Callable[[np.ndarray], np.ndarray]] | None] = None
     # If a sharp ridge or edge of the density may hold only some rows, this gives their share from the predictors.
@@ -304,14 +314,29 @@ class Kernels(Parametric):
     def _log_segment(self, cell: Cell) -> Array:
         """Return, for a pair with one interval, its log-probability given the exact coordinate."""
         first_exact = cell.exact[0]
+        lower, upper = (jnp.where(first_exact[None], limit, limit[::-1]) for limit in (cell.lower, cell.upper))
+        return self._reversed_in(~first_exact, lambda pair: pair._log_interval(upper[0], lower[1], upper[1]))
+
+    def _reversed_in(self, rows: Array, function: Callable[[Self], Array]) -> Array:
+        """Return a function of the pair, whose two coordinates change places in the marked rows."""
         if self.exchangeable:
-            lower, upper = (jnp.where(first_exact[None], limit, limit[::-1]) for limit in (cell.lower, cell.upper))
-            return self._log_interval(upper[0], lower[1], upper[1])
-        return jnp.where(
-            first_exact,
-            self._log_interval(cell.upper[0], cell.lower[1], cell.upper[1]),
-            self.select_coordinates((1, 0))._log_interval(cell.upper[1], cell.lower[0], cell.upper[0]),
-        )
+            return function(self)
+        reversed_pair = self.select_coordinates((1, 0))
+        if jax.tree.structure(reversed_pair) != jax.tree.structure(self):
+            return jnp.where(rows, function(reversed_pair), function(self))
+
+        def by_row(parameter: Array, of_reversed: Array) -> Array:
+            # A parameter that both directions have stays shared by the rows, which is cheaper.
+            return parameter if parameter is of_reversed else jnp.where(rows, of_reversed, parameter)
+
+        return function(jax.tree.map(by_row, self, reversed_pair))
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        """Return, with all its digits, a small one of the orthants at a point inside the square that has z_1 <= z_2.
+
+        It is differentiated in forward mode only. Where it is not finite, the caller integrates instead.
+        """
+        raise NotImplementedError
 
     def _log_area(self, cell: Cell) -> Array:
         """Return, for a pair with two intervals, their log-probability. The other rows get a harmless stand-in."""
@@ -334,7 +359,7 @@ class Kernels(Parametric):
             return log_uniform_density(given) + jax.vmap(copula._log_interval, (0, None, None))(given, low, high)
 
         limits = jnp.abs(jnp.concatenate([lower, upper]))
-        reach = LOGIT_MARGIN + jnp.max(jnp.where(limits < _LEAST_FAR_LOGIT, lax.stop_gradient(limits), 0.0), axis=0)
+        reach = LOGIT_MARGIN + jnp.max(jnp.where(limits < LEAST_FAR_LOGIT, lax.stop_gradient(limits), 0.0), axis=0)
         start = jnp.clip(lower[0], -reach, reach)
         stop = jnp.clip(upper[0], -reach, reach)
         return log_integral(integrand, (self, lower[1], upper[1]), start, stop)

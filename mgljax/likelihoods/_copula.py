@@ -1,7 +1,7 @@
 """This module presents a copula family as a row likelihood, for single fits, selection and the fused program alike."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import TypeVar
@@ -30,9 +30,12 @@ from ._copula_kernels import (
     prepared_lines,
     start_at_tau,
 )
+from ._pair_intervals import PairIntervals
 from ._repeated_rows import distinct_arguments
 
 Entry = TypeVar("Entry")
+# It takes the variables, the data, the weights and the order, as a ``DerivativeKernel`` does.
+Evaluator = Callable[[Sequence[np.ndarray], np.ndarray, np.ndarray, int], RowDerivatives]
 
 # A row with no interval, one or several costs so many densities. One is a difference of two h-functions, and several
 # need quadrature.
@@ -115,7 +118,7 @@ class CopulaLikelihood:
     @property
     def least_piece(self) -> int:
         """Return the fewest rows that are worth a thread of their own."""
-        is_chained = self.family.needs_beta(self.dim, self.intervals)
+        is_chained = self.family.needs_beta(self.dim, self.intervals) or self._is_made_of_points(self.intervals)
         return _LEAST_CHAINED_PIECE if is_chained else max(_LEAST_PIECE, _ELEMENTS_PER_THREAD // self.cost)
 
     # The order of the predictors, and the rotation.
@@ -308,6 +311,22 @@ class CopulaLikelihood:
             self._kernels[key] = self._find_kernel(kind, moving)
         return self._kernels[key]
 
+    @cached_property
+    def _pair_intervals(self) -> dict[bool, PairIntervals]:
+        """Return a pair's way to its rows with intervals, with logits that are fixed and with logits that move."""
+        varying = self._varying_parameters()
+        return {moving: PairIntervals(self.upright, varying, moving) for moving in (False, True)}
+
+    def _is_made_of_points(self, kind: int) -> bool:
+        """Return whether NumPy makes this kind of row from a pair's values at points, and not by its own kernel."""
+        return self.dim == 2 and self._pair_intervals[False].takes(kind)
+
+    def _evaluator(self, kind: int, moving: bool = False) -> Evaluator:
+        """Return what gives the derivatives of one kind of row."""
+        if self._is_made_of_points(kind):
+            return partial(self._pair_intervals[moving].derivatives, kind)
+        return self._kernel(kind, moving)
+
     def _kinds(self, data: np.ndarray) -> np.ndarray:
         """Return each row's kind, for data with intervals."""
         is_interval = data[: self.dim] != data[self.dim : 2 * self.dim]
@@ -317,7 +336,11 @@ class CopulaLikelihood:
         """Return the programs for these kinds of row. With ``moving``, they are those of ``derivatives_with_data``."""
         if not (self._order or moving):
             return []
-        return [making_task(self._kernel(int(kind), moving)) for kind in kinds]
+        pair = self._pair_intervals[moving]
+        return [
+            making_task(pair.first_kernel(kind) if self._is_made_of_points(kind) else self._kernel(kind, moving))
+            for kind in map(int, kinds)
+        ]
 
     def programs(self, data: np.ndarray) -> list[Task]:
         """Return the programs for the kinds of row that these data have."""
@@ -327,8 +350,8 @@ class CopulaLikelihood:
     def _derivatives_of_kind(
         self, order: int, kind: int, predictors: list[np.ndarray], limits: np.ndarray, weights: np.ndarray
     ) -> RowDerivatives:
-        """Evaluate rows of one kind from their upright limits. Those that need quadrature are first merged."""
-        kernel = self._kernel(kind)
+        """Evaluate rows of one kind from their upright limits. Those with several intervals are first merged."""
+        kernel = self._evaluator(kind)
         if kind == 0:
             return kernel(predictors, self._prepare_exact(limits[self.dim :]), weights, order)
         if kind == 1:
@@ -380,7 +403,7 @@ class CopulaLikelihood:
         self, order: int, kind: int, variables: list[np.ndarray], unused_data: np.ndarray, weights: np.ndarray
     ) -> RowDerivatives:
         """Evaluate rows of one kind, whose variables are the predictors and then the upright logits."""
-        kernel = self._kernel(kind, moving=True)
+        kernel = self._evaluator(kind, moving=True)
         if kind or not self.intervals:
             return kernel(variables, unused_data, weights, order)
         # Both limits of an exact value move as one, so the upper takes all of the derivative.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..copulas._operations import cell_log_likelihood
+from ..copulas._pairs import PointFunction
 from ..copulas._registry import Family
 from ..solver._problem import consecutive_slices
 
@@ -26,6 +27,25 @@ class CopulaRoute(NamedTuple):
     def title(self) -> str:
         """Return the kernel's name as a message about compiling it gives it."""
         return f"the {self.family.name} copula" + (" with intervals" if self.intervals else "")
+
+
+class PointRoute(NamedTuple):
+    """This is all that a kernel is compiled for from whose values at points NumPy makes a pair's intervals."""
+
+    family: Family
+    function: PointFunction
+
+    @property
+    def title(self) -> str:
+        """Return the kernel's name as a message about compiling it gives it."""
+        return f"the {self.family.name} copula with intervals"
+
+
+def at_points(route: PointRoute, variables: list[Array], points: Array) -> Array:
+    """Return the route's function. Its two logits open the table of points, or else end the variables, and so move."""
+    predictor_count = len(route.family.links(2))
+    pair = route.family.build(variables[:predictor_count], 2)
+    return route.function(pair, *variables[predictor_count:], *points)
 
 
 def prepared_lines(route: CopulaRoute, z: Array) -> Array:

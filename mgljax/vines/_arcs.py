@@ -4,7 +4,7 @@ On NumPy arrays each family has one small program for each operation, which all 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +13,30 @@ import numpy as np
 from ..base._checks import Real, array_library, is_traced, working_dtype
 from ..base._types import PyTree
 from ..copulas._copula import QUADRATURE_COST
-from ..copulas._pairs import PairForm, density_and_conditional, inverse_conditional, log_area
+from ..copulas._pairs import (
+    PairForm,
+    density_and_conditional,
+    inverse_conditional,
+    level_at_points,
+    log_area,
+    orthant_at_points,
+)
+from ..copulas._rectangles import log_rectangles
+from ..copulas._strips import Derivatives, PairKernels
 from ..runtime._row_kernels import RowKernel
 from ..runtime._rows import run_on_host
 from ..special._elementary import far_logit
 
 # So few quadratures are over in NumPy before their program could be compiled.
 _FEW_AREAS = 32
+# For each kernel, this holds the number of its arguments after the parameters, and its work in densities.
+_COLUMNS_AND_COSTS: dict[Callable[..., PyTree], tuple[int, int]] = {
+    density_and_conditional: (2, 1),
+    inverse_conditional: (2, 1),
+    level_at_points: (3, 1),
+    orthant_at_points: (3, 1),
+    log_area: (4, QUADRATURE_COST),
+}
 
 
 @cache
@@ -27,7 +44,7 @@ def _kernel(
     function: Callable[..., PyTree], form: PairForm, is_shared: bool, dtype: np.dtype[np.floating]
 ) -> RowKernel:
     """Return the compiled program of one operation for one form, whose parameters the rows share or not."""
-    columns, cost = (4, QUADRATURE_COST) if function is log_area else (2, 1)
+    columns, cost = _COLUMNS_AND_COSTS[function]
     shapes = [(form.size, 1 if is_shared else 2), *[(2,)] * columns]
     return RowKernel(function, (form,), shapes, dtype, cost * form.kind.cost(2))
 
@@ -116,11 +133,23 @@ class Arc(NamedTuple):
             return self._run(log_area, *limits)[0]
         log_areas = np.zeros(len(where), limits[0].dtype)
         if where.any():
-            # Counts repeat, and each area takes a quadrature.
+            # Counts repeat, and an area costs several densities.
             arc = self.take(where)
             table = np.stack(limits)[:, where]
             keys = table if arc.lines.shape[1] == 1 else np.vstack([table, arc.lines])
             first, copies = _distinct(keys)
-            arc = arc.take(first)._replace(is_compiled=len(first) > _FEW_AREAS)
-            log_areas[where] = arc._run(log_area, *table[:, first])[0][copies]
+            log_areas[where] = arc.take(first)._unrotated_log_areas(table[:, first])[copies]
         return log_areas
+
+    def _unrotated_log_areas(self, limits: np.ndarray) -> np.ndarray:
+        """Return the log-probabilities of rectangles, from their two lower logits and their two upper ones."""
+        if self.form.kind._has_rectangles:
+            return np.asarray(self._replace(is_compiled=limits.shape[1] > _FEW_AREAS)._run(log_area, *limits)[0])
+
+        def values_at(function: Callable[..., PyTree], rows: np.ndarray, points: np.ndarray) -> Derivatives:
+            lines = np.asarray(self.take(rows)._run(function, *points))
+            values = lines[0] if len(lines) == 1 else lines
+            return Derivatives(values, np.empty((0, *values.shape)), np.empty((0, 0, *values.shape)))
+
+        orthant = partial(values_at, orthant_at_points) if self.form.kind._has_orthants else None
+        return log_rectangles(PairKernels(partial(values_at, level_at_points), orthant), limits).values

@@ -111,8 +111,10 @@ def upper_tail_of_power(power: Array) -> Array:
 class Archimedean(Copula):
     """This is the base of the Archimedean families.
 
-    A subclass gives its generator, the inverse of that, its ``Conditioning`` and its density.
+    A subclass gives its generator, the inverse of that, its ``Conditioning``, its density and a pair's orthants.
     """
+
+    _has_orthants = True
 
     def _log_generator(self, z: Array) -> Array:
         """Return log phi(u), at logits of shape (rows,)."""

@@ -36,6 +36,7 @@ from ...special._log_scale import (
     tiny,
 )
 from ...special._undefined import undefined_slope
+from .._contract import Orthant
 from ._archimedean import (
     AT_LEAST_ONE,
     LOG_ABOVE_ONE,
@@ -47,6 +48,7 @@ from ._archimedean import (
 )
 from ._clayton import clayton_log_generator, clayton_logit_at
 from ._joe_transform import ExponentialScore, InnerCoordinate, JoeTransform, inner_coordinate
+from ._orthants import Exponents, clayton_exponents, gumbel_exponents, orthant_from_exponents, smallest_orthant
 
 _UP_TO_ONE = Domain(lambda x: (x > 0) & (x <= 1), "lie in (0, 1]", 0.5)
 # This stands for -log 0, and exceeds every logit.
@@ -165,6 +167,9 @@ class BB1(_TwoParameters):
     def _logit_at(self, log_t: Array) -> Array:
         return clayton_logit_at(self.theta, log_t * reciprocal(self.delta))
 
+    def _small_orthant(self, z: Array) -> Orthant:
+        return orthant_from_exponents(z, clayton_exponents(self.theta, softplus(-z[0]), softplus(-z[1]), self.delta))
+
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """Return the law whose hazard is Clayton's at the risen x, plus the power's. The base is the given x^delta."""
         theta = self.theta
@@ -242,6 +247,9 @@ class BB6(_TwoParameters, JoeTransform):
     def _logit_at(self, log_t: Array) -> Array:
         return self._logit_from_inner(log_t * reciprocal(self.delta))
 
+    def _inner_exponents(self, larger_x: Array, smaller_x: Array) -> Exponents:
+        return gumbel_exponents(self.delta, larger_x, smaller_x)
+
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """Return the law whose hazard is Gumbel's plus the transform's. The base is the given x^delta."""
         given = self._inner_at(z[0])
@@ -314,6 +322,9 @@ class BB7(_TwoParameters, JoeTransform):
 
     def _logit_at(self, log_t: Array) -> Array:
         return self._logit_from_inner(log_log1p_over_rate(self.delta, log_t))
+
+    def _inner_exponents(self, larger_x: Array, smaller_x: Array) -> Exponents:
+        return clayton_exponents(self.delta, larger_x, smaller_x)
 
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """Return the law whose hazard is Clayton's plus the transform's. The base is the given generator."""
@@ -431,6 +442,22 @@ class BB8(_TwoParameters, JoeTransform):
         scaled_odds = jnp.exp(at_most(scaled_logit, -0.5 * math.log(tiny(scaled_logit))))
         plain_ratio = distance_from_one * (1.0 + scaled_odds)
         return scaled_logit - log_saturation(log_gap) - log1p(-plain_ratio)
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        """Return the orthant below or the one across. The one above is a second difference, which would cancel."""
+        theta = self.theta
+        delta = self.delta
+        # This is 1 - delta u, as a sum of positive terms, and its score.
+        complements = (1.0 - delta)[None] + delta[None] * sigmoid(-z)
+        scores = log1p(delta[None] * sigmoid(z) * reciprocal(complements))
+        v = -expm1(-theta[None] * scores)
+        threshold = self._threshold_score()
+        first_share = -v[0] * reciprocal(expm1(-theta * threshold))  # This is v_1 over the v of the threshold.
+        distance_to_threshold = softplus(log(delta) + threshold + log_sigmoid(-z[1]))
+        odds = -first_share * jnp.exp(theta * (scores[0] - scores[1])) * expm1(-theta * distance_to_threshold)
+        below = -expm1(log1p(-first_share * v[1]) * reciprocal(theta))
+        across = complements[0] * expm1(log1p(odds) * reciprocal(theta))
+        return smallest_orthant(z, below * reciprocal(delta), across * reciprocal(delta), None)
 
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         return self._joe_conditioning(inner_coordinate(self.theta, self._scaled_score(z[0])))

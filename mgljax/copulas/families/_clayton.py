@@ -21,8 +21,10 @@ from ...special._fusion import sum_coordinates
 from ...special._gamma import log_gamma_excess
 from ...special._gamma_law import log_gamma_fall, log_gamma_peak, random_log_gamma
 from ...special._log_scale import log_expm1, log_expm1_over_rate, log_log1p_over_rate, mean_decay
+from .._contract import Orthant
 from ._archimedean import Conditioning, odds_of_tau, off_faces, smaller_first
 from ._frailty import Box, Frailty, log_frailty_integral
+from ._orthants import clayton_exponents, orthant_from_exponents
 from ._tail_cutoffs import TAIL_DEVIATIONS, TAIL_LENGTH
 
 # A fit starts from this multiple of tau / (1 - tau). Inverting Kendall's tau would give 2.
@@ -97,6 +99,9 @@ class Clayton(Frailty):
 
     def _logit_at(self, log_t: Array) -> Array:
         return clayton_logit_at(self.theta, log_t)
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        return orthant_from_exponents(z, clayton_exponents(self.theta, softplus(-z[0]), softplus(-z[1])))
 
     def _conditioning(self, z: Array, index: Array | int) -> Conditioning:
         """Return the law h = (1 + theta share)^-(index + 1/theta).

@@ -75,6 +75,7 @@ class Elliptical(Copula):
     rho: Array
     corr: Array
     radially_symmetric = True
+    _has_rectangles = True
     takes_negative_dependence = True
 
     def _initialise_correlation(

@@ -19,6 +19,7 @@ from ...special._elementary import (
     epsilon,
     log,
     log1p,
+    log1p_ratio,
     log_add,
     log_sigmoid,
     log_softplus,
@@ -41,6 +42,7 @@ from ...special._log_scale import (
 )
 from ...special._random import random_uniforms
 from ...special._roots import increasing_root
+from .._contract import Orthant
 from ._archimedean import WEAKEST_START_TAU
 from ._count_frailty import LOG_EXPONENT_CAP, CountFrailty
 from ._frailty import Box
@@ -207,6 +209,29 @@ class Frank(CountFrailty):
         log_y = log_margins + jnp.where(is_negative, log_factor_if_negative, log_factor_if_positive)
         factor, log_scale = log1p_over_rate(theta, log_y)
         return log(factor) + log_scale
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        """Return an orthant as the cdf of a rotation, which is Frank's copula again with either sign of theta.
+
+        The rotation is one of positive dependence only in a corner of width 1 / theta, as that cdf cancels elsewhere.
+        """
+        theta, sign = self._size_and_sign()
+        # These reflections make the dependence positive, and put the point in the lower left half of the square.
+        half_turn = jnp.where(z[0] + sign * z[1] > 0, -1.0, 1.0).astype(z.dtype)
+        first = half_turn * z[0]
+        second = half_turn * sign * z[1]
+        is_first_larger = first > second
+        larger_logit = jnp.where(is_first_larger, first, second)
+        smaller = sigmoid(jnp.where(is_first_larger, second, first))
+        larger = sigmoid(larger_logit)
+        is_across = (larger_logit > 0) | (theta * larger > 1.0)
+        other = jnp.where(is_across, sigmoid(-larger_logit), larger)
+
+        y = smaller * mean_decay(theta * smaller) * other * mean_decay(theta * other) * reciprocal(mean_decay(theta))
+        y *= jnp.exp(jnp.where(is_across, theta * (smaller - larger), 0.0))
+        probability = y * log1p_ratio(jnp.where(is_across, theta, -theta) * y)
+        is_above_first = (half_turn < 0) ^ (is_across & is_first_larger)
+        return Orthant(probability, is_above_first, (half_turn * sign < 0) ^ (is_across & ~is_first_larger))
 
     def _cdf_cost(self) -> int:
         return 1 if self.dim == 2 else super()._cdf_cost()

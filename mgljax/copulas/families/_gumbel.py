@@ -38,9 +38,10 @@ from ...special._log_scale import (
     tiny,
 )
 from ...special._random import random_uniforms
-from .._contract import pathwise_draws
+from .._contract import Orthant, pathwise_draws
 from ._archimedean import AT_LEAST_ONE, LOG_ABOVE_ONE, WEAKEST_START_TAU
 from ._extreme_value import MaxStable, PairDifferences, PairPartials
+from ._orthants import Exponents, gumbel_exponents, orthant_from_exponents, power_sum_exponents
 from ._reflected_pair import log_reflected_cdf
 
 # Below this log of a small quantity, a result is proportional to it. The rest is added as a log, and cannot underflow.
@@ -64,6 +65,7 @@ class Gumbel(MaxStable):
     """
 
     theta: Array
+    _has_orthants = True
 
     def __init__(self, theta: Numbers, dim: int = 2) -> None:
         """Check and keep the parameter and the dimension."""
@@ -118,6 +120,17 @@ class Gumbel(MaxStable):
         if self.dim == 2 and any(reflected):
             return log_reflected_cdf(self._pair_differences, jnp.ones((2, 1), z.dtype), z, reflected)
         return super()._log_orthant(z, signs, reflected)
+
+    def _pair_exponents(self, log_w: Array) -> Exponents:
+        """Return l - w_1 and w_1 + w_2 - l, whichever w is the larger."""
+        is_first_larger = log_w[0] > log_w[1]
+        larger_w = jnp.exp(jnp.where(is_first_larger, log_w[0], log_w[1]))
+        log_ratio = jnp.where(is_first_larger, log_w[1] - log_w[0], log_w[0] - log_w[1])
+        excess, overlap = power_sum_exponents(self.theta, log_ratio)
+        return Exponents(larger_w * (excess - jnp.where(is_first_larger, 0.0, expm1(log_ratio))), larger_w * overlap)
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        return orthant_from_exponents(z, gumbel_exponents(self.theta, softplus(-z[0]), softplus(-z[1])))
 
     def _cdf_cost(self) -> int:
         return 1 if self.dim == 2 else super()._cdf_cost()

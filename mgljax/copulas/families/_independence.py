@@ -30,6 +30,7 @@ class Independence(Copula):
     _finite_at_one = True
     _linear_on_faces = True
     _boxes_in_any_dim = True
+    _has_rectangles = True
 
     def __init__(self, dim: int = 2) -> None:
         """Check and keep the dimension."""

@@ -15,10 +15,13 @@ from jax import Array
 from ...base._types import PyTree
 from ...special._elementary import (
     epsilon,
+    expm1,
     log,
+    log1p,
     log_softplus,
     logit_from_log_log,
     reciprocal,
+    sigmoid,
     softplus,
 )
 from ...special._log_scale import (
@@ -32,12 +35,17 @@ from ...special._log_scale import (
     shortfall_below,
     tiny,
 )
+from .._contract import Orthant
 from ._archimedean import Archimedean, Conditioning, smaller_first
+from ._orthants import Exponents, power_sum_exponents, smallest_orthant
 
 # Below this power of the machine epsilon, v is proportional to u, and the rest of u can be carried as a log.
 _FLOOR_POWER = 2.5
 # ``dwarfing_log`` leaves room for a large factor. There is none beside (1 - u)^theta, so this much is taken off.
 _UNUSED_LOG_ROOM = 12.0
+# In an orthant, 1 - v_1 is held above this power of the least float, and (1 - v_2) / (1 - v_1) above its square.
+# Below the first only their ratio matters, and below the second the orthant is too small to be trusted anyway.
+_LEAST_COMPLEMENT_POWER = 0.25
 
 
 class ExponentialScore(NamedTuple):
@@ -105,6 +113,33 @@ class JoeTransform(Archimedean):
         """Return the logit of u from log x, as the inverse of ``_inner_at``."""
         log_score = log_softplus(logit_from_log_log(log_x)) - log(self.theta)
         return -logit_from_log_log(log_score)
+
+    def _inner_exponents(self, larger_x: Array, smaller_x: Array) -> Exponents:
+        """Return the exponents of the inner copula K, which by default is independence."""
+        return Exponents(smaller_x, jnp.zeros_like(smaller_x))
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        """Return the smallest orthant, from K's orthants across and above as shares of 1 - v_1."""
+        theta = self.theta
+        first_score = softplus(z[0])
+        score_gap = softplus(z[1]) - first_score
+        cap = -_LEAST_COMPLEMENT_POWER * math.log(tiny(z))
+        first_exponent = at_most(theta * first_score, cap)
+        second_exponent = first_exponent + at_most(theta * score_gap, 2.0 * cap)
+        larger_x = minus_log_saturation(first_exponent)
+        excess, overlap = self._inner_exponents(larger_x, minus_log_saturation(second_exponent))
+        odds = expm1(first_exponent)  # This is v_1 / (1 - v_1).
+        across_share = -odds * expm1(-excess)
+        above_share = jnp.exp(-second_exponent) - odds * jnp.exp(-excess) * expm1(-overlap)
+
+        alpha = reciprocal(theta)
+        complement = sigmoid(-z[0])
+        rise = expm1(alpha * log1p(across_share))
+        # Above the point is what there would be if K had nothing there, plus what K's own orthant adds.
+        added_by_inner = (1.0 + rise) * expm1(alpha * log1p(above_share * reciprocal(1.0 + across_share)))
+        above = complement * (power_sum_exponents(theta, -score_gap).overlap + added_by_inner)
+        below = -expm1(alpha * log1p(-jnp.exp(-larger_x - excess)))
+        return smallest_orthant(z, below, complement * rise, above)
 
     def _log_outer_density(
         self, smaller: ExponentialScore, larger: ExponentialScore, growth: Array, curvature: Array, inner_cdf: Array

@@ -26,11 +26,12 @@ from ...special._fusion import sum_coordinates
 from ...special._log_scale import log_weight, log_weighted_sum
 from ...special._random import random_uniforms
 from ...special._undefined import undefined_slope
-from .._contract import pathwise_draws
+from .._contract import Orthant, pathwise_draws
 from ._archimedean import odds_of_tau, off_faces
 from ._extreme_value import MaxStable, change_from_zero, log_or_far
 from ._gumbel import Gumbel
 from ._mgl_ev import START_INTERCEPT, START_PER_ODDS, SurvivalMGLEV
+from ._orthants import Exponents, orthant_from_exponents
 from ._reflected_pair import log_reflected_cdf
 
 # A psi has the logit link, and each base's parameter a log link.
@@ -74,7 +75,8 @@ def _singular_mass(predictors: Sequence[np.ndarray]) -> np.ndarray:
 class Khoudraji(MaxStable):
     """This is the construction itself. A subclass names its base, and the base's one parameter with its link.
 
-    The base gives ``_pair_partials``, ``_pair_differences``, ``_slope_power`` and ``_ridge_width``.
+    The base gives ``_pair_partials``, ``_pair_differences``, ``_pair_exponents``, ``_slope_power`` and
+    ``_ridge_width``.
     """
 
     psi1: Array
@@ -82,6 +84,7 @@ class Khoudraji(MaxStable):
     exchangeable = False
     max_dim = 2
     regressed = -1
+    _has_orthants = True
     _ridge_share = staticmethod(_singular_mass)
     _base_kind: ClassVar[type[Gumbel] | type[SurvivalMGLEV]]
     _base_parameter: ClassVar[str]
@@ -197,6 +200,12 @@ class Khoudraji(MaxStable):
         if any(reflected):
             return log_reflected_cdf(self._base._pair_differences, self._stacked_psi(), z, reflected)
         return super()._log_orthant(z, signs, reflected)
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        log_w = self.prepare(z)
+        psi = jnp.stack(jnp.broadcast_arrays(self.psi1, self.psi2))
+        excess, overlap = self._base._pair_exponents(log_w + log_or_far(psi))
+        return orthant_from_exponents(z, Exponents(excess + (1.0 - self.psi2) * jnp.exp(log_w[1]), overlap))
 
     def _cdf_cost(self) -> int:
         return 1

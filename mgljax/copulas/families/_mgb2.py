@@ -13,7 +13,9 @@ from ...base._parametric import Parameter
 from ...base._types import Numbers
 from ...special._beta_inverse import beta_logit_quantile
 from ...special._gamma_law import gamma_logit_cdf, random_log_gamma
+from .._contract import Orthant
 from ._gamma_mixture import GammaMixture
+from ._mgb2_orthant import ratio_orthant
 
 # At this upper limit a log-gamma variable is all but normal, and larger shapes only lengthen the continued fraction.
 _SHAPE_LINK = Link(0.0, reach=(-12.0, 9.0))
@@ -63,6 +65,7 @@ class MGB2(GammaMixture):
     q: Array
     exchangeable = False
     regressed = -1
+    _has_orthants = True
     _ridge_share = staticmethod(_common_shock_share)
 
     def __init__(self, p: Numbers, q: Numbers) -> None:
@@ -104,6 +107,9 @@ class MGB2(GammaMixture):
 
     def _shapes(self) -> tuple[Array, Array]:
         return self.p, self.q
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        return ratio_orthant(self.p, self.q, self._log_ratios(z))
 
     _ratio_quantile = staticmethod(beta_logit_quantile)
     _numerator_cdf = staticmethod(gamma_logit_cdf)

@@ -37,6 +37,7 @@ class _HalfGammaMixture(GammaMixture):
     """This holds the kernels. As every p_j is 1/2, quantiles come from a table and G is half a squared normal."""
 
     delta: Array
+    _has_rectangles = True
 
     def __init__(self, delta: Numbers, dim: int = 2) -> None:
         """Check and keep the parameter and the dimension."""

@@ -29,10 +29,12 @@ from ...special._elementary import (
 )
 from ...special._gamma import log_beta
 from ...special._log_scale import at_least, tiny
+from .._contract import Orthant
 from .._copula import Copula
 from . import _mgl_ev_integral as integral
 from ._extreme_value import MaxStable, PairDifferences, PairPartials, change_from_zero, log_or_far
 from ._mgl_ev_sampler import draw_log_maxima
+from ._orthants import Exponents, orthant_from_exponents
 
 # Dependence fades like 2^(-1/delta), so independence is reached long before the lower end of this reach.
 _DELTA_LINK = Link(0.0, reach=(-7.0, 12.0), flat_below=True)
@@ -48,6 +50,7 @@ class _MGLLimit(MaxStable):
 
     delta: Array
     max_dim = 14  # The density has 3^dim / 6 terms in its sum over partitions.
+    _has_orthants = True
 
     def __init__(self, delta: Numbers, dim: int = 2) -> None:
         """Check and keep the parameter and the dimension."""
@@ -132,6 +135,16 @@ class _MGLLimit(MaxStable):
         # Rounding must not carry the loss up to the gain.
         log_excess = log_gain + log(-expm1(jnp.minimum(log_loss - log_gain, -epsilon(log_w))))
         return PairDifferences(log_slope, log_slope_complement, log_excess)
+
+    def _pair_exponents(self, log_w: Array) -> Exponents:
+        """Return l - w_1 and w_1 + w_2 - l, from the slopes of l by Euler's theorem."""
+        logits = self._slope_logits(log_w)
+        w = jnp.exp(log_w)
+        losses = w * sigmoid(-logits)
+        return Exponents(w[1] * sigmoid(logits[1]) - losses[0], losses[0] + losses[1])
+
+    def _small_orthant(self, z: Array) -> Orthant:
+        return orthant_from_exponents(z, self._pair_exponents(self.prepare(z)))
 
     def _slope_power(self) -> Array:
         """Return the power of w_1 with which the first slope of l falls to 0."""
