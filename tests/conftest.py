@@ -13,12 +13,10 @@ os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 import numpy as np
 import pandas as pd
 import pytest
-from transposed_primitives import TRANSPOSED_BUILDERS
 
 import mgljax as mj
 from mgljax.copulas import _registry as families
 from mgljax.margins import _registry as laws
-from mgljax.runtime._numpy_primitives import BUILDERS
 from mgljax.runtime._tiers import afresh
 
 gc.set_threshold(100_000)  # tracing makes many small objects
@@ -93,13 +91,6 @@ def earthquake(shared_file):
 def regression_d10(shared_file):
     table = pd.read_csv(shared_file("regression_d10.csv")).to_numpy()
     return table[:, :10], np.column_stack([np.ones(len(table)), table[:, 10:]])
-
-
-@pytest.fixture
-def interpreted_reverse_mode(monkeypatch):
-    """Let the checks of derivatives run reverse mode in NumPy."""
-    for primitive, builder in TRANSPOSED_BUILDERS.items():
-        monkeypatch.setitem(BUILDERS, primitive, builder)
 
 
 @pytest.fixture(autouse=True)

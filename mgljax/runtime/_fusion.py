@@ -14,9 +14,13 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from ._jaxprs import Atom, Equation, Jaxpr, Value
+from ._placement import Processor, default_processor, host_processor
+from ._programs import ONE_CORE, SHARED_LOOPS, passes_check, run_compiled
 
 # This is the name of the primitive behind ``stored``.
 STORED = "mgljax_stored"
+# This many rows give XLA both a vectorised loop and a remainder to generate.
+_CHECKED_ROWS = 67
 
 
 def fusion_boundary(x: Array) -> Array:
@@ -28,17 +32,40 @@ def fusion_boundary(x: Array) -> Array:
     return lax.optimization_barrier(x / jnp.where(x == x, jnp.ones_like(x), 2.0))
 
 
+def _joint_reduction(*arrays: Array) -> Sequence[Array]:
+    """Reduce arrays together over a new axis of length 1, with a function that drops the initial values."""
+    initial_values = tuple(np.zeros((), array.dtype) for array in arrays)
+    with_unit_axis = tuple(array[None] for array in arrays)
+    return lax.optimization_barrier(lax.reduce(with_unit_axis, initial_values, lambda _, elements: elements, (0,)))
+
+
+def _reduction_keeps_elements(processor: Processor) -> bool:
+    """Return whether ``_joint_reduction`` gives its arrays back, both with XLA's algebraic simplifier and without.
+
+    XLA does not define which argument of the reducing function is the element, so it might give the initial values.
+    """
+    arrays = np.arange(1, 2 * _CHECKED_ROWS + 1, dtype=np.float32).reshape(2, _CHECKED_ROWS)
+    for options in (ONE_CORE,) if processor.is_accelerator else (ONE_CORE, SHARED_LOOPS):
+        try:
+            results = run_compiled(_joint_reduction, (), *arrays, options=options, processor=processor)
+        except (TypeError, ValueError, NotImplementedError):  # JAX may come to refuse what it calls undefined.
+            return False
+        if not np.array_equal(jax.device_get(results), arrays):
+            return False
+    return True
+
+
 def in_one_loop(arrays: Sequence[Array]) -> Sequence[Array]:
     """Return these arrays of one shape, all computed in the same loop.
 
     They pass through a joint reduction of one element each, which is XLA's only loop with several results. What they
-    share is then computed once, and one loop compiles faster than one for each.
+    share is then computed once, and one loop compiles faster than one for each. Where XLA fails the check of that
+    reduction, each array gets a loop of its own.
     """
-    if len(arrays) == 1:
-        return [fusion_boundary(arrays[0])]
-    initial_values = tuple(np.zeros((), array.dtype) for array in arrays)
-    with_unit_axis = tuple(array[None] for array in arrays)
-    return lax.optimization_barrier(lax.reduce(with_unit_axis, initial_values, lambda _, elements: elements, (0,)))
+    processors = (host_processor(), default_processor())  # The trace may be compiled for either.
+    if len(arrays) > 1 and all(passes_check(_reduction_keeps_elements, processor) for processor in processors):
+        return _joint_reduction(*arrays)
+    return [fusion_boundary(array) for array in arrays]
 
 
 def _variables(atoms: Sequence[Atom]) -> list[Atom]:

@@ -94,7 +94,9 @@ class HostProgram(NamedTuple):
         """Return the function's result, with every array at its full shape."""
         with np.errstate(all="ignore"):  # Formulas form NaN and infinities in branches that they then discard.
             results = self.code(rows, *leaves)
-        return jax.tree.unflatten(self.structure, map(partial(expand, rows), self.shapes, results))
+        # A result may be one of the inputs or of the program's constants, which a change to it must not reach.
+        copies = map(np.array, results)
+        return jax.tree.unflatten(self.structure, map(partial(expand, rows), self.shapes, copies))
 
 
 def run_while(
@@ -107,10 +109,10 @@ def run_while(
     state: Sequence[np.ndarray] = inputs[state_start:]
     while True:
         is_unfinished = test(rows, *test_constants, *state)[0]
-        if not np.any(is_unfinished):
+        if not np.count_nonzero(is_unfinished):
             return state
         new_state = body(rows, *body_constants, *state)
-        if np.ndim(is_unfinished):  # Under vmap there is a test for each lane, and lanes that have ended stay put.
+        if is_unfinished.ndim:  # Under vmap there is a test for each lane, and lanes that have ended stay put.
             masks = (
                 is_unfinished.reshape(is_unfinished.shape + (1,) * (np.ndim(part) - is_unfinished.ndim))
                 for part in state

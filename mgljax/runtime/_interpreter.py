@@ -2,14 +2,14 @@
 
 XLA takes about 25 ms for each loop that it generates, and a kernel has dozens or hundreds. NumPy needs a microsecond or
 two per operation and thousand rows. Each equation of the trace becomes one step of a ``HostProgram``, with a function
-from ``BUILDERS``. A primitive that holds other jaxprs, such as a loop, has one of the ``RULES`` instead.
+from ``_numpy_primitives``. A primitive that holds other jaxprs, such as a loop, has one of the ``RULES`` instead.
 """
 
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial, reduce
-from operator import getitem, itemgetter, or_
+from functools import partial
+from operator import getitem, itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -19,8 +19,20 @@ from jax.extend.core import Literal
 from ..base._types import PyTree
 from ._compact_arrays import ROWS, NeedsRows, NumpyFunction, Unsupported
 from ._host_programs import Effort, HostProgram, Routine, SlotValue, Steps, run_scan, run_switch, run_while
-from ._jaxprs import CALLS, ArrayType, Atom, Equation, Jaxpr, Parameters, Traced, called_jaxpr, open_jaxpr
-from ._numpy_primitives import BUILDERS
+from ._jaxprs import (
+    CALLS,
+    ArrayType,
+    Atom,
+    Equation,
+    Jaxpr,
+    Parameters,
+    Traced,
+    Value,
+    called_jaxpr,
+    open_jaxpr,
+    sets_unknown_parameter,
+)
+from ._numpy_primitives import numpy_function
 
 # A rule is given the translation, an equation's parameters, and its inputs' slots and types. It adds the equation's
 # steps, and returns its outputs' slots.
@@ -31,7 +43,8 @@ RULES: dict[str, Rule] = {}
 _ROWS_SLOT = 0
 # The special functions' iterations take about this many passes.
 _TYPICAL_PASSES = 6
-_NEUTRAL_ELEMENTS = {np.multiply: 1, np.add: 0}
+# JAX itself can write this primitive out in its ordinary ones.
+_HIGH_LEVEL_CALL = "call_hi_primitive"
 
 
 class _Step(NamedTuple):
@@ -51,22 +64,25 @@ class Translation:
         input_count: The number of the jaxpr's inputs.
         compile_routines: Whether looping special functions are left to compiled programs.
         routines: The list to which those are added. Nested translations share it.
+        traced_rows: The number of rows with which the jaxpr was traced.
 
     Attributes:
         inputs: The slots of the jaxpr's inputs.
     """
 
-    def __init__(self, input_count: int, compile_routines: bool, routines: list[Routine]) -> None:
+    def __init__(self, input_count: int, compile_routines: bool, routines: list[Routine], traced_rows: int) -> None:
         """Begin with slots for the number of rows and for the inputs."""
         self.compile_routines = compile_routines
         self.routines = routines
+        self.traced_rows = traced_rows
         self.inputs = list(range(1, input_count + 1))
         self._slot_count = input_count + 1
         self._steps: list[_Step] = []
         self._constants: dict[int, SlotValue] = {}
         # A key says how a value is computed, so that the same value is given the same slot.
         self._slots_by_key: dict[Hashable, int] = {}
-        self._elements_per_row: dict[int, int] = {}
+        # A broadcast keeps its input's slot and does not make that array any larger, so a slot keeps its first type.
+        self._types: dict[int, ArrayType] = {}
         # A value's sources have a bit for each input from which it is computed.
         self._sources = {slot: 1 << position for position, slot in enumerate(self.inputs)}
         # A step that runs further code, such as a loop, has that code's effort under the slot of its result.
@@ -97,13 +113,18 @@ class Translation:
         ``name`` stands for the function, where equal ones are not the same object.
         """
         key = (function if name is None else name, *inputs)
-        if key in self._slots_by_key:
-            return self._slots_by_key[key]
-        if all(slot in self._constants for slot in inputs):
-            with np.errstate(all="ignore"):
-                return self.constant(function(*(self._constants[slot] for slot in inputs)))
+        known_slot = self._slots_by_key.get(key)
+        if known_slot is not None:
+            return known_slot
+        if all(map(self._constants.__contains__, inputs)):
+            folded = self.constant(function(*(self._constants[slot] for slot in inputs)))
+            self._slots_by_key[key] = folded
+            return folded
+        sources = 0
+        for slot in inputs:
+            sources |= self._sources.get(slot, 0)
         result = self._new_slot(key)
-        self._sources[result] = reduce(or_, (self._sources.get(slot, 0) for slot in inputs))
+        self._sources[result] = sources
         self._steps.append(_Step(function, tuple(inputs), result))
         return result
 
@@ -114,26 +135,31 @@ class Translation:
             for position in positions
         ]
 
+    def _traced_constant(self, value: Value, array_type: ArrayType) -> int:
+        """Return the slot of a jaxpr's constant. It is copied, as its owner may change it later."""
+        if isinstance(value, jax.core.Tracer) or (array_type.shape and max(array_type.shape) >= ROWS):
+            raise Unsupported
+        return self.constant(np.array(value, array_type.dtype))
+
     def inline(self, program: Jaxpr, inputs: Sequence[int]) -> list[int]:
         """Add a jaxpr's equations to this code, and return the slots of its results."""
         jaxpr = open_jaxpr(program)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            if any(size >= ROWS for size in variable.aval.shape) or isinstance(value, jax.core.Tracer):
-                raise Unsupported
-            slots[variable] = self.constant(np.asarray(value, variable.aval.dtype))
+            slots[variable] = self._traced_constant(value, variable.aval)
 
-        def slot_of(atom: Atom) -> int:
-            array_type: ArrayType = atom.aval
-            return self.constant(np.asarray(atom.val, array_type.dtype)) if isinstance(atom, Literal) else slots[atom]
+        def slots_of(atoms: Sequence[Atom]) -> list[int]:
+            return [
+                self._traced_constant(atom.val, atom.aval) if isinstance(atom, Literal) else slots[atom]
+                for atom in atoms
+            ]
 
         for equation in jaxpr.eqns:
-            outputs = self._add_equation(equation, [slot_of(atom) for atom in equation.invars])
-            slots.update(zip(equation.outvars, outputs, strict=True))
+            outputs = self._add_equation(equation, slots_of(equation.invars))
             for variable, slot in zip(equation.outvars, outputs, strict=True):
-                # A broadcast keeps its input's slot, and does not make that array any larger.
-                self._elements_per_row.setdefault(slot, math.prod(getattr(variable.aval, "shape", ())) // ROWS)
-        return [slot_of(atom) for atom in jaxpr.outvars]
+                slots[variable] = slot
+                self._types.setdefault(slot, variable.aval)
+        return slots_of(jaxpr.outvars)
 
     def inline_function(
         self, function: Callable[..., PyTree], inputs: Sequence[int], input_types: Sequence[ArrayType]
@@ -144,7 +170,7 @@ class Translation:
 
     def nested(self, program: Jaxpr) -> Steps:
         """Return a jaxpr as code of its own, such as the body of a loop."""
-        inner = Translation(len(open_jaxpr(program).invars), self.compile_routines, self.routines)
+        inner = Translation(len(open_jaxpr(program).invars), self.compile_routines, self.routines, self.traced_rows)
         return inner.finish(inner.inline(program, inner.inputs))
 
     def _add_equation(self, equation: Equation, inputs: list[int]) -> list[int]:
@@ -152,51 +178,49 @@ class Translation:
         name = equation.primitive.name
         if equation.effects:  # Printing and callbacks are left to the compiler.
             raise Unsupported
+        if not equation.outvars:  # Unstacking an empty array gives nothing.
+            return []
         if name in CALLS:
             return self.inline(called_jaxpr(equation), inputs)
+        if name not in RULES and name != _HIGH_LEVEL_CALL:
+            return self._add_numpy_step(equation, inputs)
         input_types = [atom.aval for atom in equation.invars]
-        if name in RULES:
-            return RULES[name](self, equation.params, inputs, input_types)
-        if name == "call_hi_primitive":  # JAX itself can write this one out in its ordinary primitives.
+        if name == _HIGH_LEVEL_CALL:
             return self.inline_function(partial(equation.primitive.to_lojax, **equation.params), inputs, input_types)
-        if name not in BUILDERS:
+        if sets_unknown_parameter(name, equation.params):
             raise Unsupported
-        return self._add_numpy_step(equation, inputs, input_types)
+        return RULES[name](self, equation.params, inputs, input_types)
 
-    def _add_numpy_step(self, equation: Equation, inputs: list[int], input_types: list[ArrayType]) -> list[int]:
-        """Add an equation whose primitive is in ``BUILDERS``, and return the slots of its outputs."""
-        name = equation.primitive.name
-        function = BUILDERS[name](equation.params, input_types, equation.outvars[0].aval)
+    def _add_numpy_step(self, equation: Equation, inputs: list[int]) -> list[int]:
+        """Add an equation that one NumPy function computes, and return the slots of its outputs."""
+        function = numpy_function(equation)
         if function is None:
             return inputs
-        if isinstance(function, np.ufunc):
-            unchanged = self._unchanged_operand(function, inputs, input_types)
+        if function is np.add or function is np.multiply:
+            unchanged = self._unchanged_operand(function, equation, inputs)
             if unchanged is not None:
                 return [unchanged]
-            step_name = None
-        else:
-            step_name = (name, repr(equation.params), *(input_type.shape for input_type in input_types))
+            inputs = sorted(inputs)  # Then x y and y x are one step.
         if isinstance(function, NeedsRows):
-            result = self.apply(function.function, [_ROWS_SLOT, *inputs], step_name)
+            result = self.apply(function.function, [_ROWS_SLOT, *inputs])
         else:
-            result = self.apply(function, inputs, step_name)
+            result = self.apply(function, inputs)
         return self.unpack(result, range(len(equation.outvars))) if equation.primitive.multiple_results else [result]
 
-    def _unchanged_operand(self, ufunc: np.ufunc, inputs: list[int], input_types: list[ArrayType]) -> int | None:
+    def _unchanged_operand(self, ufunc: np.ufunc, equation: Equation, inputs: list[int]) -> int | None:
         """Return the slot of x if the step is x * 1 or x + 0, in either order, and otherwise None."""
-        if ufunc not in _NEUTRAL_ELEMENTS:
-            return None
         for kept, dropped in ((0, 1), (1, 0)):
-            if inputs[dropped] not in self._constants:
+            constant = self._constants.get(inputs[dropped])
+            if constant is None or np.count_nonzero(constant != ufunc.identity):
                 continue
-            is_neutral = np.all(self._constants[inputs[dropped]] == _NEUTRAL_ELEMENTS[ufunc])
-            if is_neutral and input_types[kept].ndim >= input_types[dropped].ndim:
+            if equation.invars[kept].aval.ndim >= constant.ndim:
                 return inputs[kept]
         return None
 
     def width(self, slots: Sequence[int]) -> int:
         """Return the most elements that any of these slots holds for each row."""
-        return max(self._elements_per_row.get(slot, 0) for slot in slots)
+        sizes = [math.prod(self._types[slot].shape) for slot in slots if slot in self._types]
+        return max(sizes, default=0) // self.traced_rows
 
     def _effort(self, step: _Step) -> Effort:
         """Return what one step costs."""
@@ -245,15 +269,18 @@ def _fetcher(slots: list[int]) -> Callable[[list[SlotValue]], Sequence[SlotValue
     return itemgetter(*slots)
 
 
-def translate(traced: Traced, compile_routines: bool) -> HostProgram:
+def translate(traced: Traced, compile_routines: bool, traced_rows: int = ROWS) -> HostProgram:
     """Return a traced function as a program for NumPy, or raise ``Unsupported``.
 
-    With ``compile_routines``, looping special functions are left to compiled programs that all kernels share.
+    With ``compile_routines``, looping special functions are left to compiled programs that all kernels share. A trace
+    with any other number of rows than ``ROWS`` serves that number alone.
     """
     routines: list[Routine] = []
     try:
-        code = Translation(0, compile_routines, routines).nested(traced.jaxpr)
-    except (KeyError, AttributeError, TypeError) as error:  # Another version of JAX has changed a primitive's form.
+        with np.errstate(all="ignore"):  # Constants are folded on the way.
+            code = Translation(0, compile_routines, routines, traced_rows).nested(traced.jaxpr)
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
+        # Another version of JAX has changed a primitive's form.
         raise Unsupported from error
     results, structure = jax.tree.flatten(traced.out_info)
     return HostProgram(code, [result.shape for result in results], structure, tuple(dict.fromkeys(routines)))
@@ -295,9 +322,7 @@ def _scan_rule(translation: Translation, parameters: Parameters, inputs: list[in
 
 
 def _cond_rule(translation: Translation, parameters: Parameters, inputs: list[int], _: list[ArrayType]) -> list[int]:
-    """Add a ``lax.cond`` or ``lax.switch``, unless it chooses by the kind of device."""
-    if parameters.get("branches_platforms"):
-        raise Unsupported
+    """Add a ``lax.cond`` or ``lax.switch``."""
     branches = [translation.nested(branch) for branch in parameters["branches"]]
     costliest = max(branches, key=lambda branch: branch.effort)
     return _add_control_flow(translation, partial(run_switch, branches), inputs, costliest, 1)

@@ -15,7 +15,19 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
 from ._fusion import STORED, with_shared_loops
-from ._jaxprs import CALLS, ArrayType, Atom, Equation, Jaxpr, Parameters, Value, called_jaxpr, open_jaxpr
+from ._jaxprs import (
+    CALLS,
+    PACKAGE_PREFIX,
+    ArrayType,
+    Atom,
+    Equation,
+    Jaxpr,
+    Parameters,
+    Value,
+    called_jaxpr,
+    open_jaxpr,
+    sets_unknown_parameter,
+)
 
 # A matrix with at most this many lines is short. Each step on it is repeated for each line.
 _MOST_LINES = 4
@@ -50,7 +62,9 @@ def _is_short_matrix(array_type: ArrayType) -> bool:
 
 def _is_elementwise(primitive: Primitive) -> bool:
     """Return whether a primitive treats each element alone, as all the package's with one result do."""
-    return primitive.name in _ELEMENTWISE or (primitive.name.startswith("mgljax_") and not primitive.multiple_results)
+    return primitive.name in _ELEMENTWISE or (
+        primitive.name.startswith(PACKAGE_PREFIX) and not primitive.multiple_results
+    )
 
 
 class _Replay:
@@ -167,7 +181,7 @@ class _Replay:
         primitive = equation.primitive
         if primitive.name in CALLS:
             return self.run(called_jaxpr(equation), arguments)
-        if self.splits_matrices and arguments:
+        if self.splits_matrices and arguments and not sets_unknown_parameter(primitive.name, equation.params):
             results = self._line_by_line(equation, arguments)
             if results is not None:
                 return results

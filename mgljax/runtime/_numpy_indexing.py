@@ -5,11 +5,9 @@ compact arrays; see ``_compact_arrays``. A parameter has the name that ``jax.lax
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
-from operator import itemgetter
+from itertools import accumulate, pairwise
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -24,6 +22,7 @@ from ._compact_arrays import (
     Unsupported,
     expand,
     fixed_lengths,
+    on_spread,
     spread,
     true_shape,
 )
@@ -31,11 +30,6 @@ from ._jaxprs import ArrayType, Parameters
 
 # As an index, this keeps a whole axis, like a colon.
 _ALL = slice(None)
-
-
-def clamp(lower: np.ndarray | int, x: np.ndarray, upper: np.ndarray | int) -> np.ndarray:
-    """Return x moved into an interval, with the arguments in the order of ``lax.clamp``."""
-    return np.minimum(np.maximum(x, lower), upper)
 
 
 def _build_broadcast(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction | None:
@@ -55,32 +49,38 @@ def _reshape_in_full(old_shape: Shape, new_shape: Shape, rows: int, x: np.ndarra
     return expand(rows, old_shape, x).reshape(true_shape(rows, new_shape))
 
 
-def _move_unit_axes(dropping: tuple[int | slice, ...], adding: tuple[slice | None, ...], x: np.ndarray) -> np.ndarray:
-    """Drop some axes of length 1 with the first index, and add others with the second."""
-    return x[dropping][adding]
+def _unit_axes_index(old_shape: Shape, new_shape: Shape) -> tuple[int | slice | None, ...]:
+    """Return the index that turns one shape into another, which differs only in its axes of length 1."""
+    index: list[int | slice | None] = []
+    new_sizes = iter(new_shape)
+    for old_size in old_shape:
+        if old_size == 1:
+            index.append(0)
+            continue
+        while next(new_sizes) == 1:
+            index.append(None)
+        index.append(_ALL)
+    return (*index, *(None for _ in new_sizes))
 
 
 def _build_reshape(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction | NeedsRows:
     """Build a reshape or a squeeze. One that only drops and adds axes of length 1 keeps the array compact."""
-    if parameters.get("dimensions") is not None and "new_sizes" in parameters:  # This reshape also transposes.
-        raise Unsupported
     old_shape = inputs[0].shape
     new_shape = output.shape
     if [size for size in old_shape if size != 1] != [size for size in new_shape if size != 1]:
         return NeedsRows(partial(_reshape_in_full, old_shape, new_shape))
-    dropping = tuple(0 if size == 1 else _ALL for size in old_shape)
-    adding = tuple(None if size == 1 else _ALL for size in new_shape)
-    return partial(_move_unit_axes, dropping, adding)
+    return itemgetter(_unit_axes_index(old_shape, new_shape))
 
 
 def _build_transpose(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
     """Build a permutation of the axes."""
-    return partial(np.transpose, axes=parameters["permutation"])
+    return methodcaller("transpose", parameters["permutation"])
 
 
 def _build_reverse(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
     """Build a reversal along some axes."""
-    return partial(np.flip, axis=parameters["dimensions"])
+    steps = (-1 if axis in parameters["dimensions"] else 1 for axis in range(output.ndim))
+    return itemgetter(tuple(slice(None, None, step) for step in steps))
 
 
 def _slice(slices: dict[int, slice], x: np.ndarray) -> np.ndarray:
@@ -121,6 +121,29 @@ def _build_dynamic_slice(parameters: Parameters, inputs: list[ArrayType], output
     return partial(_dynamic_slice, {axis: output.shape[axis] for axis in _shortened_axes(inputs[0], output)})
 
 
+def _update_window(
+    lengths: AxisLengths, sizes: AxisLengths, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
+) -> np.ndarray:
+    """Return a copy with a window of these sizes replaced. As in XLA, a window that would stick out is moved inside."""
+    shape = list(map(max, x.shape, update.shape))
+    window = [_ALL] * x.ndim
+    for axis, length in lengths.items():
+        shape[axis] = length
+        start = min(max(int(starts[axis]), 0), length - sizes[axis])
+        window[axis] = slice(start, start + sizes[axis])
+    updated = np.empty(shape, x.dtype)
+    updated[...] = x
+    updated[tuple(window)] = update
+    return updated
+
+
+def _build_window_update(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
+    """Build the replacement of a window whose start is an input."""
+    operand, update, *_ = inputs
+    axes = _shortened_axes(operand, update)
+    return partial(_update_window, fixed_lengths(operand, axes), fixed_lengths(update, axes))
+
+
 def _split(axis: int, pieces: list[slice], x: np.ndarray) -> list[np.ndarray]:
     """Return these pieces of one axis."""
     return [_slice({axis: piece}, x) for piece in pieces]
@@ -130,7 +153,7 @@ def _build_split(parameters: Parameters, inputs: list[ArrayType], output: ArrayT
     """Build a split of one axis, other than the rows, into consecutive pieces."""
     axis = int(parameters["axis"])
     fixed_lengths(inputs[0], [axis])
-    ends = np.cumsum([0, *parameters["sizes"]]).tolist()
+    ends = [0, *accumulate(map(int, parameters["sizes"]))]
     return partial(_split, axis, [slice(start, stop) for start, stop in pairwise(ends)])
 
 
@@ -145,48 +168,55 @@ def _build_unstack(parameters: Parameters, inputs: list[ArrayType], output: Arra
     return partial(_unstack, axis, fixed_lengths(inputs[0], [axis])[axis])
 
 
-def _concatenate(axis: int, lengths: list[int], *parts: np.ndarray) -> np.ndarray:
-    """Join arrays that have these full lengths on an axis. Another axis stays compact if it is so in every part."""
-    sizes_by_axis = zip(*(part.shape for part in parts), strict=True)
-    shape = [0 if 0 in sizes else max(sizes) for sizes in sizes_by_axis]
-    shape[axis] = sum(lengths)
+def _join(axis: int, length: int, places: list[tuple[int | slice, ...]], *parts: np.ndarray) -> np.ndarray:
+    """Put each part in its place along an axis of this length. Another axis stays compact if it is so in every part."""
+    shape = list(map(max, parts[0].shape, *(part.shape for part in parts)))
+    # A stack adds the axis, which the parts of a concatenation already have.
+    is_concatenation = isinstance(places[0][axis], slice)
+    shape[axis : axis + is_concatenation] = [length]
     joined = np.empty(shape, parts[0].dtype)
-    start = 0
-    for part, length in zip(parts, lengths, strict=True):
-        joined[(_ALL,) * axis + (slice(start, start + length),)] = part
-        start += length
+    for place, part in zip(places, parts, strict=True):
+        joined[place] = part
     return joined
 
 
 def _build_concatenate(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
     """Build a concatenation along an axis other than the rows."""
     axis = parameters["dimension"]
-    return partial(_concatenate, axis, [fixed_lengths(part, [axis])[axis] for part in inputs])
-
-
-def _stack(axis: int, *parts: np.ndarray) -> np.ndarray:
-    """Join arrays along a new axis."""
-    return _concatenate(axis, [1] * len(parts), *(part[(_ALL,) * axis + (None,)] for part in parts))
+    ends = [0, *accumulate(fixed_lengths(part, [axis])[axis] for part in inputs)]
+    return partial(_join, axis, ends[-1], [(*(_ALL,) * axis, slice(start, stop)) for start, stop in pairwise(ends)])
 
 
 def _build_stack(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
     """Build a stack of the inputs along a new axis."""
-    return partial(_stack, parameters["axis"])
+    axis = parameters["axis"]
+    return partial(_join, axis, len(inputs), [(*(_ALL,) * axis, index) for index in range(len(inputs))])
 
 
-def _pad(lengths: AxisLengths, widths: list[tuple[int, int]], x: np.ndarray, filling: np.ndarray) -> np.ndarray:
-    """Pad an array with a constant, after spreading the axes that grow."""
-    return np.pad(spread(lengths, x), widths, constant_values=filling)
+def _build_tile(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
+    """Build the repetition of a whole array along axes other than the rows."""
+    repeats = tuple(parameters["reps"])
+    repeated_axes = list(fixed_lengths(output, [axis for axis, count in enumerate(repeats) if count != 1]))
+    return partial(on_spread, partial(np.tile, reps=repeats), fixed_lengths(inputs[0], repeated_axes))
+
+
+def _pad(lengths: AxisLengths, places: tuple[slice, ...], x: np.ndarray, filling: np.ndarray) -> np.ndarray:
+    """Return an array of the filling whose padded axes have these lengths, with x in these places."""
+    padded = np.full([lengths.get(axis, size) for axis, size in enumerate(x.shape)], filling, x.dtype)
+    padded[places] = x
+    return padded
 
 
 def _build_pad(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
-    """Build a padding at the ends of some axes, which is what reverse mode makes of a slice."""
-    padding = parameters["padding_config"]
-    if any(min(before, after) < 0 or between for before, after, between in padding):
-        raise Unsupported
-    widths = [(int(before), int(after)) for before, after, _ in padding]
-    padded_axes = [axis for axis, width in enumerate(widths) if any(width)]
-    return partial(_pad, fixed_lengths(inputs[0], padded_axes), widths)
+    """Build a padding around and between the elements of some axes, which is what reverse mode makes of a slice."""
+    places = [_ALL] * output.ndim
+    padded_axes = [axis for axis, widths in enumerate(parameters["padding_config"]) if any(widths)]
+    for axis in padded_axes:
+        before, after, between = parameters["padding_config"][axis]
+        if min(before, after) < 0:
+            raise Unsupported
+        places[axis] = slice(before, output.shape[axis] - after, between + 1)
+    return partial(_pad, fixed_lengths(output, padded_axes), tuple(places))
 
 
 def _iota(dtype: np.dtype[Any], traced_shape: Shape, rows: int) -> np.ndarray:
@@ -216,71 +246,6 @@ def _build_sort(parameters: Parameters, inputs: list[ArrayType], output: ArrayTy
     return partial(_sort, axis, fixed_lengths(inputs[0], [axis]), parameters["num_keys"])
 
 
-@dataclass(frozen=True, eq=False)
-class _Gather:
-    """This is XLA's gather as NumPy's indexing with arrays. It says where each axis of the operand gets its index.
-
-    Attributes:
-        rank: The number of the result's axes.
-        batch_axes: The result's axes that run over the index vectors.
-        indexed_axes: For each axis that is looked up, its entry in an index vector and its largest valid index.
-        copied_axes: For each axis that is taken whole, the axis of the result that it becomes.
-        fill: The result for an index that is out of range, or None if the nearest valid index is used.
-    """
-
-    rank: int
-    batch_axes: list[int]
-    indexed_axes: dict[int, tuple[int, int]]
-    copied_axes: dict[int, int]
-    fill: np.ndarray | None
-
-    def __call__(self, x: np.ndarray, index_vectors: np.ndarray) -> np.ndarray:
-        """Return the elements of x that the vectors on the last axis of ``index_vectors`` name."""
-        onto_result_axes = tuple(_ALL if axis in self.batch_axes else None for axis in range(self.rank))
-        index: list[int | np.ndarray] = [0] * x.ndim
-        is_outside = np.zeros((1,) * self.rank, bool)
-        for axis, (entry, largest) in self.indexed_axes.items():
-            positions = index_vectors[..., entry % index_vectors.shape[-1]][onto_result_axes]
-            index[axis] = clamp(0, positions, x.shape[axis] - 1)
-            is_outside = is_outside | (positions < 0) | (positions > largest)
-        for axis, result_axis in self.copied_axes.items():
-            shape = [-1 if position == result_axis else 1 for position in range(self.rank)]
-            index[axis] = np.arange(x.shape[axis]).reshape(shape)
-        gathered = x[tuple(index)]
-        return gathered if self.fill is None else np.where(is_outside, self.fill, gathered)
-
-
-def _axes_except(rank: int, excluded: Sequence[int]) -> list[int]:
-    """Return the axes of an array of this rank that are not excluded."""
-    return [axis for axis in range(rank) if axis not in excluded]
-
-
-def _build_gather(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction:
-    """Build a gather that takes, along each axis of the operand, either one element or the whole axis."""
-    dimensions = parameters["dimension_numbers"]
-    slice_sizes = parameters["slice_sizes"]
-    shape = inputs[0].shape
-    indexed_axes = {
-        axis: (entry, shape[axis] - 1)
-        for entry, axis in enumerate(dimensions.start_index_map)
-        if slice_sizes[axis] == 1
-    }
-    sliced_axes = _axes_except(len(shape), (*dimensions.collapsed_slice_dims, *dimensions.operand_batching_dims))
-    copied_axes = {
-        axis: result_axis
-        for axis, result_axis in zip(sliced_axes, dimensions.offset_dims, strict=True)
-        if axis not in indexed_axes
-    }
-    if any(slice_sizes[axis] != shape[axis] for axis in copied_axes):
-        raise Unsupported
-    batch_axes = _axes_except(output.ndim, dimensions.offset_dims)
-    for axis, position in zip(dimensions.operand_batching_dims, dimensions.start_indices_batching_dims, strict=True):
-        copied_axes[axis] = batch_axes[position]
-    fixed_lengths(inputs[0], list(indexed_axes))  # No row may look up another.
-    fill = np.asarray(parameters["fill_value"], output.dtype) if parameters["mode"].name == "FILL_OR_DROP" else None
-    return _Gather(output.ndim, batch_axes, indexed_axes, copied_axes, fill)
-
-
 INDEXING_BUILDERS: dict[str, Builder] = {
     "broadcast_in_dim": _build_broadcast,
     "reshape": _build_reshape,
@@ -289,12 +254,13 @@ INDEXING_BUILDERS: dict[str, Builder] = {
     "rev": _build_reverse,
     "slice": _build_slice,
     "dynamic_slice": _build_dynamic_slice,
+    "dynamic_update_slice": _build_window_update,
     "split": _build_split,
     "unstack": _build_unstack,
     "concatenate": _build_concatenate,
     "stack": _build_stack,
+    "tile": _build_tile,
     "pad": _build_pad,
     "iota": _build_iota,
     "sort": _build_sort,
-    "gather": _build_gather,
 }

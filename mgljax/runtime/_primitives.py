@@ -18,11 +18,11 @@ from jax.interpreters import ad, batching, mlir
 
 from ..base._checks import working_dtype
 from ..base._types import PyTree
-from ._compact_arrays import NumpyFunction
+from ._compact_arrays import NumpyFunction, Unsupported
 from ._forks import require_backend_threads
 from ._host_programs import Effort, HostProgram
 from ._interpreter import Translation
-from ._jaxprs import ArrayType, Parameters
+from ._jaxprs import PACKAGE_PREFIX, ArrayType, Parameters
 from ._numpy_primitives import BUILDERS
 from ._programs import RowFunction, Signature, Static, interpreted
 from ._row_kernels import RowKernel
@@ -51,6 +51,23 @@ def _define_value(primitive: Primitive, formula: Callable[..., PyTree]) -> None:
     mlir.register_lowering(primitive, lowering)
 
 
+def _define_batching(primitive: Primitive, batched: Callable[..., PyTree]) -> None:
+    """Have ``vmap`` apply a primitive by ``batched(arguments, axes)``, where some argument has a batch axis."""
+
+    def rule(*inputs: PyTree, **parameters: object) -> PyTree:
+        # JAX's present table passes a description of the batch first, and its older one does not.
+        *_, arguments, axes = inputs
+        if any(axis is not None for axis in axes):
+            return batched(arguments, axes, **parameters)
+        results = primitive.bind(*arguments, **parameters)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    # The older table is marked for deletion, after which the present one may be given its name.
+    has_present_name = hasattr(batching, "fancy_primitive_batchers")
+    rules = batching.fancy_primitive_batchers if has_present_name else batching.primitive_batchers
+    rules[primitive] = rule
+
+
 def unary_primitive(
     name: str, formula: Callable[..., Array], on_host: NumpyFunction | None, tangent: Callable[..., Array] | None
 ) -> Primitive:
@@ -62,7 +79,7 @@ def unary_primitive(
         on_host: The function in NumPy, or None for the identity. The cache cannot keep a program that holds a lambda.
         tangent: The derivative rule ``tangent(change, value, x)``, or None if the caller registers one.
     """
-    primitive = Primitive(f"mgljax_{name}")
+    primitive = Primitive(PACKAGE_PREFIX + name)
 
     def batched(arguments: Sequence[Array], axes: Sequence[int], **parameters: object) -> tuple[Array, int]:
         return primitive.bind(*arguments, **parameters), axes[0]
@@ -72,7 +89,7 @@ def unary_primitive(
 
     _define_value(primitive, formula)
     primitive.def_abstract_eval(lambda x, **_: x)
-    batching.primitive_batchers[primitive] = batched
+    _define_batching(primitive, batched)
     if tangent is not None:
         ad.defjvp2(primitive, as_compiled(tangent))
     BUILDERS[primitive.name] = build
@@ -93,7 +110,7 @@ def broadcasting_primitive(
         count: The function that gives the number of results.
         jvp: The derivative rule ``jvp(arguments, changes)``, which returns the results and their changes.
     """
-    primitive = Primitive(f"mgljax_{name}")
+    primitive = Primitive(PACKAGE_PREFIX + name)
     primitive.multiple_results = True
 
     def result_types(*input_types: ArrayType, **parameters: object) -> list[ArrayType]:
@@ -113,23 +130,21 @@ def broadcasting_primitive(
     _define_value(primitive, formula)
     primitive.def_abstract_eval(result_types)
     ad.primitive_jvps[primitive] = as_compiled(jvp)
-    batching.primitive_batchers[primitive] = batched
+    _define_batching(primitive, batched)
     return primitive
 
 
 @cache
-def _elementwise_program(
-    function: RowFunction, static: Static, argument_count: int, dtype: np.dtype[Any]
-) -> HostProgram:
-    """Return the interpreter's program for an elementwise function of vectors, which it must be able to run."""
-    program = interpreted(Signature.of(function, static, (np.empty(1, dtype),) * argument_count))
-    assert program is not None
-    return program
+def _elementwise_program(function: RowFunction, static: Static, dtype: np.dtype[Any]) -> HostProgram | None:
+    """Return the interpreter's program for an elementwise function of a vector, or None if there is none."""
+    return interpreted(Signature.of(function, static, (np.empty(1, dtype),)))
 
 
 def run_elementwise(function: RowFunction, static: Static, x: np.ndarray) -> np.ndarray:
-    """Return ``function(*static, x)`` by NumPy, for an elementwise JAX function and an array of any shape."""
-    program = _elementwise_program(function, static, 1, x.dtype)
+    """Return ``function(*static, x)`` for an elementwise JAX function and an array of any shape, by NumPy if it can."""
+    program = _elementwise_program(function, static, x.dtype)
+    if program is None:
+        return _run_routine(function, static, True, x)[0]
     return program.code(x.size, x.reshape(-1))[0].reshape(x.shape)
 
 
@@ -172,7 +187,8 @@ def routine_step(
     packed = translation.apply(run, inputs, name=(function, static))
     if not translation.compile_routines:
         program = _routine_kernel(function, static, len(inputs), working_dtype()).host_program
-        assert program is not None
+        if program is None:
+            raise Unsupported
         calls, elements, size = program.code.effort
         translation.inner_efforts[packed] = Effort(calls, elements * translation.width(inputs), size)
     return translation.unpack(packed, positions)

@@ -8,6 +8,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -165,6 +166,18 @@ def _load_or_make(
     return program
 
 
+def _kept_by_name(kind: str, source: object, make: Callable[[], Program]) -> Program:
+    """Return ``make()``, which is picklable. It is kept in the cache if the source from which it is made has a name."""
+
+    def unchanged(program: Program) -> Program:
+        return program
+
+    name = program_name(source)
+    if name is None:
+        return make()
+    return _load_or_make(f"{kind} {name}", make, pack=unchanged, unpack=unchanged, is_named=True)
+
+
 def _compile(lowered: Lowered, options: Options) -> Compiled:
     """Compile with these options, or, if this XLA refuses them, with those that it knows."""
     try:
@@ -204,13 +217,16 @@ def _load_executable(processor: Processor, packed: tuple[bytes, PyTree, PyTree])
 
 
 def _trace_description(lowered: Lowered) -> str | None:
-    """Return all that a lowered program depends on as text, or None if it calls back to Python and cannot be kept."""
+    """Return all that a lowered program depends on as text, or None if that cannot be told, so that it is not kept."""
     text = lowered.as_text()
-    if "callback" in text:
+    if "callback" in text:  # It calls back to Python.
         return None
-    # JAX may pass large constants as hidden arguments, which the text then lacks.
-    constants = getattr(lowered._lowering, "const_args", ())
-    return f"{text} {lowered.out_tree} {[np.asarray(constant).tobytes() for constant in constants]}"
+    # JAX may pass large constants as hidden arguments, which the text then lacks. Only a private member lists them.
+    try:
+        constants = [np.asarray(constant).tobytes() for constant in lowered._lowering.const_args]
+    except (AttributeError, TypeError):
+        return None
+    return f"{text} {lowered.out_tree} {constants}"
 
 
 def _compiled_description(description: str, options: Options, processor: Processor) -> str:
@@ -286,29 +302,37 @@ def run_compiled(
     return compiled(Signature.of(function, static, arguments), options, processor)(*jax.tree.leaves(arguments))
 
 
-def _host_program(signature: Signature, compile_routines: bool) -> HostProgram | None:
+@cache
+def passes_check(check: Callable[[Processor], bool], processor: Processor) -> bool:
+    """Return ``check(processor)``, a trial of what XLA does there. The cache keeps the answer for the installation."""
+    kept_answer = partial(_kept_by_name, f"check {processor.description()}", check, partial(check, processor))
+    # The caller may be tracing, and the check needs numbers. A new thread is outside any trace.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_once, (check, processor), kept_answer).result()
+
+
+def _host_program(signature: Signature, compile_routines: bool, traced_rows: int) -> HostProgram | None:
     """Return the interpreter's program, from the cache if it has a name and is there, or None if there is none."""
 
     def make() -> HostProgram | None:
         try:
             with computing_on(host_processor()), collector_paused():
-                return translate(signature.trace(), compile_routines)
+                return translate(signature.trace(), compile_routines, traced_rows)
         except Unsupported:
             return None
 
-    def unchanged(program: HostProgram | None) -> HostProgram | None:
-        return program
-
-    name = program_name(signature)
-    if name is None:
-        return make()
-    return _load_or_make(f"host {compile_routines} {name}", make, pack=unchanged, unpack=unchanged, is_named=True)
+    return _kept_by_name(f"host {compile_routines}", signature, make)
 
 
 def interpreted(signature: Signature, compile_routines: bool = False) -> HostProgram | None:
     """Return a row function as a program that NumPy runs on any number of rows, or None if NumPy cannot run it."""
     general = signature.for_any_rows()
-    return _once((general, compile_routines), lambda: _host_program(general, compile_routines))
+    return _once((general, compile_routines), lambda: _host_program(general, compile_routines, ROWS))
+
+
+def interpreted_block(signature: Signature, rows: int) -> HostProgram | None:
+    """Return the same for the signature's own shapes, with so many rows. The function may then sum over them."""
+    return _once(("block", signature), lambda: _host_program(signature, False, rows))
 
 
 def compile_in_parallel(tasks: Sequence[tuple[Hashable, Callable[[], object]]]) -> None:

@@ -27,8 +27,19 @@ from ._fusion import fusion_boundary, in_one_loop
 from ._host_programs import HostProgram
 from ._jaxpr_rewrite import result_lines
 from ._placement import host_processor
-from ._programs import ONE_CORE, SHARED_LOOPS, Options, RowFunction, Signature, Static, compiled, interpreted, is_stored
-from ._rows import aligned_empty, power_at_most, working_elements
+from ._programs import (
+    ONE_CORE,
+    SHARED_LOOPS,
+    Options,
+    RowFunction,
+    Signature,
+    Static,
+    compiled,
+    interpreted,
+    interpreted_block,
+    is_stored,
+)
+from ._rows import aligned_empty, pad_rows, power_at_most, working_elements
 from ._settings import compiled_if_traceable, without_checks
 from ._tiers import Tier
 
@@ -164,8 +175,10 @@ class RowKernel:
     @cached_property
     def host_program(self) -> HostProgram | None:
         """Return the interpreter's program, or None if NumPy cannot run the function."""
-        if self.weighted:  # Its sums run over the rows of a block, which the interpreter does not have.
-            return None
+        if self.weighted:  # Its sums run over the rows of a block, so it is traced and run for one block at a time.
+            shapes = [(*event_shape, self.block if length > 1 else 1) for *event_shape, length in self.shapes]
+            block = tuple(np.empty(shape, self.dtype) for shape in shapes)
+            return interpreted_block(Signature.of(_stacked, (self.function, self.static), block), self.block)
         examples = tuple(np.empty(shape, self.dtype) for shape in self.shapes)
         signature = Signature.of(_stacked, (self.function, self.static), examples)
         return interpreted(signature, compile_routines=self.chained)
@@ -187,7 +200,8 @@ class RowKernel:
         """Return the interpreter's program if it is to run this call, and None if the compiled one is."""
         if self.chained:
             return self.host_program
-        return self._tier.route(rows, math.ceil(rows / self.capacity), arguments)
+        piece_rows = self.block if self.weighted else self.capacity
+        return self._tier.route(rows, math.ceil(rows / piece_rows), arguments)
 
     def make(self) -> None:
         """Trace, load or compile now what the first call would."""
@@ -245,7 +259,17 @@ class RowKernel:
 
     def _interpret(self, program: HostProgram, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """Return the results of at most ``capacity`` rows, from the interpreter."""
-        return np.asarray(program(rows, *(np.asarray(argument, self.dtype) for argument in arguments)))
+        arrays = [np.asarray(argument, self.dtype) for argument in arguments]
+        if not self.weighted:
+            return np.asarray(program(rows, *arrays))
+        results = []
+        for start in range(0, rows, self.block):
+            part = slice(start, start + self.block)
+            weights = np.zeros(self.block, self.dtype)
+            weights[: rows - start] = arrays[0][part]
+            block = [array if array.shape[-1] == 1 else pad_rows(array[..., part], self.block) for array in arrays[1:]]
+            results.append(program(self.block, weights, *block))
+        return np.concatenate(results, axis=1)
 
     def _on_accelerator(self, rows: int, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """Return the results of many rows, from the accelerator."""

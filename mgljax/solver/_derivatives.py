@@ -261,7 +261,7 @@ def derivative_kernel(
         columns: The number of the data's columns.
         dtype: The precision of the program.
         cost: The relative work for one row, which sets the size of a block.
-        chained: Whether NumPy runs the function around compiled special functions. Reverse mode is always compiled.
+        chained: Whether NumPy runs the function around compiled special functions. Reverse mode is never chained.
     """
     if len(varying) > MOST_FORWARD_PREDICTORS:
         return _ReverseKernel(function, model, varying, columns, dtype, cost)

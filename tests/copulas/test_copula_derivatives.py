@@ -15,8 +15,6 @@ from mgljax.base._parametric import valid_rows
 from mgljax.copulas._registry import resolve_family
 from mgljax.runtime._rows import as_rows
 
-pytestmark = pytest.mark.usefixtures("interpreted_reverse_mode")
-
 # A family's twin runs the same kernels, reflected.
 FAMILIES = [name for name in mj.families() if not name.startswith("survival_")]
 ABOVE_TWO = ["clayton", "frank", "joe", "gumbel"]

@@ -9,8 +9,6 @@ from derivative_checks import check_derivatives, grid, over_points
 
 import mgljax as mj
 
-pytestmark = pytest.mark.usefixtures("interpreted_reverse_mode")
-
 PLACES = [(0.3, 0.8), (1e-12, 1 - 1e-9), (1 - 1e-9, 1e-12), (1e-30, 3e-30), (0.9999, 0.99992)]
 
 

@@ -14,7 +14,10 @@ import mgljax as mj
 
 warnings.simplefilter("ignore", mj.FitWarning)
 events = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+def record(name, *_, fun_name="", **__):
+    if "joint_reduction" not in fun_name:  # That is the check of XLA, which test_later_jax.py counts.
+        events.append(name)
+jax.monitoring.register_event_duration_secs_listener(record)
 def compiled():
     return sum("backend_compile" in name for name in events)
 fires = mj.datasets.danish(positive=True)

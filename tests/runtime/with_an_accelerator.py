@@ -54,8 +54,9 @@ def recorded_wait(arrays):
     return device_get(arrays)
 
 
-def record_compilation(event, *_, **__):
-    if "backend_compile" in event:
+def record_compilation(event, *_, fun_name="", **__):
+    # The joint reduction is the check of XLA, which is made once for an installation.
+    if "backend_compile" in event and "joint_reduction" not in fun_name:
         compilations.append(jax.config.jax_default_device or ACCELERATOR)
 
 
