@@ -6,6 +6,7 @@ from .. import diagnostics
 from ..base._checks import one_of
 from ..base._display import Summary
 from ..diagnostics._ranking import Ranking, footnotes, rounded
+from ..inference._explicit import DEFAULT_CRITERION
 from ..results._estimates import Estimates
 from ._arguments import CompareArguments, CrossValidateArguments, MarginsArguments
 from ._model_inputs import NONPARAMETRIC, Formulas, margins_option, probabilities, read_inputs
@@ -62,7 +63,7 @@ def run_compare(arguments: CompareArguments) -> None:
         weights=arguments.weights,
         ties=arguments.ties,
         rotations=arguments.rotations,
-        criterion=arguments.criterion,
+        criterion=arguments.criterion if "criterion" in arguments.given_flags else DEFAULT_CRITERION,
     )
     _emit_ranking(ranking, inputs.title(), arguments)
 

@@ -35,7 +35,9 @@ Truncated = Annotated[
     typer.Option(help="With laws as margins: LOSS=BOUND pairs, for deductibles. A bound is a column or a number."),
 ]
 Cluster = Annotated[str | None, typer.Option(help="A column that labels dependent rows, such as the policyholder.")]
-Criterion = Annotated[str, typer.Option(help="aic or bic.")]
+Criterion = Annotated[
+    str, typer.Option(help="aic or bic. If it is left out, copulas are ranked by AIC with a weak prior.")
+]
 Ranks = Annotated[str, typer.Option(help="ranks, kernel, or uniform (the columns are probabilities).")]
 Bandwidth = Annotated[float, typer.Option(help="For --margins kernel, in the losses' units.")]
 Ties = Annotated[

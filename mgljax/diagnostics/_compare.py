@@ -14,6 +14,7 @@ from ..base._types import ColumnsLike, Criterion, FormulaLike, MissingRule, Tabl
 from ..copulas._registry import Family
 from ..inference._covariance import CovarianceRequest
 from ..inference._covariates import copula_predictors
+from ..inference._explicit import DEFAULT_CRITERION
 from ..inference._fit_copula import finished_fit
 from ..inference._perfect_dependence import perfect_dependence_notes
 from ..inference._probabilities import column_names, copula_sample, ranking_notes
@@ -23,7 +24,8 @@ from ..inference._weight_scale import warn_of_weight_scale_in_fit
 from ..inference.selection._candidates import LARGEST_UNASKED_VINE, Candidates, eligible_families
 from ..inference.selection._copula_data import CopulaData
 from ..inference.selection._criteria import check_criterion, price_of_parameter
-from ..inference.selection._families import fit_families
+from ..inference.selection._families import fit_families, surcharges
+from ..inference.selection._prior import has_prior
 from ..inference.selection._spikes import SPIKE_REASON
 from ..inference.vine._fit import finished_vine
 from ..results._copula import Fit, mean_over_pairs, regressed_names
@@ -32,25 +34,27 @@ from ..results._measures import MEASURES, pair_measures
 from ..results._vine import VineFit
 from ..runtime._progress import progress_bar
 from ..runtime._rows import one_off
+from ..solver._problem import Estimate
 from ._arguments import typical_copula
 
 if TYPE_CHECKING:
     from ._ranking import Cells, Ranking
 
-_COLUMNS = ["loglik", "aic", "bic", "estimates", *MEASURES, "status", "message"]
+_COLUMNS = ["loglik", "aic", "bic", "adjusted_aic", "estimates", *MEASURES, "status", "message"]
+_PRIOR_NOTE = (
+    "The order is that of adjusted_aic. It adds a weak prior to AIC, which charges for rotations, for ridges and for a "
+    "density that leaves new rows little room. Name the criterion aic for the plain order."
+)
 _VINE_NOTE = "The vine's tau and tail indices are means over its first tree."
 
 
-def _fit_each_family(
+def _finish_each_family(
     copula_data: CopulaData,
-    families: Sequence[Family],
+    estimates: Mapping[Family, Estimate | str | None],
     covariance: CovarianceRequest,
     notes: tuple[str, ...],
-    progress: bool | None,
 ) -> dict[Family, Fit | str]:
     """Return each family's fit, or the reason why it has none. A family that ends in a spike is left out."""
-    with progress_bar(len(families), "Comparing", progress, "families") as bar:
-        estimates = fit_families(copula_data, families, advance=bar.update)
     attempts: dict[Family, Fit | str] = {}
     for family, estimate in estimates.items():
         if isinstance(estimate, str):
@@ -107,7 +111,7 @@ def compare(
     missing: MissingRule = "raise",
     ties: TieRule = "auto",
     rotations: bool = False,
-    criterion: Criterion = "aic",
+    criterion: Criterion = DEFAULT_CRITERION,
     progress: bool | None = None,
 ) -> "Ranking[Fit | VineFit]":
     """Fit every family that suits the data, or the named ones, and rank them.
@@ -126,7 +130,8 @@ def compare(
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
             takes intervals in each column that one value fills more than a tenth of.
         rotations: Whether named families are tried in those rotations too.
-        criterion: "aic" or "bic", by which the families are ranked.
+        criterion: "aic" or "bic", by which the families are ranked. If it is left out, they are ranked as "auto"
+            chooses, by AIC with a weak prior, which the column ``adjusted_aic`` shows.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:
@@ -172,7 +177,10 @@ def compare(
     if families is None and dim > LARGEST_UNASKED_VINE:
         skipped["vine"] = f"above {LARGEST_UNASKED_VINE} dimensions they are fitted only if named"
 
-    by_family = _fit_each_family(copula_data, eligible, covariance, notes + rank_notes, progress)
+    with progress_bar(len(eligible), "Comparing", progress, "families") as bar:
+        estimates = fit_families(copula_data, eligible, bar.update)
+    surcharge_of = {family.name: charge for family, charge in surcharges(copula_data, estimates, criterion).items()}
+    by_family = _finish_each_family(copula_data, estimates, covariance, notes + rank_notes)
     skipped |= {family.name: SPIKE_REASON for family in eligible if family not in by_family}
     attempts: dict[str, Fit | VineFit | str] = {family.name: attempt for family, attempt in by_family.items()}
     extra_cells = _dependence_cells(by_family, dim)
@@ -185,19 +193,26 @@ def compare(
             vine = candidate_vine(copula_data, column_names(sample), criterion, progress)
             vine_fit = finished_vine(vine, vine_covariance, notes)
             attempts["vine"] = vine_fit
+            surcharge_of["vine"] = vine.surcharge
             extra_cells["vine"] = _vine_cells(vine_fit)
             notes = (*notes, _VINE_NOTE)
             perfect_notes = perfect_notes or vine.perfect_edge_notes()
 
+    for name, attempt in attempts.items():
+        if name in surcharge_of and not isinstance(attempt, str):
+            extra_cells[name]["adjusted_aic"] = attempt.aic + 2.0 * surcharge_of[name]
+    if has_prior(criterion):
+        notes = (*notes, _PRIOR_NOTE)
     for note in perfect_notes:
         warn(note, FitWarning)
     return ranking(
         attempts,
         price_of_parameter(criterion, sample.weights),
         index_name="family",
-        columns=_COLUMNS,
+        columns=[column for column in _COLUMNS if column != "adjusted_aic" or has_prior(criterion)],
         extra_cells=extra_cells,
         skipped=skipped,
         notes=notes + perfect_notes,
         n_dropped=sample.dropped,
+        surcharges=surcharge_of,
     )

@@ -111,6 +111,7 @@ def ranking(
     skipped: Mapping[str, str],
     notes: tuple[str, ...],
     n_dropped: int,
+    surcharges: Mapping[str, float] = MappingProxyType({}),
 ) -> Ranking[RankedFit]:
     """Return the table of some models, in the order by which a selection would choose. Failed fits come last.
 
@@ -123,10 +124,13 @@ def ranking(
         skipped: For each model that was not tried, a reason that completes "Skipped, as ...".
         notes: Sentences to show below the table.
         n_dropped: The number of incomplete rows that were left out.
+        surcharges: What a prior adds to the price of a model's parameters, by the model's name.
     """
     fits = {name: fit for name, fit in attempts.items() if not isinstance(fit, str) and found_optimum(fit)}
     scores = dict.fromkeys(attempts, -math.inf)
-    scores |= {name: penalised_loglik(fit.loglik, fit.edf, price) for name, fit in fits.items()}
+    scores |= {
+        name: penalised_loglik(fit.loglik, fit.edf, price) - surcharges.get(name, 0.0) for name, fit in fits.items()
+    }
     names = best_first(scores)
 
     rows = [_common_cells(attempts[name]) | extra_cells.get(name, {}) for name in names]

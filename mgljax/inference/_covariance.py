@@ -53,10 +53,6 @@ class CovarianceRequest(NamedTuple):
             kind = "godambe" if estimator == "ifm" else "sandwich"
         return cls(kind, resampling, is_default)
 
-    def for_selected_vine(self) -> "CovarianceRequest":
-        """Return the request for a vine that won against single families, whose default ignores earlier trees."""
-        return self._replace(kind="sandwich") if self.is_default else self
-
     @property
     def ranks_again(self) -> bool:
         """Return whether a copula's covariance treats its probabilities as ranks, and not as known."""

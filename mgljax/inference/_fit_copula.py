@@ -47,7 +47,7 @@ from .selection._candidates import Candidates, is_auto, is_vine
 from .selection._copula_data import CopulaData, CopulaProblem
 from .selection._criteria import check_criterion
 from .selection._multistart import solve_multistart
-from .selection._spikes import SPIKE_NOTE, is_spike
+from .selection._spikes import SPIKE_NOTE, sharpness_notes, singular_notes_of
 from .vine._fit import finished_vine, fit_vine, with_vine_warnings
 from .vine._selected import SelectedVine
 
@@ -143,7 +143,8 @@ def fit(
         cluster: A label for each row, or a column's name, such as the policyholder. The covariance then allows for
             dependence within clusters, and "hessian" becomes "sandwich".
         families: The candidates of "auto" or "vine", each with its rotations. By default they are all families.
-        criterion: "aic" or "bic", by which "auto" or "vine" chooses.
+        criterion: "aic" or "bic", by which "auto" or "vine" chooses. If it is left out, a weak prior is added to AIC,
+            which keeps the choice away from singular fits and charges more for flexible families.
         replicates: The number of the bootstrap's resamples.
         seed: The seed of the bootstrap's resamples.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
@@ -198,6 +199,7 @@ def fit(
     else:
         warn_of_weight_scale_in_fit(sample, has_parameters=bool(named_family.links(2)))
     covariance = CovarianceRequest.of(cov, "ml", sample, Resampling(replicates, seed, progress))
+    vine_covariance = CovarianceRequest.of(cov, "vine", sample, covariance.resampling)
     duplicate_notes = perfect_dependence_notes(sample, column_names(sample))
     rank_notes = () if covariance.ranks_again else ranking_notes(sample)
     candidates = Candidates.of(families if named_family is None else [family], sample)
@@ -211,9 +213,9 @@ def fit(
     covariance.check(sample)
     copula_data = CopulaData.of(sample)
     best, choice_note = select_copula(copula_data, candidates, column_names(sample), criterion, progress)
-    notes = (*notes, choice_note)
     if isinstance(best, SelectedVine):
-        vine_fit = finished_vine(best, covariance.for_selected_vine(), notes)
+        vine_notes = (*tie_notes, *duplicate_notes) if vine_covariance.ranks_again else notes
+        vine_fit = finished_vine(best, vine_covariance, (*vine_notes, choice_note))
         return with_vine_warnings(vine_fit, best, duplicate_notes)
     result = finished_fit(
         best.family,
@@ -221,16 +223,16 @@ def fit(
         best.estimate,
         copula_data.sample_for(best.family),
         covariance,
-        notes,
+        (*notes, choice_note),
     )
     return _with_warnings(result, duplicate_notes)
 
 
 def _with_warnings(result: Fit, duplicate_notes: tuple[str, ...]) -> Fit:
-    """Return the fit, after warning of a spike, of perfectly dependent columns or of a failure to converge."""
+    """Return the fit, after warning of a sharp density, of perfectly dependent columns or of a failure to converge."""
     if result.converged and SPIKE_NOTE in notes_of(result):
         warn(f"{title_of(result)}. {SPIKE_NOTE}", FitWarning)
-    return with_one_warning(result, duplicate_notes)
+    return with_one_warning(result, duplicate_notes or singular_notes_of(result))
 
 
 def fit_sample(
@@ -266,8 +268,7 @@ def finished_fit(
         refit = partial(solve, likelihood, start=warm_start(estimate))
         return resampled_ranks(refit, rows.smoothed_as(estimate), sample, resampling)
 
-    if is_spike(problem, estimate):
-        notes = (*notes, SPIKE_NOTE)
+    notes = (*notes, *sharpness_notes(problem, estimate))
     terms = sample.terms(likelihood.links())
     outcome = with_covariance(terms, estimate, sample, covariance, influences=row_influences, bootstrap=bootstrap)
     return copula_result(outcome.with_notes(*notes), family, column_names(sample))

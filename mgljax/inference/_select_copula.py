@@ -3,8 +3,10 @@
 from ..base._types import Criterion
 from .selection._candidates import Candidates, eligible_families
 from .selection._copula_data import CopulaData
-from .selection._criteria import first_reason, price_of_parameter, winner
-from .selection._families import SelectedFamily, best_family, fit_families
+from .selection._criteria import price_of_parameter, score
+from .selection._families import select_family
+from .selection._prior import criterion_in_words
+from .selection._racing import SelectedFamily
 from .vine._options import VineOptions
 from .vine._selected import SelectedVine
 
@@ -38,17 +40,18 @@ def select_copula(
     if families:
         with_named_rotation = [family for family in families if family.rotation]
         families, _ = eligible_families(data, families, with_named_rotation)
-    estimates = fit_families(data, families, criterion)
-    price = price_of_parameter(criterion, data.sample.weights)
-    best = best_family(estimates, price)
+    best = select_family(data, families, criterion)
     note = (
-        f"was chosen by {criterion.upper()} among {len(estimates)} families and rotations{' and a vine' * has_vine}, "
-        f"which compare lists. The standard errors ignore that choice.{_skipped_note(data, candidates)}"
+        f"was chosen by {criterion_in_words(criterion)} among {len(families)} families and rotations"
+        f"{' and a vine' * has_vine}, which compare lists. The standard errors ignore that choice."
+        f"{_skipped_note(data, candidates)}"
     )
     if has_vine:
         vine = candidate_vine(data, names, criterion, progress)
-        if best is None or winner({"family": best.estimate, "vine": vine.estimate.whole}, price) == "vine":
+        price = price_of_parameter(criterion, data.sample.weights)
+        vine_score = score(vine.estimate.whole, price) - vine.surcharge
+        if isinstance(best, str) or vine_score > score(best.estimate, price) - best.surcharge:
             return vine, f"The vine {note}"
-    if best is None:
-        raise ValueError(first_reason(estimates, "No family could be fitted to these data. compare says why."))
+    if isinstance(best, str):
+        raise ValueError(best)
     return best, f"{best.family.name} {note}"

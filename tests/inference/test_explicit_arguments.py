@@ -52,7 +52,7 @@ def test_the_covariance_is_the_one_asked_for(route):
 
 def test_each_route_keeps_its_own_default_covariance():
     defaults = {route: ON_RANKS[route]().cov_type for route in ("family", "auto with a vine", "vine")}
-    assert defaults == {"family": "hessian", "auto with a vine": "sandwich", "vine": "rank"}
+    assert defaults == {"family": "hessian", "auto with a vine": "rank", "vine": "rank"}
     assert {type(cov) for cov in defaults.values()} == {str}
 
 

@@ -44,6 +44,7 @@ from .._select_copula import select_copula
 from .._weight_scale import warn_of_weight_scale_in_fit
 from ..selection._candidates import Candidates, is_auto, is_vine
 from ..selection._criteria import check_criterion
+from ..selection._spikes import SINGULAR_NOTE, is_singular, singular_notes_of
 from ..vine._options import MaxTrees, StructureLike, VineFamilies, VineOptions, VineRules, vine_predictors
 from ..vine._selected import SelectedVine
 from ._ifm import TwoSteps, ifm_outcome, vine_outcome
@@ -102,7 +103,8 @@ def fit_joint(
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
         families: The candidates of "auto" or "vine", each with its rotations. By default they are all families.
-        criterion: "aic" or "bic", by which "auto" and "vine" choose, for the margins too.
+        criterion: "aic" or "bic", by which "auto" and "vine" choose, for the margins too. If it is left out, the
+            copula is chosen by AIC with a weak prior, as in ``fit``.
         structure: A vine's trees, as for ``fit_vine``. By default the data choose them.
         max_trees: The number of a vine's trees, or "auto"; later ones are independent.
         threshold: A vine's edge whose Kendall's tau is smaller than this in size is taken as independent.
@@ -180,8 +182,13 @@ def _outcome(problem: JointProblem, model: FullLikelihood, copula_estimate: Esti
     """Fit one family by the problem's method. If the two steps fail, the full likelihood has no start."""
     steps = TwoSteps.of(problem, model, problem.margins, copula_estimate)
     if problem.method == "ifm" or not np.isfinite(steps.estimate().loglik):
-        return ifm_outcome(problem, model.terms, model.sample, steps)
-    return ml_outcome(problem, model, steps)
+        outcome = ifm_outcome(problem, model.terms, model.sample, steps)
+    else:
+        outcome = ml_outcome(problem, model, steps)
+    copula_coefficients = outcome.estimate.coefficients[: len(steps.copula.coefficients)]
+    if is_singular(steps.copula_problem, steps.copula._replace(coefficients=copula_coefficients)):
+        return outcome.with_notes(SINGULAR_NOTE)
+    return outcome
 
 
 def _fit_family(problem: JointProblem, family: Family) -> Outcome:
@@ -236,9 +243,9 @@ def _result(problem: JointProblem, copula: Family | SelectedVine, outcome: Outco
 def _with_warnings(result: JointFit, copula: Family | SelectedVine, duplicate_notes: tuple[str, ...]) -> JointFit:
     """Return the fit, after its warnings. As in ``fit_vine``, only the summary names selected pairs on a boundary."""
     if not isinstance(copula, SelectedVine):
-        return with_one_warning(result, duplicate_notes)
+        return with_one_warning(result, duplicate_notes or singular_notes_of(result))
     copula.warn_of_failures()
-    causes = duplicate_notes or copula.perfect_edge_notes()
+    causes = duplicate_notes or copula.perfect_edge_notes() or copula.singular_edge_notes()
     if not (copula.is_named or causes) and all(margin.converged for margin in result.margin_fits):
         return result
     return with_one_warning(result, causes)

@@ -13,8 +13,9 @@ from ...solver._maximum_likelihood import solve
 from ...solver._problem import Estimate
 from .._maximum_likelihood import maximum_likelihood
 from ..selection._candidates import eligible_families
-from ..selection._criteria import is_usable, price_of_parameter, ranked, winner
-from ..selection._families import fit_families
+from ..selection._criteria import best_first, is_usable, price_of_parameter, score
+from ..selection._families import fit_families, surcharges
+from ..selection._prior import criterion_in_words
 from ._ifm import TwoSteps
 from ._margins import FittedMargins
 from ._problem import FullLikelihood, JointProblem
@@ -62,7 +63,9 @@ def select_under_truncation(
         families = [family for family in families if family.takes_intervals(data.dim)] or families
     families, _ = eligible_families(data, families, [family for family in families if family.rotation])
     rough_estimates = fit_families(data, families)
-    shortlist = ranked(rough_estimates, price)[:_SHORTLIST]
+    surcharge_of = surcharges(data, rough_estimates, criterion)
+    rough_scores = {family: score(rough_estimates[family], price) - surcharge_of[family] for family in surcharge_of}
+    shortlist = best_first(rough_scores)[:_SHORTLIST]
     if not shortlist:
         raise ValueError("No family could be fitted to these data. Name one, to learn why.")
     models = {}
@@ -74,9 +77,9 @@ def select_under_truncation(
         steps = TwoSteps.of(problem, models[family], problem.margins, rough_estimate)
         maxima[family] = _truncated_maximum(problem, models[family], steps)
     # If the full likelihood fails for all of them, the first is returned with that status.
-    best = winner(maxima, price) or shortlist[0]
+    best = best_first({family: score(maxima[family], price) - surcharge_of[family] for family in shortlist})[0]
     note = (
-        f"{best.name} was chosen by the full likelihood's {criterion.upper()} among "
+        f"{best.name} was chosen by the full likelihood's {criterion_in_words(criterion)} among "
         f"{', '.join(family.name for family in shortlist)}, the best of {len(rough_estimates)} families and rotations "
         "in two steps. The standard errors ignore that choice."
     )

@@ -25,20 +25,39 @@ _LEAST_STEPS = 2
 _SAME_MAXIMUM = 0.3
 # A lane with less than this to gain, in log-likelihood, will no longer turn into a spike.
 _SETTLED_GAIN = 0.05
+# With less than this to gain, a lane's next point is near enough to its maximum for the prior to judge it.
+_NEARLY_SETTLED_GAIN = 1.0
 
 
 class Standings(NamedTuple):
     """This is what is needed to compare the lanes of different families on each data set."""
 
     data_sets: np.ndarray  # This holds the number of each lane's data set.
-    charges: np.ndarray  # This holds what the criterion charges for each lane's parameters.
+    charges: np.ndarray  # This holds the least that the criterion can charge for each lane's parameters.
     best_scores: np.ndarray  # This holds, for each data set, the best score among the fits that have finished.
+    # Under a prior, this gives what a lane is charged beyond that least amount, at a point on the link scale.
+    further_charge: Callable[[int, np.ndarray], float] | None = None
+
+    def _best_scores_with(self, outlook: Outlook, is_trusted: np.ndarray) -> np.ndarray:
+        """Return each data set's best score, among the finished fits and the trusted lanes."""
+        scores = outlook.value - self.charges
+        best_scores = self.best_scores.copy()
+        if self.further_charge is None:
+            np.fmax.at(best_scores, self.data_sets[is_trusted], scores[is_trusted])
+            return best_scores
+        # The prior takes a call of the kernel, so only each data set's leading lane is put to it.
+        may_lead = is_trusted & (outlook.gain < _NEARLY_SETTLED_GAIN) & (scores > best_scores[self.data_sets])
+        best_first = np.flatnonzero(may_lead)[np.argsort(-scores[may_lead])]
+        data_sets, places = np.unique(self.data_sets[best_first], return_index=True)
+        for data_set, lane in zip(data_sets, best_first[places], strict=True):
+            score = scores[lane] - self.further_charge(lane, outlook.aim[:, lane])
+            best_scores[data_set] = max(best_scores[data_set], score)
+        return best_scores
 
     def cannot_win(self, outlook: Outlook, is_trusted: np.ndarray) -> np.ndarray:
         """Return which lanes cannot reach the best score of their data set, which only trusted lanes may set."""
         scores = outlook.value - self.charges
-        best_scores = self.best_scores.copy()
-        np.fmax.at(best_scores, self.data_sets[is_trusted], scores[is_trusted])
+        best_scores = self._best_scores_with(outlook, is_trusted)
         target = best_scores[self.data_sets]
         possible_gain = _FORECAST_FACTOR * outlook.gain + _MARGIN + SHARE_OF_BEST_SCORE * np.clip(target, 0.0, None)
         return np.asarray(scores + possible_gain < target)

@@ -11,15 +11,9 @@ from ...likelihoods._copula import shared_likelihood
 from ...solver._problem import Estimate, Rows
 from ._candidates import dependence_sign, suits_sign
 from ._copula_data import CopulaData, CopulaProblem
-from ._criteria import is_usable, price_of_parameter, winner
-from ._racing import Advance, fit_candidates
-
-
-class SelectedFamily(NamedTuple):
-    """This is the family that won a selection, with its estimate."""
-
-    family: Family
-    estimate: Estimate
+from ._criteria import is_usable
+from ._prior import FamilyPrior, has_prior
+from ._racing import Advance, SelectedFamily, fit_candidates, select_candidates
 
 
 class PairData(NamedTuple):
@@ -29,31 +23,43 @@ class PairData(NamedTuple):
     logits: np.ndarray
 
 
-def best_family(estimates: Mapping[Family, Estimate | str | None], price: float) -> SelectedFamily | None:
-    """Return the family with the best score, or None if no estimate is usable."""
-    family = winner(estimates, price)
-    if family is not None and is_usable(estimate := estimates[family]):
-        return SelectedFamily(family, estimate)
-    return None
-
-
-def fit_families(
-    data: CopulaData, families: Sequence[Family], criterion: Criterion | None = None, advance: Advance | None = None
-) -> dict[Family, Estimate | str | None]:
-    """Return each family's estimate, or the reason why it cannot be fitted.
-
-    A family that ends in a spike has None. With a ``criterion``, so has one that plainly cannot win.
-    """
-    estimates: dict[Family, Estimate | str | None] = dict.fromkeys(families)
+def _problems(data: CopulaData, families: Sequence[Family]) -> tuple[dict[Family, CopulaProblem], dict[Family, str]]:
+    """Return the problem of each family that can be fitted to the data, and the reason against each other one."""
     problems = {}
+    reasons = {}
     for family in families:
         try:
             problems[family] = data.problem(family)
         except (ValueError, NotImplementedError) as error:
-            estimates[family] = str(error)
-    (solved,) = fit_candidates([list(problems.values())], criterion, advance)
-    estimates.update(zip(problems, solved, strict=True))
-    return estimates
+            reasons[family] = str(error)
+    return problems, reasons
+
+
+def fit_families(
+    data: CopulaData, families: Sequence[Family], advance: Advance | None = None
+) -> dict[Family, Estimate | str | None]:
+    """Return each family's estimate, or the reason why it cannot be fitted. A family that ends in a spike has None."""
+    problems, reasons = _problems(data, families)
+    estimates = dict(zip(problems, fit_candidates(list(problems.values()), advance), strict=True))
+    return {family: reasons[family] if family in reasons else estimates[family] for family in families}
+
+
+def surcharges(
+    data: CopulaData, estimates: Mapping[Family, Estimate | str | None], criterion: Criterion
+) -> dict[Family, float]:
+    """Return what the prior adds to the price of each usable estimate, which is 0 under a named criterion."""
+    usable = {family: estimate for family, estimate in estimates.items() if is_usable(estimate)}
+    if not (usable and has_prior(criterion)):
+        return dict.fromkeys(usable, 0.0)
+    prior = FamilyPrior(data.problem(next(iter(usable))))
+    return {family: prior.surcharge(data.problem(family), estimate) for family, estimate in usable.items()}
+
+
+def select_family(data: CopulaData, families: Sequence[Family], criterion: Criterion) -> SelectedFamily | str:
+    """Return the best of the families, or the reason why none can be fitted."""
+    problems, reasons = _problems(data, families)
+    (best,) = select_candidates([list(problems.values())], criterion)
+    return best or next(iter(reasons.values()), "No family could be fitted to these data. compare says why.")
 
 
 def _without_covariates(family: Family, pair: PairData, weights: np.ndarray) -> CopulaProblem:
@@ -94,9 +100,4 @@ def select_pair_families(
         [_without_covariates(family, pair, weights) for family in pair_families]
         for pair, pair_families in zip(pairs, tried, strict=True)
     ]
-    estimates = fit_candidates(candidates, criterion, _counting_pairs(list(map(len, tried)), advance))
-    price = price_of_parameter(criterion, weights)
-    return [
-        best_family(dict(zip(pair_families, pair_estimates, strict=True)), price)
-        for pair_families, pair_estimates in zip(tried, estimates, strict=True)
-    ]
+    return select_candidates(candidates, criterion, _counting_pairs(list(map(len, tried)), advance))

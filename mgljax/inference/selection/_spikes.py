@@ -1,7 +1,8 @@
 """This module recognises a spike: a fit whose dependence rests on a few rows.
 
 The density of some families has a ridge that can close in on those rows without end. The likelihood then rises, but
-new rows fit very badly, so selection passes such a fit over.
+new rows fit very badly, so selection passes such a fit over. The same families can also be *singular*, with almost no
+density on one side of an edge. The prior charges for that, and a fit that is singular all the same says so.
 """
 
 import math
@@ -9,13 +10,20 @@ import math
 import numpy as np
 
 from ...likelihoods._copula import CopulaLikelihood
+from ...results._estimates import Estimates, notes_of
 from ...solver._problem import Estimate, Rows
 from ._copula_data import CopulaProblem
+from ._criteria import is_usable
+from ._prior import IMAGINARY_ROWS, FamilyPrior
 
 # Chance does not put so many rows on a ridge, however long the data are.
 _ENOUGH_ROWS = 50
 SPIKE_REASON = "their dependence would rest on a few rows"
 SPIKE_NOTE = "The dependence rests on so few rows that chance can explain it, and new rows may fit very badly."
+SINGULAR_NOTE = (
+    "The fit is nearly singular: it gives almost no density to a region that may be empty only by chance, so new rows "
+    "may fit very badly. Take a simpler family, or let 'auto' choose with its default criterion."
+)
 
 
 def may_spike(likelihood: CopulaLikelihood) -> bool:
@@ -39,3 +47,23 @@ def is_spike(problem: CopulaProblem, estimate: Estimate | None) -> bool:
         return False
     predictors = problem.likelihood.in_family_order(problem.rows.predictors(estimate.coefficients))
     return bool(np.mean(ridge_share(predictors)) < least_ridge_share(problem.rows))
+
+
+def is_singular(problem: CopulaProblem, estimate: Estimate) -> bool:
+    """Return whether the prior's few imaginary rows lose more than 1 each, and more than all real rows gain."""
+    if not (may_spike(problem.likelihood) and is_usable(estimate)):
+        return False
+    loss = FamilyPrior(problem).charge_at(problem.likelihood, problem.rows.predictors(estimate.coefficients))
+    return loss > max(IMAGINARY_ROWS, estimate.loglik)
+
+
+def sharpness_notes(problem: CopulaProblem, estimate: Estimate) -> tuple[str, ...]:
+    """Return a note if the fit is a spike or is singular, or else none."""
+    if is_spike(problem, estimate):
+        return (SPIKE_NOTE,)
+    return (SINGULAR_NOTE,) if is_singular(problem, estimate) else ()
+
+
+def singular_notes_of(fit: Estimates) -> tuple[str, ...]:
+    """Return the note of a result that is singular, which its warning repeats, or else none."""
+    return (SINGULAR_NOTE,) if SINGULAR_NOTE in notes_of(fit) else ()

@@ -9,10 +9,11 @@ from ...results._sample import Sample
 from ...solver._problem import Estimate, Rows, no_parameters
 from ...vines import Edge
 from ..selection._candidates import eligible_families
-from ..selection._copula_data import CopulaData
-from ..selection._criteria import price_of_parameter, winner
-from ..selection._families import PairData, best_family, select_pair_families
-from ..selection._racing import Advance, fit_candidates
+from ..selection._copula_data import CopulaData, CopulaProblem
+from ..selection._criteria import price_of_parameter, score
+from ..selection._families import PairData, select_pair_families
+from ..selection._racing import Advance, select_candidates
+from ..selection._spikes import is_singular, may_spike
 from ._options import VineRules
 
 # These are the covariates that every edge is offered, for its dependence parameter.
@@ -24,8 +25,10 @@ class SelectedEdge(NamedTuple):
 
     family: Family = resolve_family("independence")
     estimate: Estimate = no_parameters(0.0)
+    surcharge: float = 0.0  # The prior adds this to the price of the parameters.
     covariate_keys: Mapping[str, str] = {}  # This gives the sample's key for each parameter that has covariates.
     has_failed: bool = False  # No candidate could be fitted.
+    is_singular: bool = False
 
     @property
     def pair(self) -> PairModel:
@@ -53,10 +56,10 @@ class EdgeSelector(NamedTuple):
     rules: VineRules
     advance: Advance  # It is told how many more edges have finished.
 
-    @property
-    def _price(self) -> float:
-        """Return what the criterion charges for one parameter."""
-        return price_of_parameter(self.rules.criterion, self.sample.weights)
+    def _score(self, selected: SelectedEdge) -> float:
+        """Return an edge's log-likelihood, less all that the criterion charges for it."""
+        price = price_of_parameter(self.rules.criterion, self.sample.weights)
+        return score(selected.estimate, price) - selected.surcharge
 
     def select(self, pairs: Mapping[Edge, PairData]) -> dict[Edge, SelectedEdge]:
         """Return the best model of each edge, from the two columns that it joins."""
@@ -69,7 +72,18 @@ class EdgeSelector(NamedTuple):
         for edge, keys in with_formula.items():
             data = self._with_covariates(pairs[edge], keys)
             regressions[edge] = _Regression(data, self._eligible(edge, data), keys)
-        return selected | self._best_regressions(regressions)
+        selected |= self._best_regressions(regressions)
+        return {
+            edge: best._replace(is_singular=self._is_singular(pairs[edge], best)) for edge, best in selected.items()
+        }
+
+    def _is_singular(self, pair: PairData, selected: SelectedEdge) -> bool:
+        """Return whether an edge's fit is singular, as it can be under a named family or a named criterion."""
+        likelihood = selected.pair.likelihood(pair.intervals)
+        if not may_spike(likelihood):
+            return False
+        rows = selected.rows(self.sample)._replace(data=pair.logits)
+        return is_singular(CopulaProblem(likelihood, rows), selected.estimate)
 
     def _without_covariates(self, pairs: Mapping[Edge, PairData]) -> dict[Edge, SelectedEdge]:
         """Return each edge's best family with constant parameters."""
@@ -102,10 +116,9 @@ class EdgeSelector(NamedTuple):
     def _best_regressions(self, regressions: Mapping[Edge, _Regression]) -> dict[Edge, SelectedEdge]:
         """Return each edge's best family with its covariates."""
         candidates = [list(map(data.problem, families)) for data, families, _ in regressions.values()]
-        all_estimates = fit_candidates(candidates)
+        winners = select_candidates(candidates, self.rules.criterion)
         selected = {}
-        for (edge, regression), problems, estimates in zip(regressions.items(), candidates, all_estimates, strict=True):
-            best = best_family(dict(zip(regression.families, estimates, strict=True)), self._price)
+        for (edge, regression), problems, best in zip(regressions.items(), candidates, winners, strict=True):
             if best is None:
                 selected[edge] = SelectedEdge(has_failed=True)
                 continue
@@ -113,7 +126,7 @@ class EdgeSelector(NamedTuple):
             assert isinstance(regressed, tuple)
             keys = regression.covariate_keys
             keys_by_parameter = {name: keys[name] if name in keys else keys["X"] for name in regressed}
-            selected[edge] = SelectedEdge(best.family, best.estimate, keys_by_parameter)
+            selected[edge] = SelectedEdge(*best, keys_by_parameter)
         return selected
 
     def _improvements(
@@ -122,8 +135,7 @@ class EdgeSelector(NamedTuple):
         """Return the best regression of each edge on which it beats the current model."""
         improvements = {}
         for edge, best in self._best_regressions(regressions).items():
-            estimates = {"current": current[edge].estimate, "regression": best.estimate}
-            if not best.has_failed and winner(estimates, self._price) == "regression":
+            if not best.has_failed and self._score(best) > self._score(current[edge]):
                 improvements[edge] = best
         return improvements
 

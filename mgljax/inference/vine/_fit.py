@@ -65,7 +65,8 @@ def fit_vine(
             dict by edge or a list for each tree, whose entries are one exact name or a list of candidates.
         structure: A ``VineStructure``, its trees or its matrix. By default each tree is the maximum spanning tree on
             the size of Kendall's tau.
-        criterion: "aic" or "bic", by which each edge's model is chosen.
+        criterion: "aic" or "bic", by which each edge's model is chosen. If it is left out, a weak prior is added to
+            AIC, which keeps the choice away from singular fits and charges more for flexible families.
         formula: Covariates for the edges that the criterion finds to need them; or a dict that gives edges such as
             "a,b" their own formula, or their own dict of formulas by parameter.
         data: A pandas or Polars frame, whose columns the formulas read and the other arguments may name.
@@ -160,7 +161,7 @@ def with_vine_warnings(result: VineFit, vine: SelectedVine, duplicate_notes: tup
     perfect dependence is no such chance event.
     """
     vine.warn_of_failures()
-    causes = duplicate_notes or vine.perfect_edge_notes()
+    causes = duplicate_notes or vine.perfect_edge_notes() or vine.singular_edge_notes()
     if result.status is Status.BOUNDARY and not (vine.is_named or causes):
         return result
     return with_one_warning(result, causes)

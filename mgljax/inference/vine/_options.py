@@ -10,7 +10,7 @@ from ...vines import Edge, VineStructure
 from ...vines._pairing import by_pair, by_tree, oriented, require_edges
 from ...vines._structure import as_structure, check_dim, is_listing, position_of
 from .._covariates import copula_covariates
-from .._explicit import warn_of_unused
+from .._explicit import DEFAULT_CRITERION, warn_of_unused
 from ..selection._candidates import named_families, with_rotations
 from ..selection._criteria import check_criterion
 
@@ -103,7 +103,7 @@ class VineOptions(NamedTuple):
     """These are the arguments of ``fit_vine`` that shape the model, as the user gave them."""
 
     families: VineFamilies | None = None
-    criterion: Criterion = "aic"
+    criterion: Criterion = DEFAULT_CRITERION
     formula: VineFormulaLike | None = None
     structure: StructureLike | None = None
     max_trees: MaxTrees = None

@@ -12,6 +12,7 @@ from ...results._measures import pair_measures
 from ...results._sample import Sample, Term
 from ...results._vine import EdgeRecord, abridged
 from ...vines import VineStructure
+from ..selection._prior import criterion_in_words
 from ._dissmann import select_vine
 from ._edges import SelectedEdge
 from ._options import VineRules
@@ -36,7 +37,7 @@ def _selection_notes(
     rules: VineRules, tree_count: int, edges: Sequence[SelectedEdge], has_covariates: bool
 ) -> tuple[str, ...]:
     """Return what a summary says of the choices that the data made, and of the edges that were left independent."""
-    criterion = rules.criterion.upper()
+    criterion = criterion_in_words(rules.criterion)
     dim = len(rules.names)
     given_families = rules.families_by_pair.values()
     some_edge_had_choice = any(len(families) > 1 for families in given_families) or len(given_families) < len(edges)
@@ -87,6 +88,11 @@ class SelectedVine(NamedTuple):
         """Return the trees."""
         return self.estimate.model.structure
 
+    @property
+    def surcharge(self) -> float:
+        """Return what the prior adds to the price of all edges' parameters."""
+        return sum(edge.surcharge for edge in self.edges)
+
     def covariate_keys(self) -> dict[str, str]:
         """Return, for each of the vine's parameters that has covariates, their key in the sample that was given."""
         return _covariate_keys(self.structure, self.edges)
@@ -104,7 +110,7 @@ class SelectedVine(NamedTuple):
                 if cov == "hessian"
                 else "The standard errors allow for the earlier trees' estimates."
             )
-        return (*notes, *self.selection_notes, *self._failure_notes())
+        return (*notes, *self.selection_notes, *self._failure_notes(), *self.singular_edge_notes())
 
     def _failure_notes(self) -> tuple[str, ...]:
         """Return one note that names the edges to which no family could be fitted, or none."""
@@ -121,6 +127,20 @@ class SelectedVine(NamedTuple):
         """Warn if some edge is independent only because no family could be fitted to it."""
         for note in self._failure_notes():
             warn(note, FitWarning)
+
+    def singular_edge_notes(self) -> tuple[str, ...]:
+        """Return one note that names the edges whose fits are singular, or none."""
+        labels = [
+            edge.label(self.structure.names)
+            for edge, selected in zip(self.structure.edges, self.edges, strict=True)
+            if selected.is_singular
+        ]
+        if not labels:
+            return ()
+        return (
+            f"These edges are nearly singular: {abridged(labels)}. They give almost no density to regions that may be "
+            "empty only by chance, so new rows may fit very badly. Take simpler families, or the default criterion.",
+        )
 
     def perfect_edge_notes(self) -> tuple[str, ...]:
         """Return one note that names the edges which ended on a limit of perfect dependence, or none."""

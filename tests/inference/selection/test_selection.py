@@ -94,9 +94,11 @@ def test_the_winner_is_as_good_as_pyvinecopulibs(shared_file):
     controls = pv.FitControlsBicop(family_set=pv.families.parametric, selection_criterion="aic")
     for columns in list(itertools.combinations(range(15), 2))[::15]:
         pair = np.asfortranarray(stocks[:, columns])
-        raced = quiet_fit("auto", pair, families=SHARED)
+        raced = quiet_fit("auto", pair, families=SHARED, criterion="aic")
         assert raced.aic <= pv.Bicop.from_data(pair, controls=controls).aic(pair) + 0.05
-        assert raced.aic == pytest.approx(mj.compare(pair, families=SHARED, rotations=True).best.aic, abs=1e-4)
+        table = mj.compare(pair, families=SHARED, rotations=True)
+        assert raced.aic == pytest.approx(table["aic"].min(), abs=1e-4)
+        assert quiet_fit("auto", pair, families=SHARED).family == table.best.family
 
 
 @pytest.mark.parametrize("family", ["tawn", "mgb2"])
