@@ -1,7 +1,7 @@
 """This module holds Student's t law, in variables that cannot overflow however few the degrees of freedom.
 
 It serves ``stdtr``, ``stdtrit`` and the Student copula. With x = df / (df + t^2), the two tails together have the
-probability I_x(df / 2, 1/2). So the cdf is an incomplete beta function, and the quantile comes from ``_half_beta``.
+probability I_x(df / 2, 1/2). So the cdf comes from ``_half_beta_cdf``, and the quantile from ``_half_beta``.
 """
 
 import math
@@ -10,18 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._beta_cdf import beta_logit_cdf
-from ._elementary import expm1, expm1_ratio, log, log1p, log_sigmoid, sigmoid
-from ._fusion import stored
-from ._gamma import log_gamma_excess
+from ._elementary import epsilon, expm1, expm1_ratio, log, log1p, reciprocal
 from ._half_beta import Level, half_beta_inverse
+from ._half_beta_cdf import half_beta_tail
+from ._log_scale import at_most, tiny
 from ._normal import log_two_sided_tail, normal_quantile
-
-# The cdf comes from a Taylor series up to this |t| sqrt(1 + 1 / df). Each term is then under 4e-4 times the last.
-_SERIES_LIMIT = 0.02
-_SERIES_TERMS = 6
-# The scale is capped below log(largest float32), 88.7, so that a mantissa of 0 never meets an infinite scale.
-_MAX_LOG_SCALE = 80.0
 
 
 class Angle(NamedTuple):
@@ -50,28 +43,31 @@ def student_angle(df: Array, level: Level) -> Angle:
     return Angle(signed_factor * jnp.sqrt(square), inverse.depth)
 
 
-def _central_logit_cdf(half_df: Array, tangent: Array) -> Array:
-    """Return the logit of the cdf at a small ``tangent`` = t / sqrt(df), by integrating the density's Taylor series."""
-    term = tangent
-    integral = tangent
-    for k in range(1, _SERIES_TERMS):
-        term = -term * (half_df + k - 0.5) * tangent * tangent / k
-        integral = integral + term / (2 * k + 1)
-    # This is 2 cdf - 1. The density's constant is Gamma(a + 1/2) / (Gamma(a) sqrt(pi)), with a = df / 2.
-    signed_mass = 2.0 * integral * jnp.sqrt(half_df / math.pi)
-    signed_mass *= jnp.exp(log_gamma_excess(half_df, jnp.full_like(half_df, 0.5)))
-    return log1p(2.0 * signed_mass / (1.0 - signed_mass))
+def _tangent_and_depth(size: Array, log_scale: Array) -> tuple[Array, Array]:
+    """Return size * exp(log_scale), held where 1 is lost beside its square, and the log of 1 plus its true square."""
+    largest_tangent = epsilon(size) ** -0.5
+    is_far = size > largest_tangent * jnp.exp(-log_scale)
+    # The scale is capped short of overflow, so that a size of 0 never meets an infinite one.
+    scale = jnp.exp(at_most(jnp.where(is_far, 0.0, log_scale), -math.log(tiny(size))))
+    tangent = jnp.where(is_far, largest_tangent, size * scale)
+    far_depth = 2.0 * (log(jnp.where(is_far, size, 1.0)) + log_scale)
+    return tangent, jnp.where(is_far, far_depth, log1p(tangent * tangent))
 
 
 def student_logit_cdf(df: Array, mantissa: Array, log_scale: Array) -> Array:
-    """Return the logit of the cdf at t = sqrt(df) * mantissa * exp(log_scale)."""
-    half_df = 0.5 * df
-    is_central = jnp.abs(mantissa) * jnp.sqrt(1.0 + df) <= _SERIES_LIMIT * jnp.exp(-log_scale)
-    sign = jnp.where(mantissa < 0, -1.0, 1.0).astype(mantissa.dtype)
-    log_tangent = log(jnp.where(is_central, 1.0, sign * mantissa)) + jnp.where(is_central, 0.0, log_scale)
-    logit_both_tails = stored(beta_logit_cdf(half_df, jnp.full_like(half_df, 0.5), -2.0 * log_tangent))
-    from_beta = sign * (log1p(sigmoid(-logit_both_tails)) - log_sigmoid(logit_both_tails))
+    """Return the logit of the cdf at t = sqrt(df) * mantissa * exp(log_scale).
 
-    # log |t| is singular at 0, where the cdf is not, so the series takes over there.
-    central_tangent = jnp.where(is_central, mantissa, 0.0) * jnp.exp(jnp.minimum(log_scale, _MAX_LOG_SCALE))
-    return jnp.where(is_central, _central_logit_cdf(half_df, central_tangent), from_beta)
+    With c = P(|T| < |t|), the logit's size is log(1 + c) - log(1 - c). In the centre c is the sine times a function
+    of its square, so the result is smooth through t = 0.
+    """
+    half_df = 0.5 * df
+    sign = jnp.where(mantissa < 0, -1.0, 1.0).astype(mantissa.dtype)
+    tangent, depth = _tangent_and_depth(sign * mantissa, log_scale)
+    sine = tangent * reciprocal(jnp.sqrt(1.0 + tangent * tangent))
+    is_central, factor = half_beta_tail(half_df, depth, sine * sine)
+    # The mass is c in the centre, and 1 - c elsewhere. There it may underflow, so its power of x stays a log.
+    log_power = -half_df * depth
+    mass = jnp.where(is_central, sine, 1.0) * factor * jnp.exp(log_power)
+    numerator = jnp.where(is_central, 2.0 * mass, 2.0 - mass - factor)
+    denominator = jnp.where(is_central, 1.0 - mass, factor)
+    return sign * (log1p(numerator * reciprocal(denominator)) - jnp.where(is_central, 0.0, log_power))

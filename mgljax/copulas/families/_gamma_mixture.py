@@ -126,6 +126,10 @@ class GammaMixture(Copula):
         p, a = self._shapes()
         return p[1:], a[None] + jnp.cumsum(p, axis=0)[:-1]
 
+    def _conditional_ratio_cdf(self, log_t_over_rate: Array) -> Array:
+        """Return the logit of each later coordinate's conditional cdf, from its ratio over Theta's rate."""
+        return beta_logit_cdf(*self._conditional_shapes(), log_t_over_rate)
+
     def rosenblatt_logits(self, z: Array) -> Array:
         def add_ratio(log_rate: Array, log_ratio: Array) -> tuple[Array, Array]:
             log_rate = log_add(log_rate, log_ratio)
@@ -136,7 +140,7 @@ class GammaMixture(Copula):
             log_rates = softplus(log_t[:1])
         else:
             _, log_rates = scan(add_ratio, jnp.zeros_like(z[0]), log_t[:-1])
-        return jnp.concatenate([z[:1], beta_logit_cdf(*self._conditional_shapes(), log_t[1:] - log_rates)])
+        return jnp.concatenate([z[:1], self._conditional_ratio_cdf(log_t[1:] - log_rates)])
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:
         return self.rosenblatt_logits(z)[index]

@@ -20,6 +20,7 @@ from ...special._fusion import sum_coordinates
 from ...special._gamma import log_gamma_excess
 from ...special._gamma_law import random_log_half_gamma
 from ...special._half_beta import Level, half_beta_inverse, half_beta_logit_quantile, level_from_log
+from ...special._half_beta_cdf import half_beta_logit_cdf
 from ...special._normal import half_gamma_logit_cdf
 from ...special._rectangle import Limits, finite_limits, log_rectangle
 from .._cells import Cell
@@ -67,6 +68,11 @@ class _HalfGammaMixture(GammaMixture):
         if len(a) == 1:
             return half_beta_logit_quantile(a[0], z)
         return jax.vmap(half_beta_logit_quantile)(a, z[:, None])[:, 0]
+
+    def _conditional_ratio_cdf(self, log_t_over_rate: Array) -> Array:
+        """Use the form without loops, as Theta's shape is above 1/2 once a coordinate is given."""
+        _, shapes = self._conditional_shapes()
+        return half_beta_logit_cdf(shapes, log_t_over_rate)
 
     @staticmethod
     def _numerator_cdf(p: Array, log_g: Array) -> Array:

@@ -1,0 +1,123 @@
+"""This module evaluates the incomplete beta function I_x(a, 1/2) without iterating, as ``_half_beta`` inverts it.
+
+It gives Student's cdf, and the conditional cdfs of the Student and MGL copulas. The general function of ``_beta`` has
+loops, and takes several times as long to compile and to run. With y = 1 - x and the depth L = -log x,
+
+    I_x(a, 1/2) = x^a M(a, x) / M(a, 1),  where  M(a, x) = a x^-a times the integral of exp(-a t) / sqrt(1 - exp(-t))
+
+over t > L. The recurrence M(a, x) = sqrt(y) + x M(a + 1, x) (a + 1/2) / (a + 1) raises the shape by a fixed number.
+There the integrand's Taylor series in t can be integrated term by term, which is DiDonato and Morris's expansion for
+a large shape. Near x = 1, where 1 - I would cancel, that complement has a power series in y.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._elementary import horner, log, reciprocal, sigmoid, softplus
+from ._fusion import stored
+from ._normal import erfcx
+
+# The Taylor series of sqrt((t / 2) / sinh(t / 2)) in t^2. Once the shape is raised by 12, the first omitted term adds
+# 2e-17 to the integral.
+_SINH_SERIES = (
+    1.0,
+    -1 / 48,
+    1 / 2560,
+    -61 / 7741440,
+    1261 / 7431782400,
+    -79 / 20761804800,
+    66643 / 761775532277760,
+)
+_SHAPE_RISE = 12
+# Beyond this depth the raised shape's share, x^12, is far below rounding. Holding its depth here prevents an overflow.
+_DEEPEST_EXPANSION = 5.0
+# The power series is used where (a + 4.5) y is at most 1/2. For every a, its first omitted term is then below 3e-17.
+_CENTRAL_SHAPE_OFFSET = 4.5
+_CENTRAL_LIMIT = 0.5
+_CENTRAL_TERMS = 16
+
+
+class HalfBetaTail(NamedTuple):
+    """This is I_x(a, 1/2) or its complement, whichever has no cancellation, without the factors that may underflow.
+
+    In central rows 1 - I is ``factor`` x^a sqrt(y), and in the others I is ``factor`` x^a.
+    """
+
+    is_central: Array
+    factor: Array
+
+
+def _steps(count: int, like: Array) -> np.ndarray:
+    """Return 0, ..., count - 1 along a new first axis, in the type of an array against which they broadcast."""
+    return np.arange(count, dtype=like.dtype).reshape(count, *(1,) * like.ndim)
+
+
+def _expansion_coefficients(inverse_rate: Array) -> tuple[Array, list[Array]]:
+    """Return what integration by parts makes of the integral of exp(-rate t) S(t) / sqrt(t) over t > L.
+
+    S is the sum of ``_SINH_SERIES``. The result is a multiple of the same integral without S, plus
+    exp(-rate L) sqrt(L) times a polynomial in L.
+
+    Returns:
+        That multiple, and the polynomial's coefficients from the constant term up.
+    """
+    degree = 2 * (len(_SINH_SERIES) - 1)
+    coefficients = [_SINH_SERIES[-1] * inverse_rate]
+    for power in reversed(range(1, degree)):
+        carried = (power + 0.5) * coefficients[-1]
+        total = carried if power % 2 else carried + _SINH_SERIES[power // 2]
+        coefficients.append(total * inverse_rate)
+    return _SINH_SERIES[0] + 0.5 * coefficients[-1], coefficients[::-1]
+
+
+def _central_series(a: Array, y: Array) -> Array:
+    """Return the sum of y^k (a + 1/2)_k / (3/2)_k over k, where (c)_k is a rising factorial."""
+    total = jnp.ones_like(y)
+    scaled_y = a * y
+    for k in reversed(range(_CENTRAL_TERMS - 1)):
+        total = 1.0 + (scaled_y + (k + 0.5) * y) * (total * (1.0 / (k + 1.5)))
+    return total
+
+
+@jax.jit
+def half_beta_tail(a: Array, depth: Array, y: Array) -> HalfBetaTail:
+    """Return a tail of the law, from the depth -log x and from y = 1 - x, which must both keep their digits."""
+    is_central = (a + _CENTRAL_SHAPE_OFFSET) * y <= _CENTRAL_LIMIT
+    # The integrand is exp(-rate t) S(t) / sqrt(t), with the series S of ``_expansion_coefficients``.
+    raised_a = a + _SHAPE_RISE
+    rate = raised_a - 0.25
+    inverse_rate = reciprocal(rate)
+    multiple, coefficients = _expansion_coefficients(inverse_rate)
+    whole_integral = multiple * jnp.sqrt(math.pi * inverse_rate)
+    ratios = jnp.unstack(1.0 - 0.5 * reciprocal(a[None] + (_steps(_SHAPE_RISE, a) + 1.0)))
+    inverse_norm = reciprocal(math.prod(ratios, start=raised_a * whole_integral))
+
+    # The roots have an infinite slope at 0, so central rows get harmless arguments.
+    held_depth = jnp.where(is_central | (depth > _DEEPEST_EXPANSION), _DEEPEST_EXPANSION, depth)
+    root_y = jnp.sqrt(jnp.where(is_central, 1.0, y))
+    root_depth = jnp.sqrt(held_depth)
+    integral = whole_integral * erfcx(jnp.sqrt(rate) * root_depth) + root_depth * horner(coefficients, held_depth)
+    scaled_tail = raised_a * jnp.exp(0.25 * held_depth) * integral
+    x = jnp.exp(-depth)
+    for ratio in reversed(ratios):
+        scaled_tail = root_y + ratio * x * scaled_tail
+
+    scaled_complement = 2.0 * a * _central_series(a, jnp.where(is_central, y, 0.0))
+    return HalfBetaTail(is_central, stored(jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm))
+
+
+def half_beta_logit_cdf(a: Array, log_t: Array) -> Array:
+    """Return the logit of the cdf of t ~ BetaPrime(1/2, a). It equals ``beta_logit_cdf(1/2, a, log_t)``.
+
+    The shape must be at least 1/2. Below that the cdf can be small outside the central rows, and would cancel.
+    """
+    depth = softplus(log_t)
+    is_central, factor = half_beta_tail(a, depth, sigmoid(log_t))
+    log_scale = jnp.where(is_central, 0.5 * (log_t - depth), 0.0) - a * depth
+    tail_logit = log_scale + log(factor * reciprocal(1.0 - factor * jnp.exp(log_scale)))
+    return jnp.where(is_central, tail_logit, -tail_logit)
