@@ -11,14 +11,14 @@ a large shape. Near x = 1, where 1 - I would cancel, that complement has a power
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._elementary import horner, log, reciprocal, sigmoid, softplus
+from ._derivatives import with_stored_partials
+from ._elementary import expm1, horner, log, reciprocal, softplus
 from ._fusion import stored
 from ._normal import erfcx
 
@@ -36,20 +36,10 @@ _SINH_SERIES = (
 _SHAPE_RISE = 12
 # Beyond this depth the raised shape's share, x^12, is far below rounding. Holding its depth here prevents an overflow.
 _DEEPEST_EXPANSION = 5.0
-# The power series is used where (a + 4.5) y is at most 1/2. For every a, its first omitted term is then below 3e-17.
+# The power series is used where (a + 4.5) L is at most 1/2. For every a, its first omitted term is then below 3e-17.
 _CENTRAL_SHAPE_OFFSET = 4.5
 _CENTRAL_LIMIT = 0.5
 _CENTRAL_TERMS = 16
-
-
-class HalfBetaTail(NamedTuple):
-    """This is I_x(a, 1/2) or its complement, whichever has no cancellation, without the factors that may underflow.
-
-    In central rows 1 - I is ``factor`` x^a sqrt(y), and in the others I is ``factor`` x^a.
-    """
-
-    is_central: Array
-    factor: Array
 
 
 def _steps(count: int, like: Array) -> np.ndarray:
@@ -84,10 +74,18 @@ def _central_series(a: Array, y: Array) -> Array:
     return total
 
 
+def is_central_depth(a: Array, depth: Array) -> Array:
+    """Return which rows lie so near x = 1 that the complement 1 - I is computed, in place of I."""
+    return (a + _CENTRAL_SHAPE_OFFSET) * depth <= _CENTRAL_LIMIT
+
+
+@with_stored_partials
 @jax.jit
-def half_beta_tail(a: Array, depth: Array, y: Array) -> HalfBetaTail:
-    """Return a tail of the law, from the depth -log x and from y = 1 - x, which must both keep their digits."""
-    is_central = (a + _CENTRAL_SHAPE_OFFSET) * y <= _CENTRAL_LIMIT
+def half_beta_tail(a: Array, depth: Array) -> Array:
+    """Return (1 - I) / (x^a sqrt(y)) in central rows, and I / x^a in the others. Neither underflows."""
+    is_central = is_central_depth(a, depth)
+    x = jnp.exp(-depth)
+    y = -expm1(-depth)
     # The integrand is exp(-rate t) S(t) / sqrt(t), with the series S of ``_expansion_coefficients``.
     raised_a = a + _SHAPE_RISE
     rate = raised_a - 0.25
@@ -103,12 +101,11 @@ def half_beta_tail(a: Array, depth: Array, y: Array) -> HalfBetaTail:
     root_depth = jnp.sqrt(held_depth)
     integral = whole_integral * erfcx(jnp.sqrt(rate) * root_depth) + root_depth * horner(coefficients, held_depth)
     scaled_tail = raised_a * jnp.exp(0.25 * held_depth) * integral
-    x = jnp.exp(-depth)
     for ratio in reversed(ratios):
         scaled_tail = root_y + ratio * x * scaled_tail
 
     scaled_complement = 2.0 * a * _central_series(a, jnp.where(is_central, y, 0.0))
-    return HalfBetaTail(is_central, stored(jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm))
+    return stored(jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm)
 
 
 def half_beta_logit_cdf(a: Array, log_t: Array) -> Array:
@@ -117,7 +114,8 @@ def half_beta_logit_cdf(a: Array, log_t: Array) -> Array:
     The shape must be at least 1/2. Below that the cdf can be small outside the central rows, and would cancel.
     """
     depth = softplus(log_t)
-    is_central, factor = half_beta_tail(a, depth, sigmoid(log_t))
+    is_central = is_central_depth(a, depth)
+    factor = half_beta_tail(a, depth)
     log_scale = jnp.where(is_central, 0.5 * (log_t - depth), 0.0) - a * depth
     tail_logit = log_scale + log(factor * reciprocal(1.0 - factor * jnp.exp(log_scale)))
     return jnp.where(is_central, tail_logit, -tail_logit)

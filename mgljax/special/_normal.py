@@ -67,7 +67,7 @@ def _solve_log_erfc(log_p: Array) -> Array:
     even_part = horner(coefficients[::2], node * node)
     odd_part = node * horner(coefficients[1::2], node * node)
     # Subtracting from 0.0 gives +0 at p = 1, where negation could give -0.
-    return (even_part + odd_part) * (0.0 - log_p) / jnp.sqrt(1.0 - log_p)
+    return stored((even_part + odd_part) * (0.0 - log_p) / jnp.sqrt(1.0 - log_p))
 
 
 erfc_inverse_from_log = implicit_inverse(_solve_log_erfc, _log_erfc_and_slope)

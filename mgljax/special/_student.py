@@ -12,7 +12,7 @@ from jax import Array
 
 from ._elementary import epsilon, expm1, expm1_ratio, log, log1p, reciprocal
 from ._half_beta import Level, half_beta_inverse
-from ._half_beta_cdf import half_beta_tail
+from ._half_beta_cdf import half_beta_tail, is_central_depth
 from ._log_scale import at_most, tiny
 from ._normal import log_two_sided_tail, normal_quantile
 
@@ -64,7 +64,8 @@ def student_logit_cdf(df: Array, mantissa: Array, log_scale: Array) -> Array:
     sign = jnp.where(mantissa < 0, -1.0, 1.0).astype(mantissa.dtype)
     tangent, depth = _tangent_and_depth(sign * mantissa, log_scale)
     sine = tangent * reciprocal(jnp.sqrt(1.0 + tangent * tangent))
-    is_central, factor = half_beta_tail(half_df, depth, sine * sine)
+    is_central = is_central_depth(half_df, depth)
+    factor = half_beta_tail(half_df, depth)
     # The mass is c in the centre, and 1 - c elsewhere. There it may underflow, so its power of x stays a log.
     log_power = -half_df * depth
     mass = jnp.where(is_central, sine, 1.0) * factor * jnp.exp(log_power)
