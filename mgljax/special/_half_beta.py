@@ -16,6 +16,7 @@ from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import jax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -140,6 +141,7 @@ def level_from_log(log_u: Array) -> Level:
     return Level(erfc_inverse_from_log(log_u), log_u)
 
 
+@jax.jit
 def half_beta_inverse(a: Array, level: Level) -> Inverse:
     """Solve I_x(a, 1/2) = u, for an ``a`` of shape (rows,) or (1,), and levels of shape (coordinates, rows)."""
     inverse_a = reciprocal(a)

@@ -12,12 +12,13 @@ from jax import Array
 
 from ..runtime._settings import custom_jvp
 from ._derivatives import implicit_inverse
-from ._elementary import LOG_2, expm1, far_logit, horner, log, log1p, polynomial, reciprocal, softplus
+from ._elementary import LOG_2, expm1, far_logit, horner, log, log1p, polynomial, reciprocal, sigmoid, softplus
 from ._fusion import stored
 from ._tables import TABLES
 
 _TWO_OVER_SQRT_PI = 2.0 / math.sqrt(math.pi)
 _SQRT_2 = math.sqrt(2.0)
+_SQRT_HALF_PI = math.sqrt(0.5 * math.pi)
 # The Taylor series of erf(x) / x in x^2, and the x below which it is used, because 1 - erfc(x) would cancel.
 _ERF_SERIES = tuple(_TWO_OVER_SQRT_PI * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(12))
 _SERIES_LIMIT = 0.5
@@ -119,11 +120,21 @@ def normal_logit_cdf_and_slope(x: Array) -> tuple[Array, Array]:
     return logit_cdf, _SQRT_2 * hazard * reciprocal(1.0 + central_mass)
 
 
+@custom_jvp
 @jax.jit
 def normal_logit_cdf(x: Array) -> Array:
     """Return the logit of the standard normal cdf at x."""
     logit_cdf, _ = normal_logit_cdf_and_slope(x)
     return logit_cdf
+
+
+def _quantile_slope(x: Array, z: Array) -> Array:
+    """Return the slope of the normal quantile x in the logit z: the larger tail times Mills's ratio of the smaller."""
+    sign = jnp.where(x < 0, -1.0, 1.0).astype(x.dtype)
+    return stored(_SQRT_HALF_PI * sigmoid(sign * z) * erfcx(sign * x * (1.0 / _SQRT_2)))
+
+
+normal_logit_cdf.defjvps(lambda change, z, x: change * reciprocal(_quantile_slope(x, z)))
 
 
 def log_two_sided_tail(z: Array) -> Array:
@@ -137,12 +148,12 @@ def log_two_sided_tail(z: Array) -> Array:
     return jnp.where(is_central, central, LOG_2 - softplus(magnitude))
 
 
+@custom_jvp
 @jax.jit
-def _solve_normal(z: Array) -> Array:
+def normal_quantile(z: Array) -> Array:
     """Return the standard normal quantile at the logit z, whose size is sqrt(2) erfcinv(2 min(p, 1 - p))."""
     signed_scale = jnp.where(z < 0, -_SQRT_2, _SQRT_2).astype(z.dtype)
     return signed_scale * _solve_log_erfc(log_two_sided_tail(z))
 
 
-normal_quantile = implicit_inverse(_solve_normal, normal_logit_cdf_and_slope)
-"""Return the standard normal quantile at the probability whose logit is the argument."""
+normal_quantile.defjvps(lambda change, x, z: change * _quantile_slope(x, z))

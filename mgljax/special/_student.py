@@ -7,6 +7,7 @@ probability I_x(df / 2, 1/2). So the cdf comes from ``_half_beta_cdf``, and the 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +25,7 @@ class Angle(NamedTuple):
     depth: Array  # This is log(1 + t^2 / df).
 
 
+@jax.jit
 def student_level(z: Array) -> Level:
     """Return what the quantile needs of the probability whose logit is z, whatever the degrees of freedom.
 
@@ -32,6 +34,7 @@ def student_level(z: Array) -> Level:
     return Level(normal_quantile(z) * math.sqrt(0.5), log_two_sided_tail(z))
 
 
+@jax.jit
 def student_angle(df: Array, level: Level) -> Angle:
     """Return the quantile, for df of shape (rows,) or (1,) and levels of shape (coordinates, rows)."""
     inverse = half_beta_inverse(0.5 * df, level)

@@ -9,18 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ..base._checks import Real, is_traced
 from ..base._types import PyTree
 from ..copulas._pairs import PairForm
 from ..runtime._programs import compile_in_parallel
 from ..runtime._rows import is_short_one_off
-from ..runtime._sharding import scan, switch
+from ..runtime._sharding import scan
 from ..runtime._threads import free_cores, in_threads
 from ..runtime._tiers import repeatable, repeated
 from ._arcs import Arc
 from ._intervals import interval_step, widened_or_point
 from ._plans import Plan, Step
+from ._traced_step import point_step, recomputed_step
 
 # So few rows are quicker in NumPy than a compilation would be.
 _FEW_ROWS = 16
@@ -28,8 +30,13 @@ _FEW_ROWS = 16
 _LEAST_CHUNK = 1024
 _LONGEST_CHUNK = 4096
 
-# Under a trace, pairs share a table if they have one form and equally many rows of parameters.
-_TableKey = tuple[PairForm, int]
+
+class _StepKind(NamedTuple):
+    """This is what the steps have in common that share a branch under a trace."""
+
+    form: PairForm
+    rows: int  # The parameters have so many rows, which is 1 if the data's rows share them.
+    is_inverse: bool
 
 
 class PairPlace(NamedTuple):
@@ -70,55 +77,66 @@ def apply_arc(arc: Arc, is_inverse: bool, wants_cdf: bool, given: Real, target: 
     return density, (jnp if is_traced(given) else np).stack(limits)
 
 
+@partial(jax.jit, static_argnums=(0,))
+def _branch(kind: _StepKind, signs: Array, lines: Array, given: Array, target: Array) -> tuple[Array, Array]:
+    """Run one kind of step under a trace. Its parameters are the leading part of the lines."""
+    arc = Arc(kind.form, lines[: kind.form.size, : kind.rows], (signs[0], signs[1]))
+    density, result = apply_arc(arc, kind.is_inverse, True, given, target)
+    return jnp.broadcast_to(density, given.shape[-1:]).astype(given.dtype), result.astype(given.dtype)
+
+
+def _parameter_table(groups: Sequence[PairGroup], dtype: DTypeLike) -> Array:
+    """Return the lines of all these groups' pairs, filled up with zeros to the shape (lines, pairs, rows or 1)."""
+    most_lines = max(len(lines) for _, lines in groups)
+    most_rows = max(lines.shape[2] for _, lines in groups)
+    parts = []
+    for _, lines in groups:
+        padded = jnp.pad(jnp.asarray(lines, dtype), ((0, most_lines - len(lines)), (0, 0), (0, 0)))
+        parts.append(jnp.broadcast_to(padded, (*padded.shape[:2], most_rows)))
+    return jnp.concatenate(parts, axis=1)
+
+
 def _scanned(
     groups: Sequence[PairGroup], pair_places: Sequence[PairPlace], plan: Plan, inputs: Array
 ) -> tuple[Array, Array]:
     """Run a plan under a trace, as one loop whose compiled size grows with the families and not with the edges."""
-    # A form's pairs and their transposes lie in one table, so that they share a branch.
-    tables: dict[_TableKey, list[Real]] = {}
+    no_density = jnp.zeros(inputs.shape[-1], inputs.dtype)
+    if not plan.steps:
+        return no_density, inputs[np.array(plan.outputs, int)]
+    # A group that is read in both directions is in the table twice, and the two share a branch if they share a form.
+    directed: dict[tuple[int, bool], PairGroup] = {}
     starts = {}
-    for number, is_reversed in sorted({(pair_places[step.edge].group, step.is_reversed) for step in plan.steps}):
-        form, lines = groups[number].transposed() if is_reversed else groups[number]
-        parts = tables.setdefault((form, lines.shape[2]), [])
-        starts[number, is_reversed] = (form, lines.shape[2]), sum(part.shape[1] for part in parts)
-        parts.append(lines)
-    joined = {key: jnp.concatenate(parts, axis=1).astype(inputs.dtype) for key, parts in tables.items()}
-    kinds: dict[tuple[_TableKey, bool], int] = {}  # This numbers the branches.
+    kinds: dict[_StepKind, int] = {}  # This numbers the branches.
     numbers = []
     signs = []
     for step in plan.steps:
         place = pair_places[step.edge]
-        key, start = starts[place.group, step.is_reversed]
-        kind = kinds.setdefault((key, step.is_inverse), len(kinds))
+        key = place.group, step.is_reversed
+        if key not in directed:
+            starts[key] = sum(lines.shape[1] for _, lines in directed.values())
+            directed[key] = groups[place.group].transposed() if step.is_reversed else groups[place.group]
+        form, lines = directed[key]
+        kind = kinds.setdefault(_StepKind(form, lines.shape[2], step.is_inverse), len(kinds))
         result = step.result if step.result >= 0 else plan.slots  # A spare slot takes results that nothing reads.
-        numbers.append([kind, start + place.row, step.given, step.target, result, step.counts])
+        numbers.append([kind, starts[key] + place.row, step.given, step.target, result, step.counts])
         signs.append(place.signs[:: -1 if step.is_reversed else 1])
-
-    def branch(key: _TableKey, is_inverse: bool, row: Array, signs: Array, given: Array, target: Array) -> PyTree:
-        arc = Arc(key[0], lax.dynamic_index_in_dim(joined[key], row, 1, keepdims=False), (signs[0], signs[1]))
-        density, result = apply_arc(arc, is_inverse, True, given, target)
-        return jnp.broadcast_to(density, given.shape[-1:]).astype(given.dtype), result.astype(given.dtype)
-
-    branches = [partial(branch, *kind) for kind in kinds]
-
-    # Without this, reverse mode would keep room for every branch's intermediates at every step.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def chosen(kind: Array, *arguments: Array) -> PyTree:
-        return switch(kind, branches, *arguments)
+    table = _parameter_table(list(directed.values()), inputs.dtype)
+    branches = tuple(partial(_branch, kind) for kind in kinds)
+    # Intervals double the variables and hold quadratures, for which reverse mode is the quicker.
+    take_step = point_step if inputs.ndim == 2 else recomputed_step
 
     def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         total, slots = state
-        kind, row, given, target, result, counts = step[0]
+        kind, pair, given, target, result, counts = step[0]
+        lines = lax.dynamic_index_in_dim(table, pair, 1, keepdims=False)
         values = (lax.dynamic_index_in_dim(slots, slot, keepdims=False) for slot in (given, target))
-        density, value = chosen(kind, row, step[1], *values)
+        density, value = take_step(branches, kind, step[1], lines, *values)
         return (total + jnp.where(counts, density, 0.0), lax.dynamic_update_index_in_dim(slots, value, result, 0)), None
 
     room = jnp.zeros((plan.slots + 1 - len(inputs), *inputs.shape[1:]), inputs.dtype)
-    state = jnp.zeros(inputs.shape[-1], inputs.dtype), jnp.concatenate([inputs, room])
-    if plan.steps:
-        steps: PyTree = np.array(numbers, np.int32), np.array(signs, inputs.dtype)
-        state = scan(advance, state, steps)[0]
-    return state[0], state[1][np.array(plan.outputs, int)]
+    steps: PyTree = np.array(numbers, np.uint32), np.array(signs, inputs.dtype)
+    (total, slots), _ = scan(advance, (no_density, jnp.concatenate([inputs, room])), steps)
+    return total, slots[np.array(plan.outputs, int)]
 
 
 def _stepped(steps: Sequence[tuple[Step, Arc]], plan: Plan, inputs: np.ndarray, rows: slice) -> tuple[Real, Real]:
