@@ -5,7 +5,7 @@ leading to it. The functions here change no value: they end a loop, or make seve
 the arrays at which its loops should end with ``stored``, from ``special/_fusion.py``.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,11 @@ from ._programs import ONE_CORE, SHARED_LOOPS, passes_check, run_compiled
 STORED = "mgljax_stored"
 # This many rows give XLA both a vectorised loop and a remainder to generate.
 _CHECKED_ROWS = 67
+# Each of these primitives is a chain of some 70 cycles, most of which a processor spends waiting for the step before.
+# In a loop that holds one after another it waits all the time. In a short loop it overlaps them for successive rows.
+SLOW_FUNCTIONS = frozenset(
+    ["exp", *(f"mgljax_{name}" for name in ("expm1", "log", "log1p", "minus_log_saturation", "sigmoid", "softplus"))]
+)
 
 
 def fusion_boundary(x: Array) -> Array:
@@ -84,45 +89,51 @@ def _needed_equations(jaxpr: Jaxpr) -> list[Equation]:
     return last_first[::-1]
 
 
-def _stages(jaxpr: Jaxpr) -> list[list[Equation]]:
-    """Group the needed equations by their depth, the most ``stored`` arrays on any path that leads to them.
+def _stages(jaxpr: Jaxpr, loop_ends: Collection[str]) -> list[list[Equation]]:
+    """Group the needed equations by their depth, the most ends of loops on any path that leads to them.
 
-    No equation needs a ``stored`` array of its own stage, so those can all be computed together at the stage's end.
+    No equation needs the end of a loop of its own stage, so those can all be computed together at the stage's end.
     """
     depths: dict[Atom, int] = {}
     by_depth: dict[int, list[Equation]] = {}
     for equation in _needed_equations(jaxpr):
         depth = max((depths.get(variable, 0) for variable in _variables(equation.invars)), default=0)
         by_depth.setdefault(depth, []).append(equation)
-        result_depth = depth + 1 if equation.primitive.name == STORED else depth
+        result_depth = depth + 1 if equation.primitive.name in loop_ends else depth
         depths.update(dict.fromkeys(equation.outvars, result_depth))
     return [by_depth[depth] for depth in sorted(by_depth)]
 
 
-def with_shared_loops(function: Callable[..., list[Array]], *arguments: Array) -> list[Array]:
+def with_shared_loops(
+    function: Callable[..., list[Array]], *arguments: Array, also_stored: Collection[str] = ()
+) -> list[Array]:
     """Return ``function(*arguments)``, where ``stored`` arrays of one shape that do not need each other share a loop.
 
-    A value and its derivatives are such a group.
+    A value and its derivatives are such a group. The results of the primitives named in ``also_stored`` count as stored.
     """
     program = jax.make_jaxpr(function)(*arguments)
     jaxpr = program.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
+    loop_ends = {STORED, *also_stored}
 
     def read(atom: Atom) -> Value:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    for stage in _stages(jaxpr):
-        loops: dict[Hashable, list[Equation]] = {}
+    def results_of(equation: Equation) -> Sequence[Value]:
+        inputs = list(map(read, equation.invars))
+        if equation.primitive.name == STORED:
+            return inputs
+        results = equation.primitive.bind(*inputs, **equation.params)
+        return results if equation.primitive.multiple_results else [results]
+
+    for stage in _stages(jaxpr, loop_ends):
+        loops: dict[Hashable, list[Atom]] = {}
         for equation in stage:
-            if equation.primitive.name == STORED:
-                shape_and_group = (equation.outvars[0].aval.shape, equation.params["group"])
-                loops.setdefault(shape_and_group, []).append(equation)
-                continue
-            results = equation.primitive.bind(*map(read, equation.invars), **equation.params)
-            if not equation.primitive.multiple_results:
-                results = [results]
-            values.update(zip(equation.outvars, results, strict=True))
-        for equations in loops.values():
-            results = in_one_loop([jnp.asarray(read(equation.invars[0])) for equation in equations])
-            values.update(zip((equation.outvars[0] for equation in equations), results, strict=True))
+            values.update(zip(equation.outvars, results_of(equation), strict=True))
+            if equation.primitive.name in loop_ends:
+                (result,) = equation.outvars
+                loops.setdefault((result.aval.shape, equation.params.get("group", 0)), []).append(result)
+        for variables in loops.values():
+            arrays = in_one_loop([jnp.asarray(values[variable]) for variable in variables])
+            values.update(zip(variables, arrays, strict=True))
     return list(map(read, jaxpr.outvars))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
-from ._fusion import STORED, with_shared_loops
+from ._fusion import SLOW_FUNCTIONS, STORED, with_shared_loops
 from ._jaxprs import (
     CALLS,
     PACKAGE_PREFIX,
@@ -203,10 +203,11 @@ class _Replay:
         return list(map(read, jaxpr.outvars))
 
 
-def result_lines(function: Callable[..., list[Array]], *arguments: Array) -> list[Array]:
+def result_lines(function: Callable[..., list[Array]], *arguments: Array, staged: bool = False) -> list[Array]:
     """Return the lines of all the matrices that ``function(*arguments)`` gives, computed in the rewritten form.
 
-    The replay drops custom derivative rules, so it must run under a trace that will not be differentiated.
+    If it is ``staged``, a loop ends after each logarithm or exponential. The replay drops custom derivative rules, so it
+    must run under a trace that will not be differentiated.
     """
     program = jax.make_jaxpr(function)(*arguments)
     is_one_loop = _fuses_into_one_loop(program)
@@ -216,6 +217,8 @@ def result_lines(function: Callable[..., list[Array]], *arguments: Array) -> lis
         return [line for result in replay.run(program, inputs) for line in replay.as_lines(result)]
 
     try:
+        if staged:
+            return with_shared_loops(replayed, *arguments, also_stored=SLOW_FUNCTIONS)
         return replayed(*arguments) if is_one_loop else with_shared_loops(replayed, *arguments)
     except (TypeError, KeyError, ValueError):
         # Another version of JAX has given a primitive a form that the replay does not know. The trace is used as it is.

@@ -50,8 +50,9 @@ _FEWEST_BLOCK_ROWS = 8
 _MOST_CPU_BLOCK_ROWS = 128
 # Where JAX has no CPU, an accelerator runs the table. It starts each block's steps anew, so it gets few blocks.
 _MOST_DEVICE_BLOCK_ROWS = 1024
-# A weighted kernel computes what all its rows share once per block, so its blocks are this many times longer.
-_WEIGHTED_BLOCK_FACTOR = 4
+# A weighted kernel computes what all its rows share once per block, and a staged one starts many loops for each. So
+# their blocks are this many times longer.
+_LONG_BLOCK_FACTOR = 4
 # A table holds at most this many rows and this many elements, unless one block alone is larger.
 _MOST_TABLE_ROWS = 4096
 _MOST_TABLE_ELEMENTS = 1 << 17
@@ -95,7 +96,7 @@ def _block_arguments(shapes: tuple[Shape, ...], block: Array) -> list[Array]:
 
 
 def _over_blocks(
-    function: RowFunction, static: Static, shapes: tuple[Shape, ...], block_size: int, table: Array
+    function: RowFunction, static: Static, shapes: tuple[Shape, ...], block_size: int, staged: bool, table: Array
 ) -> Array:
     """Evaluate the function on each filled block of the table. This is the program that is compiled.
 
@@ -104,7 +105,8 @@ def _over_blocks(
 
     def evaluate(start: Array) -> Array:
         block = fusion_boundary(lax.dynamic_slice_in_dim(table, start, block_size, axis=1))
-        lines = result_lines(partial(_result_matrices, function, static), *_block_arguments(shapes, block))
+        arguments = _block_arguments(shapes, block)
+        lines = result_lines(partial(_result_matrices, function, static), *arguments, staged=staged)
         return jnp.stack(in_one_loop(lines))
 
     # Under jit, finding the results' shape and looping over the blocks share one trace.
@@ -131,6 +133,8 @@ class RowKernel:
             steps for good, and only the special functions get compiled, as programs that all chained kernels share.
         weighted: Whether the first argument is a weight. It is then 0 in the rows that only fill up a block, and their
             results are kept.
+        staged: Whether the function is a long chain of logarithms and exponentials, with little else to do meanwhile.
+            On a CPU it then runs about twice as fast in many short loops, which take half as long again to compile.
         host_only: Whether even long calls stay on the host, because they are steps of a program that NumPy runs.
 
     Attributes:
@@ -149,6 +153,7 @@ class RowKernel:
         cost: int,
         chained: bool = False,
         weighted: bool = False,
+        staged: bool = False,
         host_only: bool = False,
     ) -> None:
         """Choose the sizes of the block and the table. Nothing is traced or compiled yet."""
@@ -158,6 +163,7 @@ class RowKernel:
         self.dtype = dtype
         self.chained = chained
         self.weighted = weighted
+        self.staged = staged
         self.host_only = host_only or weighted  # A weighted kernel's sums need the table's blocks.
         self.cost = cost
         self.holds_integral = cost >= _INTEGRAL_COST
@@ -166,7 +172,7 @@ class RowKernel:
         if host.is_accelerator:
             self.block = power_at_most(min(working_elements(host) / cost, _MOST_DEVICE_BLOCK_ROWS))
         else:
-            self.block = block_rows(cost) * (_WEIGHTED_BLOCK_FACTOR if weighted else 1)
+            self.block = block_rows(cost) * (_LONG_BLOCK_FACTOR if weighted or staged else 1)
         rows_that_fit = power_at_most(_MOST_TABLE_ELEMENTS / max(self.lines, cost))
         self.capacity = max(self.block, min(_MOST_TABLE_ROWS, rows_that_fit))
         self._per_thread = threading.local()
@@ -186,7 +192,8 @@ class RowKernel:
     def _signature_and_options(self) -> tuple[Signature, Options]:
         """Return what describes the compiled program, which takes the table."""
         table = jax.ShapeDtypeStruct((self.lines, self.capacity), self.dtype)
-        signature = Signature.of(_over_blocks, (self.function, self.static, self.shapes, self.block), (table,))
+        static = (self.function, self.static, self.shapes, self.block, self.staged)
+        signature = Signature.of(_over_blocks, static, (table,))
         # A weighted kernel works in reverse mode. That has many small steps, and the simplifier saves more in compiling
         # them than shared loops would.
         options = ONE_CORE if self.weighted else SHARED_LOOPS

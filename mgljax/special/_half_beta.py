@@ -141,14 +141,27 @@ def level_from_log(log_u: Array) -> Level:
     return Level(erfc_inverse_from_log(log_u), log_u)
 
 
+def _shape_node_and_gamma_excess(a: Array) -> tuple[Array, Array]:
+    """Return the shape node, and pi ((Gamma(a + 1) / Gamma(a + 1/2))^2 - a) - 1.
+
+    The second vanishes with a, which is a factor here, so that a small shape keeps its digits.
+    """
+    inverse_a_plus_one = reciprocal(1.0 + a)
+    shape_node = (a - 1.0) * inverse_a_plus_one
+    return shape_node, a * inverse_a_plus_one * _row_coefficients(0, shape_node)[-1]
+
+
+def log_half_step_ratio(a: Array) -> Array:
+    """Return log(Gamma(a) Gamma(a + 1) / Gamma(a + 1/2)^2), which costs next to nothing beside the inverse."""
+    _, gamma_excess = _shape_node_and_gamma_excess(a)
+    return log1p((1.0 + gamma_excess) / math.pi * reciprocal(a))
+
+
 @jax.jit
 def half_beta_inverse(a: Array, level: Level) -> Inverse:
     """Solve I_x(a, 1/2) = u, for an ``a`` of shape (rows,) or (1,), and levels of shape (coordinates, rows)."""
     inverse_a = reciprocal(a)
-    inverse_a_plus_one = reciprocal(1.0 + a)
-    shape_node = (a - 1.0) * inverse_a_plus_one
-    # This is pi half_step - 1. It vanishes with a, which is a factor here, so that a small shape keeps its digits.
-    gamma_excess = a * inverse_a_plus_one * _row_coefficients(0, shape_node)[-1]
+    shape_node, gamma_excess = _shape_node_and_gamma_excess(a)
     half_step = (1.0 + gamma_excess) / math.pi
     squared_gamma_ratio = stored((a + half_step) * inverse_a * inverse_a)[None]  # (Gamma(a) / Gamma(a + 1/2))^2
     log_norm = stored(0.5 * log1p(math.pi * a + gamma_excess))  # log(a B(a, 1/2))

@@ -46,7 +46,8 @@ def _kernel(
     """Return the compiled program of one operation for one form, whose parameters the rows share or not."""
     columns, cost = _COLUMNS_AND_COSTS[function]
     shapes = [(form.size, 1 if is_shared else 2), *[(2,)] * columns]
-    return RowKernel(function, (form,), shapes, dtype, cost * form.kind.cost(2))
+    is_staged = function is density_and_conditional
+    return RowKernel(function, (form,), shapes, dtype, cost * form.kind.cost(2), staged=is_staged)
 
 
 def _signed(sign: Real, z: Real) -> Real:

@@ -28,6 +28,7 @@ from ...special._elementary import (
     reciprocal,
     softplus,
 )
+from ...special._fusion import largest_coordinate, sum_coordinates
 from ...special._log_scale import (
     at_least,
     at_most,
@@ -170,17 +171,17 @@ class Gumbel(MaxStable):
         """Return the log-density relative to the largest w, so that the terms of order theta cancel exactly."""
         log_w = prepared
         theta = self.theta
-        log_largest = lax.stop_gradient(jnp.max(log_w, axis=0))
+        log_largest = lax.stop_gradient(largest_coordinate(log_w))
         log_relative_w = log_w - log_largest[None]
-        log_relative_t = log(jnp.sum(jnp.exp(theta[None] * log_relative_w), axis=0))
+        log_relative_t = log(sum_coordinates(jnp.exp(theta[None] * log_relative_w)))
         log_x = log_largest + log_relative_t * reciprocal(theta)
         x = jnp.exp(log_x)
         if self.dim == 2:
             log_polynomial = log(x + (theta - 1.0))
         else:
             log_polynomial = self._derivative_polynomial(x, self.dim)[1] + (self.dim - 1) * log(theta)
-        log_jacobian = (theta - 1.0) * jnp.sum(log_relative_w, axis=0) - self.dim * (log_largest + log_relative_t)
-        return jnp.sum(jnp.exp(log_w), axis=0) - x + log_x + log_jacobian + log_polynomial
+        log_jacobian = (theta - 1.0) * sum_coordinates(log_relative_w) - self.dim * (log_largest + log_relative_t)
+        return sum_coordinates(jnp.exp(log_w)) - x + log_x + log_jacobian + log_polynomial
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:
         """Return h as the ratio of a derivative of exp(-x) with the new coordinate to that without.
@@ -189,10 +190,14 @@ class Gumbel(MaxStable):
         """
         alpha = reciprocal(self.theta)
         log_terms = self.theta[None] * self.prepare(z)
-        is_earlier = (jnp.arange(self.dim) < index)[:, None]
-        log_t = log_sum(jnp.where(is_earlier, log_terms, -jnp.inf))
+        if self.dim == 2:
+            log_t, log_new_term = log_terms
+        else:
+            is_earlier = (jnp.arange(self.dim) < index)[:, None]
+            log_t = log_sum(jnp.where(is_earlier, log_terms, -jnp.inf))
+            log_new_term = log_terms[index]
         x = jnp.exp(alpha * log_t)
-        log_share = log_terms[index] - log_t
+        log_share = log_new_term - log_t
         # 1 - h is proportional to a share this small, so the rest is added on the logit scale.
         # The share is multiplied by x, which is huge where an earlier coordinate is 0.
         floor = _LOG_LINEAR_BELOW - lax.stop_gradient(at_least(alpha * log_t, 0.0))
@@ -202,7 +207,7 @@ class Gumbel(MaxStable):
         is_larger = log_share > 0
         log_over_larger = softplus(jnp.where(is_larger, -held_log_share, held_log_share))
         growth = jnp.where(is_larger, held_log_share, 0.0) + log_over_larger
-        log_new_t = jnp.where(is_larger, log_terms[index], log_t) + log_over_larger
+        log_new_t = jnp.where(is_larger, log_new_term, log_t) + log_over_larger
 
         log_ratio = self._log_polynomial_ratio(x, alpha, growth, index)
         x_rise = jnp.exp(alpha * log_new_t) * -expm1(-alpha * growth)

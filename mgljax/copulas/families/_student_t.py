@@ -21,7 +21,7 @@ from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import epsilon, far_logit, log, log1p, reciprocal, sigmoid
 from ...special._fusion import largest_coordinate, stored, sum_coordinates
 from ...special._gamma import log_gamma_excess
-from ...special._half_beta import Level
+from ...special._half_beta import Level, log_half_step_ratio
 from ...special._rectangle import Limits, finite_limits, log_rectangle
 from ...special._student import student_angle, student_level, student_logit_cdf
 from ._elliptical import Elliptical
@@ -101,11 +101,17 @@ class StudentT(Elliptical):
         # Where there is a shift, the 1 in log(1 + form) is below rounding, so the form alone may be rescaled.
         shift = lax.stop_gradient(jnp.maximum(largest_coordinate(log1p_square) + math.log(epsilon(a)) - _LOG_ROOM, 0.0))
         scaled_form, log_determinant = self._quadratic_form(stored(sine * jnp.exp(0.5 * (log1p_square - shift[None]))))
-        # These are log(Gamma(a + step) / Gamma(a)) without their terms step log a, which cancel exactly.
-        log_joint_ratio, log_margin_ratio = log_gamma_excess(a[None], np.array([[0.5 * self.dim], [0.5]], a.dtype))
-        log_constant = log_joint_ratio - self.dim * log_margin_ratio - 0.5 * log_determinant
+        log_constant = self._log_gamma_terms(a) - 0.5 * log_determinant
         log_numerator = log_constant + (a + 0.5) * sum_coordinates(log1p_square)
         return log_numerator - (a + 0.5 * self.dim) * (shift + log1p(scaled_form))
+
+    def _log_gamma_terms(self, a: Array) -> Array:
+        """Return log(Gamma(a + dim/2) Gamma(a)^(dim - 1) / Gamma(a + 1/2)^dim)."""
+        if self.dim == 2:
+            return log_half_step_ratio(a)
+        # These are log(Gamma(a + step) / Gamma(a)) without their terms step log a, which cancel exactly.
+        log_joint_ratio, log_margin_ratio = log_gamma_excess(a[None], np.array([[0.5 * self.dim], [0.5]], a.dtype))
+        return log_joint_ratio - self.dim * log_margin_ratio
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:
         """Return the cdf of the coordinate's innovation, which is a Student variable given the k before it.
