@@ -45,6 +45,8 @@ from ._tiers import Tier
 
 # The highest level takes an eighth longer to compile these loops, which run no faster for it.
 _OPTIMIZATION_LEVEL = ("xla_backend_optimization_level", 2)
+# XLA's default order of loops lets it hand independent ones to other threads, which takes longer than short loops do.
+_LOOPS_IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _FEWEST_BLOCK_ROWS = 8
 _MOST_CPU_BLOCK_ROWS = 128
@@ -197,6 +199,8 @@ class RowKernel:
         # A weighted kernel works in reverse mode. That has many small steps, and the simplifier saves more in compiling
         # them than shared loops would.
         options = ONE_CORE if self.weighted else SHARED_LOOPS
+        if self.staged:
+            options = (*options, _LOOPS_IN_TURN)
         return signature, (*options, _OPTIMIZATION_LEVEL)
 
     def _compile(self) -> Callable[[np.ndarray], Array]:
