@@ -109,7 +109,7 @@ def with_shared_loops(
 ) -> list[Array]:
     """Return ``function(*arguments)``, where ``stored`` arrays of one shape that do not need each other share a loop.
 
-    A value and its derivatives are such a group. The results of the primitives named in ``also_stored`` count as stored.
+    A value and its derivatives are such a group. Results of the primitives in ``also_stored`` count as stored too.
     """
     program = jax.make_jaxpr(function)(*arguments)
     jaxpr = program.jaxpr

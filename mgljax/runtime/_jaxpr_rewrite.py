@@ -206,8 +206,8 @@ class _Replay:
 def result_lines(function: Callable[..., list[Array]], *arguments: Array, staged: bool = False) -> list[Array]:
     """Return the lines of all the matrices that ``function(*arguments)`` gives, computed in the rewritten form.
 
-    If it is ``staged``, a loop ends after each logarithm or exponential. The replay drops custom derivative rules, so it
-    must run under a trace that will not be differentiated.
+    If it is ``staged``, a loop ends after each logarithm or exponential. The replay drops custom derivative rules, so
+    it must run under a trace that will not be differentiated.
     """
     program = jax.make_jaxpr(function)(*arguments)
     is_one_loop = _fuses_into_one_loop(program)

@@ -16,7 +16,6 @@ from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import jax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import accuracy_regions
 import jax
@@ -14,6 +15,7 @@ from scipy import special as scipy_special
 from mgljax import special
 from mgljax.runtime._threefry import threefry
 from mgljax.special._half_beta import half_beta_logit_quantile
+from mgljax.special._half_beta_cdf import half_beta_logit_cdf
 from mgljax.special._random import random_uniforms
 
 
@@ -112,6 +114,25 @@ def test_table_agrees_with_the_general_solver_on_both_sides_of_its_seam():
     assert_allclose(
         jax.jit(half_beta_logit_quantile)(a, z), special.betaincinv_on_logits(0.5, a, z), rtol=1e-12, atol=1e-12
     )
+
+
+def test_half_beta_cdf_and_its_slopes_match_mpmath_on_both_sides_of_its_seam():
+    shapes = np.array([0.5, 0.9, 3.0, 40.0, 1e4])[:, None]
+    seam = np.log(np.expm1(0.5 / (shapes + 4.5)))
+    a, z = (part.ravel() for part in np.broadcast_arrays(shapes, seam + np.array([-50, -1e-9, 1e-9, 1.5, 5, 60])))
+
+    def with_slopes(a, z):
+        value, in_shape = jax.jvp(lambda moved: half_beta_logit_cdf(moved, z), (a,), (a,))
+        return value, in_shape, jax.grad(lambda moved: half_beta_logit_cdf(a, moved).sum())(z)
+
+    def exact(a, z):
+        cdf, step = partial(oracles.beta_logit_cdf, mp.mpf(0.5)), mp.mpf("1e-12")
+        in_shape, in_z = cdf(a * (1 + step), z) - cdf(a * (1 - step), z), cdf(a, z + step) - cdf(a, z - step)
+        return [float(part) for part in (cdf(a, z), in_shape / (2 * step), in_z / (2 * step))]
+
+    with mp.workdps(45):
+        expected = np.transpose([exact(mp.mpf(shape), mp.mpf(point)) for shape, point in zip(a, z, strict=True)])
+    assert_allclose(jax.jit(with_slopes)(a, z), expected, rtol=1e-14)
 
 
 def test_generated_tables_are_current():

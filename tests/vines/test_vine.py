@@ -92,6 +92,20 @@ def test_it_works_under_jit_grad_and_vmap_and_compiles_by_family():
     assert sizes[1] < 1.2 * sizes[0]
 
 
+def test_derivatives_in_shared_and_row_parameters_and_in_points_match_differences():
+    def logpdf(point):
+        first = [mj.Frank(point[:4]), mj.BB1(point[4], point[5]).rotate(90)]
+        return mj.Vine(mj.VineStructure.d_vine(3), [first, [mj.Frank(point[6])]]).logpdf(point[7:].reshape(4, 3)).sum()
+
+    point = np.concatenate([[-2.0, 0.5, 1.0, 3.0, 0.7, 1.4, 2.0], np.linspace(0.1, 0.9, 12) ** 2])
+    direction = np.random.default_rng(0).normal(size=len(point))
+    slopes, curvatures = jax.jit(lambda at: jax.jvp(jax.grad(logpdf), (at,), (direction,)))(point)
+    differences = [(logpdf(point + step) - logpdf(point - step)) / 2e-6 for step in 1e-6 * np.eye(len(point))]
+    assert_allclose(slopes, differences, rtol=1e-6, atol=1e-7)
+    up, middle, down = (logpdf(point + step * direction) for step in (1e-5, 0.0, -1e-5))
+    assert_allclose(curvatures @ direction, (up - 2 * middle + down) / 1e-10, rtol=1e-5)
+
+
 def test_parameters_may_differ_by_row():
     theta, u = np.linspace(1.2, 3.0, 30), points(3)
     build = lambda own: mj.Vine([[(0, 1), (1, 2)]], [[mj.Gumbel(own).rotate(90), mj.Frank(2.0)]])  # noqa: E731
