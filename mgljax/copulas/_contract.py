@@ -207,7 +207,10 @@ class Kernels(Parametric):
 
     @classmethod
     def _needs_beta(cls, dim: int, intervals: int) -> bool:
-        """Return whether the likelihood of rows with so many intervals needs the general incomplete beta function."""
+        """Return whether the likelihood of rows with so many intervals needs an incomplete beta function.
+
+        Its derivatives are then too long to be worth compiling for each likelihood, so the kernel is chained.
+        """
         return False
 
     def _unsampled_parameters(self) -> dict[str, Array]:

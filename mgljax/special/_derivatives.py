@@ -5,7 +5,7 @@ arguments, and the "tangents" are their changes.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -88,28 +88,37 @@ def forward_differentiated(function: Callable[..., Result]) -> Callable[..., Res
     return wrapped
 
 
-def with_stored_partials(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Return a long elementwise formula whose partials are each computed in one piece, and then only multiplied.
+@cache
+def _plain_partial(function: Callable[..., Array], indices: tuple[int, ...]) -> Callable[..., Array]:
+    """Return an elementwise function's mixed partial in the arguments at these indices, which is traced only once."""
+    if not indices:
+        return jax.jit(function)
+    lower_order = _plain_partial(function, indices[1:])
+
+    def mixed_partial(*arguments: Array) -> Array:
+        return jvp_in(lower_order, arguments, [indices[0]], [jnp.ones_like(arguments[indices[0]])])[1]
+
+    return jax.jit(mixed_partial)
+
+
+@cache
+def with_stored_partials(function: Callable[..., Array], indices: tuple[int, ...] = ()) -> Callable[..., Array]:
+    """Return a long elementwise formula, or its partial at ``indices``, with each derivative computed in one piece.
 
     Plain autodiff hands every intermediate value on to the derivatives. XLA then gives each of those a loop of its own,
     which repeats the steps before it, so that a polynomial's code grows with the square of its degree.
     """
-    wrapped = custom_jvp(function)
+    wrapped = custom_jvp(lambda *arguments: stored(_plain_partial(function, indices)(*arguments)))
 
-    def rule(primals: Sequence[Array], tangents: Tangents) -> tuple[Result, Result]:
-        changes = []
+    def rule(primals: Sequence[Array], tangents: Tangents) -> tuple[Array, Array]:
+        terms = []
         for index in perturbed(tangents):
-            _, partials = jvp_in(function, primals, [index], [jnp.ones_like(primals[index])])
-            changes.append(jax.tree.map(partial(_stored_times, tangents[index]), partials))
-        return wrapped(*primals), jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *changes)
+            next_order = with_stored_partials(function, tuple(sorted((*indices, index))))
+            terms.append(next_order(*primals) * tangents[index])
+        return wrapped(*primals), sum(terms[1:], terms[0])
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def _stored_times(change: Array, slope: Array) -> Array:
-    """Return the change in a result that has this slope."""
-    return stored(slope) * change
 
 
 def implicit_inverse(
@@ -139,7 +148,7 @@ def implicit_inverse(
     return inverse
 
 
-def with_last_partial(function: Callable[..., Array], last_partial: Callable[..., Array]) -> Callable[..., Array]:
+def with_last_partial(function: Callable[..., Array], partial: Callable[..., Array]) -> Callable[..., Array]:
     """Give a function a closed-form partial in its last argument. The other arguments go through autodiff."""
     wrapped = custom_jvp(function)
 
@@ -147,11 +156,11 @@ def with_last_partial(function: Callable[..., Array], last_partial: Callable[...
         last_change = tangents[-1]
         indices = perturbed(tangents[:-1])
         if not indices:
-            return wrapped(*primals), last_change * last_partial(*primals)
+            return wrapped(*primals), last_change * partial(*primals)
         value, change = jvp_in(function, primals, indices, [tangents[index] for index in indices])
         if isinstance(last_change, SymbolicZero):
             return value, change
-        return value, change + last_change * last_partial(*primals)
+        return value, change + last_change * partial(*primals)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

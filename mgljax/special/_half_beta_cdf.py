@@ -12,14 +12,12 @@ a large shape. Near x = 1, where 1 - I would cancel, that complement has a power
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ._derivatives import with_stored_partials
 from ._elementary import expm1, horner, log, reciprocal, softplus
-from ._fusion import stored
 from ._normal import erfcx
 
 # The Taylor series of sqrt((t / 2) / sinh(t / 2)) in t^2. Once the shape is raised by 12, the first omitted term adds
@@ -80,7 +78,6 @@ def is_central_depth(a: Array, depth: Array) -> Array:
 
 
 @with_stored_partials
-@jax.jit
 def half_beta_tail(a: Array, depth: Array) -> Array:
     """Return (1 - I) / (x^a sqrt(y)) in central rows, and I / x^a in the others. Neither underflows."""
     is_central = is_central_depth(a, depth)
@@ -105,7 +102,7 @@ def half_beta_tail(a: Array, depth: Array) -> Array:
         scaled_tail = root_y + ratio * x * scaled_tail
 
     scaled_complement = 2.0 * a * _central_series(a, jnp.where(is_central, y, 0.0))
-    return stored(jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm)
+    return jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm
 
 
 def half_beta_logit_cdf(a: Array, log_t: Array) -> Array:

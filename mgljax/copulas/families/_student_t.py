@@ -87,6 +87,10 @@ class StudentT(Elliptical):
         return super().links(dim) | {"df": _DF_LINK}
 
     @classmethod
+    def _needs_beta(cls, dim: int, intervals: int) -> bool:
+        return intervals == 1
+
+    @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array | float]:
         return [*super().start(tau, dim), _START_DF]
 
