@@ -62,10 +62,10 @@ TieRule: TypeAlias = Literal["auto", "points", "intervals"]
 JointMethod: TypeAlias = Literal["ifm", "ml"]
 PredictionScale: TypeAlias = Literal["parameter", "link", "tau"]
 
-MarginCovariance: TypeAlias = Literal["hessian", "sandwich", "bootstrap"]
+MarginCovariance: TypeAlias = Literal["hessian", "sandwich", "adjusted", "bootstrap"]
 CopulaCovariance: TypeAlias = Literal["hessian", "sandwich", "rank", "bootstrap"]
-JointCovariance: TypeAlias = Literal["godambe", "hessian", "sandwich", "bootstrap"]
-CovarianceKind: TypeAlias = Literal["hessian", "sandwich", "rank", "bootstrap", "godambe"]
+JointCovariance: TypeAlias = Literal["godambe", "hessian", "sandwich", "adjusted", "bootstrap"]
+CovarianceKind: TypeAlias = Literal["hessian", "sandwich", "rank", "bootstrap", "godambe", "adjusted"]
 
 # A copula has one formula for its dependence parameter, or a dict of formulas by parameter.
 FormulaLike: TypeAlias = str | Mapping[str, str]

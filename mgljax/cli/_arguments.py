@@ -173,6 +173,7 @@ class RiskArguments(SavedModelArguments):
     thresholds: str | None
     copies: str | None
     draws: int | None
+    predictive: bool
     interval: float | None
     replicates: int
     replicate_draws: int | None

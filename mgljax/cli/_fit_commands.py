@@ -53,7 +53,7 @@ def fit(
     truncated: shared.Truncated = None,
     cov: Annotated[
         str | None,
-        typer.Option(help="hessian, sandwich, rank, godambe or bootstrap. By default it allows for the margins."),
+        typer.Option(help="hessian, sandwich, adjusted, rank, godambe or bootstrap. The default allows for margins."),
     ] = None,
     cluster: shared.Cluster = None,
     replicates: Annotated[int, typer.Option(max=LARGEST_COUNT, help="For --cov bootstrap.")] = 500,

@@ -80,6 +80,7 @@ def _measure(model: LossModel, arguments: RiskArguments) -> Report:
         truncated=bounds or None,
         layers=[_layer(text) for text in arguments.layer or ()],
         thresholds=None if arguments.thresholds is None else _numbers("--thresholds", arguments.thresholds),
+        predictive=arguments.predictive,
         interval=arguments.interval,
         replicates=arguments.replicates,
         replicate_draws=arguments.replicate_draws,

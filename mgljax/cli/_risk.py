@@ -42,6 +42,9 @@ def risk(
     draws: Annotated[
         int | None, typer.Option(min=2, help="By default 100,000, and fewer for a large portfolio.")
     ] = None,
+    predictive: Annotated[
+        bool, typer.Option("--predictive", help="Mix the parameters' uncertainty into the losses.")
+    ] = False,
     interval: Annotated[float | None, typer.Option(help="Add limits for parameter uncertainty, such as 0.95.")] = None,
     replicates: Annotated[int, typer.Option(min=1, help="Parameter draws for --interval.")] = 200,
     replicate_draws: Annotated[

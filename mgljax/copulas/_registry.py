@@ -151,8 +151,10 @@ class Family:
         """Return the copula that a user holds, from reported parameters. Each may be a vector with one value a row."""
         if self.full:
             pairs = dim * (dim - 1) // 2
-            corr = np.eye(dim)
-            corr[np.triu_indices(dim, 1)] = corr.T[np.triu_indices(dim, 1)] = values[:pairs]
+            correlations = np.stack(np.broadcast_arrays(*values[:pairs]), axis=-1)
+            corr = np.tile(np.eye(dim), (*correlations.shape[:-1], 1, 1))
+            first, second = np.triu_indices(dim, 1)
+            corr[..., first, second] = corr[..., second, first] = correlations
             attributes = self._with_matrix(corr, values[pairs:], dim)
         else:
             attributes = self.kind._attributes(values, dim)

@@ -15,10 +15,11 @@ from ..formulas._design import Design
 from ..inference._fit_copula import fit_sample
 from ..likelihoods._units import constant_direction
 from ..results._copula import copula_problem
-from ..results._effects import chi_squared_tail, wald_statistic
+from ..results._effects import chi_squared_tail, wald_statistic, wald_tail
 from ..results._estimates import COVARIANCES, Estimates, fitted, precise_params
 from ..results._sample import Term, term_slices
 from ..results._smoothing import leading_contrasts
+from ..results._summary import student_notes
 from ..results._vine import VineFit
 from ._arguments import as_copula_fit, clusters_of, warn_of_clusters, warn_of_weight_scale_in_test
 from ._tests import Verdict, require_same_data
@@ -272,4 +273,5 @@ def wald_test(fit: Estimates, restriction: RestrictionLike | None = None, value:
     if clusters_of(fit) is None:  # A clustered covariance does not depend on the weights' scale.
         warn_of_weight_scale_in_test(fit)
     notes = (f"Hypothesis: {hypothesis}.", f"Covariance: {COVARIANCES[fit.cov_type]}")
-    return _chi_squared_verdict("Wald test", statistic, len(matrix), *notes)
+    p_value = wald_tail(statistic, len(matrix), fitted(fit).df_of(matrix.any(axis=0)))
+    return Verdict("Wald test", statistic, p_value, len(matrix), (*notes, *student_notes(fitted(fit))))

@@ -150,18 +150,28 @@ class Design:
         smooth_names = tuple(name for smooth in smooths for name in smooth.names)
         return replace(self, names=plain_names + smooth_names, formula=replace(self.formula, smooths=smooths))
 
-    def unseen_variance(self, new: NewCovariates) -> np.ndarray | float:
-        """Return what random effects add to the predictor's variance in new rows whose level the fit never saw."""
-        variance: np.ndarray | float = 0.0
+    def unseen_effects(self, new: NewCovariates) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return two arrays for each set of random effects that has levels in these rows which the fit never saw.
+
+        They are each row's number among those levels, and the standard deviation of its effect, which is 0 if seen.
+        """
         if self.formula is None or not is_tabular(new):
-            return variance
+            return []
+        effects = []
         for _, _, smooth, fit in self.spans:
             if smooth is None or fit is None or smooth.axes:
                 continue
-            inputs = self.formula.inputs(smooth.call, as_frame("The new data", new))
+            frame = as_frame("The new data", new)
+            inputs = self.formula.inputs(smooth.call, frame)
             is_unseen = inputs.variables[0] < 0
-            variance = variance + is_unseen * (fit.spread * smooth.factor(inputs)) ** 2
-        return variance
+            if is_unseen.any():
+                levels = self.formula.unseen_levels(smooth.call, frame)
+                effects.append((levels, is_unseen * fit.spread * smooth.factor(inputs)))
+        return effects
+
+    def unseen_variance(self, new: NewCovariates) -> np.ndarray | float:
+        """Return what random effects add to the predictor's variance in new rows whose level the fit never saw."""
+        return sum((spreads**2 for _, spreads in self.unseen_effects(new)), 0.0)
 
     def matrix(self, new: NewCovariates) -> np.ndarray:
         """Return the design matrix of new rows, from a frame or from an array that already has the design's columns."""

@@ -221,6 +221,16 @@ class Formula:
         values, _ = self._predict_factors(frame, call.factors)
         return self._smooth_inputs(call, self._match_levels(values))
 
+    def unseen_levels(self, call: SmoothCall, frame: pd.DataFrame) -> np.ndarray:
+        """Number from 0 the levels of random effects that the fit never saw, with -1 for a row whose level it saw."""
+        values, _ = self._predict_factors(frame, call.factors)
+        coded = self._match_levels(values)[call.inputs[0]]
+        assert isinstance(coded, Coded)
+        is_unseen = coded.codes < 0
+        numbers = np.full(len(is_unseen), -1)
+        numbers[is_unseen] = pd.factorize(np.asarray(coded.source.values, object)[is_unseen])[0]
+        return numbers
+
     def matrix(self, frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         """Return the design matrix of new rows, whose columns must come out with the ``names`` of the fit."""
         require_columns("The new data", frame, self.columns)

@@ -25,6 +25,7 @@ from ..results._vine import VineFit
 from ..runtime._placement import follows_arrays
 from ..solver._bootstrap import Replicates, Resampling, warm_start
 from ..solver._covariance import influences, row_scores
+from ..solver._leverage import Step
 from ..solver._maximum_likelihood import solve
 from ..solver._problem import Estimate
 from ._covariance import CovarianceRequest, with_covariance
@@ -257,12 +258,15 @@ def finished_fit(
     """Turn a family's maximum into its result, with the covariance that was asked for."""
     likelihood, rows = problem
 
-    def row_influences() -> np.ndarray:
+    def row_influences(further_scores: np.ndarray) -> np.ndarray:
         if covariance.kind == "rank":
             scores = rank_scores(likelihood, estimate.coefficients, rows, sample)
         else:
             scores = row_scores(likelihood, estimate.coefficients, rows)
-        return influences(estimate.cov_root, scores)
+        return influences(estimate.cov_root, scores, further_scores)
+
+    def steps() -> list[Step]:
+        return [Step.at(likelihood, rows, estimate, is_copula=True)]
 
     def bootstrap(resampling: Resampling) -> Replicates:
         refit = partial(solve, likelihood, start=warm_start(estimate))
@@ -270,5 +274,7 @@ def finished_fit(
 
     notes = (*notes, *sharpness_notes(problem, estimate))
     terms = sample.terms(likelihood.links())
-    outcome = with_covariance(terms, estimate, sample, covariance, influences=row_influences, bootstrap=bootstrap)
+    outcome = with_covariance(
+        terms, estimate, sample, covariance, steps=steps, influences=row_influences, bootstrap=bootstrap
+    )
     return copula_result(outcome.with_notes(*notes), family, column_names(sample))

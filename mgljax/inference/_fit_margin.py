@@ -76,7 +76,8 @@ def fit_margin(
         truncated: The bound that a value had to exceed to be seen, such as a deductible: a number, or one for each
             row, with -inf for none. The fitted law is the ground-up one.
         weights: How many times each row counts. Their sum is the sample size, so give relative ones a mean of 1.
-        cov: "hessian", "sandwich" or "bootstrap".
+        cov: "hessian"; "sandwich", which is robust to a wrong law; "adjusted", which is that with an allowance for
+            thin levels and few degrees of freedom; or "bootstrap".
         data: A pandas or Polars frame, whose columns the other arguments may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
@@ -101,7 +102,7 @@ def fit_margin(
         ['mu', 'sigma'] [-0.55  1.27]
     """
     law = law_or_auto(margin)
-    one_of("cov", cov, ("hessian", "sandwich", "bootstrap"))
+    one_of("cov", cov, ("hessian", "sandwich", "adjusted", "bootstrap"))
     check_criterion(criterion)
     responses = {"y": y, "censored": censored, "truncated": truncated}
     sample = read_sample(responses, margin_predictors(law, covariates), weights, data, missing, cluster)

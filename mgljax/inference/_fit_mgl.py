@@ -32,7 +32,7 @@ def fit_mgl_distribution(
     Args:
         y: Positive values of shape (n, dim), or the names of their columns in ``data``.
         weights: How many times each row counts. Their sum is the sample size, so give relative ones a mean of 1.
-        cov: "hessian", "sandwich" or "bootstrap".
+        cov: "hessian", "sandwich", "adjusted" or "bootstrap", as for ``fit_margin``.
         data: A pandas or Polars frame, whose columns ``y`` and ``weights`` may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         replicates: The number of the bootstrap's resamples.
@@ -53,7 +53,7 @@ def fit_mgl_distribution(
         >>> print(fit.status.value, len(fit.params))
         converged 5
     """
-    one_of("cov", cov, ("hessian", "sandwich", "bootstrap"))
+    one_of("cov", cov, ("hessian", "sandwich", "adjusted", "bootstrap"))
     sample = read_sample({"y": y}, {}, weights, data, missing)
     names = sample.columns or tuple(f"y{column + 1}" for column in range(sample.values.shape[1]))
     for name, values in zip(names, sample.values.T, strict=True):

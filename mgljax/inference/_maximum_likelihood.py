@@ -1,14 +1,18 @@
 """This module maximises a likelihood of raw values in one step: a margin's, or a whole joint model's."""
 
+from functools import cache
+
 import numpy as np
 
 from ..likelihoods._units import UnitChange
 from ..results._outcome import Outcome
-from ..results._sample import Sample, Term
+from ..results._sample import Deferred, Sample, Term, value_of
 from ..solver._bootstrap import Replicates, Resampling, warm_start
-from ..solver._covariance import influences, row_scores
+from ..solver._covariance import influences
+from ..solver._leverage import Step
 from ..solver._maximum_likelihood import solve
 from ..solver._problem import Estimate, RowLikelihood, Rows
+from ..solver._small_sample import SmallSample
 from ._covariance import CovarianceRequest, with_covariance
 
 
@@ -24,8 +28,12 @@ def maximum_likelihood(
     covariance.check(sample, terms)
     estimate = solve(likelihood, rows, start)
 
-    def row_influences() -> np.ndarray:
-        return influences(estimate.cov_root, row_scores(likelihood, estimate.coefficients, rows))
+    @cache
+    def steps() -> list[Step]:
+        return [Step.at(likelihood, rows, estimate)]
+
+    def row_influences(further_scores: np.ndarray) -> np.ndarray:
+        return influences(estimate.cov_root, steps()[0].scores(), further_scores)
 
     def bootstrap(resampling: Resampling) -> Replicates:
         # A likelihood that had to be given a start cannot find one for a resample either.
@@ -37,7 +45,16 @@ def maximum_likelihood(
 
         return resampling.run(refit, rows.weights, sample.clusters)
 
-    return with_covariance(terms, estimate, sample, covariance, influences=row_influences, bootstrap=bootstrap)
+    return with_covariance(
+        terms,
+        estimate,
+        sample,
+        covariance,
+        steps=steps,
+        influences=row_influences,
+        bootstrap=bootstrap,
+        is_of_losses=True,
+    )
 
 
 def in_data_units(outcome: Outcome, change: UnitChange) -> Outcome:
@@ -47,4 +64,15 @@ def in_data_units(outcome: Outcome, change: UnitChange) -> Outcome:
     replicates = outcome.replicates
     if replicates is not None:
         replicates = replicates._replace(coefficients=change.coefficients(replicates.coefficients))
+    fitted_coefficients = outcome.estimate.coefficients
+    stored = outcome.small_sample
+
+    def small_sample() -> np.ndarray:
+        assert stored is not None
+        record = SmallSample(*value_of(stored))
+        shift = change.times_jacobian(fitted_coefficients, record.shift[:, None])[:, 0]
+        return np.array(record._replace(shift=shift))
+
+    if stored is not None:
+        outcome = outcome._replace(small_sample=Deferred(small_sample))
     return outcome._replace(estimate=change.estimate(outcome.estimate), replicates=replicates)

@@ -98,7 +98,7 @@ class UnitChange(NamedTuple):
         stretches = tuple((part, 1.0 / unit) for part, unit in self.stretches)
         return UnitChange(shifts, stretches).coefficients(coefficients)
 
-    def _times_jacobian(self, fitted: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def times_jacobian(self, fitted: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return columns of coefficients, such as a covariance's root, in the user's unit by the delta method."""
         converted = columns.copy()
         for part, unit in self.stretches:
@@ -125,7 +125,7 @@ class UnitChange(NamedTuple):
         penalty = fitted.smoothing.penalty.copy()
         for part, unit in self.stretches:
             penalty[part] /= unit * unit
-        bias_root = self._times_jacobian(fitted.coefficients, fitted.smoothing.bias_root)
+        bias_root = self.times_jacobian(fitted.coefficients, fitted.smoothing.bias_root)
         return fitted.smoothing._replace(penalty=penalty, bias_root=bias_root)
 
     def estimate(self, fitted: Estimate) -> Estimate:
@@ -137,12 +137,12 @@ class UnitChange(NamedTuple):
         lost = fitted.lost
         if lost is not None:
             lost = lost._replace(
-                flat=self._times_jacobian(fitted.coefficients, lost.flat),
-                curved=self._times_jacobian(fitted.coefficients, lost.curved),
+                flat=self.times_jacobian(fitted.coefficients, lost.flat),
+                curved=self.times_jacobian(fitted.coefficients, lost.curved),
             )
         return fitted._replace(
             coefficients=self.coefficients(fitted.coefficients),
-            cov_root=self._times_jacobian(fitted.coefficients, fitted.cov_root),
+            cov_root=self.times_jacobian(fitted.coefficients, fitted.cov_root),
             undetermined=undetermined,
             smoothing=self._smoothing(fitted),
             lost=lost,

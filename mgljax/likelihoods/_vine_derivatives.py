@@ -18,7 +18,7 @@ from ._vine import Site, VineLikelihood, first_values
 # It takes a column and a limit, 0 for the lower logit and 1 for the upper, and gives the derivative of each row's
 # scores in that logit. An exact value moves with its upper limit.
 Drift = Callable[[int, int], np.ndarray]
-# It gives what estimating the margins adds to the rows' scores.
+# It gives what estimating the margins adds to the rows' scores, and to any further scores that move the margins.
 Effect = Callable[[Drift], np.ndarray]
 # For each source in the data, it holds the drift of each edge's scores, with the place of that edge's coefficients.
 _DriftsBySource = dict[int, list[tuple[slice, np.ndarray]]]
@@ -145,9 +145,14 @@ def _drift_of_tree(drifts_by_source: _DriftsBySource, tree_part: slice, rows: in
 
 
 def stepwise_influences(
-    model: VineLikelihood, coefficients: np.ndarray, rows: Rows, root: np.ndarray, effect: Effect | None
+    model: VineLikelihood,
+    coefficients: np.ndarray,
+    rows: Rows,
+    root: np.ndarray,
+    effect: Effect | None,
+    further_scores: np.ndarray,
 ) -> np.ndarray:
-    """Return how far each row moves each coefficient of a sequential fit, of shape (coefficients, rows).
+    """Return how far each row, and then each further score, moves each coefficient of a sequential fit.
 
     The estimating equations are block-triangular: a row moves earlier trees, and through them all rows' scores.
 
@@ -157,11 +162,13 @@ def stepwise_influences(
         rows: Its data.
         root: A matrix with the root of each edge's inverse information along its diagonal.
         effect: What estimating the margins adds to the scores, or None if they are taken as known.
+        further_scores: Columns of scores that belong to no row, of shape (coefficients, any).
     """
     trees = model.sites(coefficients, rows)
     is_compiled = model.earns_compilation(rows, _FIRST_ORDER_PASSES)
     # A tree's lines hold its scores until all that adds to them is known, and from then on its influences.
-    moves = np.zeros((len(coefficients), len(rows.weights)))
+    row_count = len(rows.weights)
+    moves = np.hstack([np.zeros((len(coefficients), row_count)), further_scores])
     for tree in _forward_mode(trees, lambda site: EdgeStencil(site, is_compiled).slopes(), effect is not None):
         fitted_sites = []
         drifts_by_source: _DriftsBySource = {}
@@ -169,7 +176,7 @@ def stepwise_influences(
             if not len(site.coefficients):
                 continue
             fitted_sites.append(site)
-            moves[site.part] = row_scores(site.likelihood, site.coefficients, site.rows)
+            moves[site.part, :row_count] = row_scores(site.likelihood, site.coefficients, site.rows)
             if any(len(tangent.sources) for tangent in input_tangents):
                 sources, score_slopes = _chain_rule(_score_drifts(site), input_tangents)
                 is_coefficient = sources >= 0
@@ -178,7 +185,8 @@ def stepwise_influences(
                     drifts_by_source.setdefault(sources[place], []).append((site.part, score_slopes[:, place].copy()))
         if fitted_sites and effect is not None:
             tree_part = slice(fitted_sites[0].part.start, fitted_sites[-1].part.stop)
-            moves[tree_part] += effect(_drift_of_tree(drifts_by_source, tree_part, len(rows.weights)))
+            through_margins = effect(_drift_of_tree(drifts_by_source, tree_part, row_count))
+            moves[tree_part, : through_margins.shape[1]] += through_margins
         for site in fitted_sites:
             moves[site.part] = influences(root[site.part, site.part], moves[site.part])
     return moves

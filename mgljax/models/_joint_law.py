@@ -178,6 +178,21 @@ class JointLaw:
         ]
         return np.array(quantiles, np.float64)
 
+    def above_floors(self, logits: np.ndarray) -> np.ndarray:
+        """Turn ground-up logits of shape (dim, draws, rows) into those given that each value exceeds its bound."""
+        if self.bounds is None:
+            return logits
+        floors = self._floors()[:, None]
+        return np.asarray(logits + np.log(-np.expm1(floors - logits)) - np.logaddexp(0.0, floors))
+
+    def values_at(self, logits: np.ndarray) -> np.ndarray:
+        """Return each margin's quantile above its bound, at its own logit in each row. The shape is (dim, rows)."""
+        values = [
+            self._map_column(quantile_kernel, column, logit_above(floor, z))
+            for column, (floor, z) in enumerate(zip(self._floors(), logits, strict=True))
+        ]
+        return np.array(values, np.float64)
+
     def _count_table(self, margin: Margin, draws: int, rows: int) -> CountTable | None:
         """Return a table for so many draws of so many rows, or None if the margin has neither counts nor zeros."""
         if not starts_with_atom(margin):
@@ -186,8 +201,8 @@ class JointLaw:
         draws_per_row = draws * rows // table_rows
         return CountTable(as_rows(margin, (table_rows,), self.dtype), table_rows, draws_per_row, self.dtype)
 
-    def batches(self, key: Array, draws: int, rows: int) -> Iterator[np.ndarray]:
-        """Yield so many draws of so many independent rows, in batches of shape (dim, draws in the batch, rows).
+    def batches(self, key: Array, draws: int, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the logits and the values of so many draws of independent rows, in batches (dim, draws, rows).
 
         Without bounds, the first draws are the same however many are asked for.
         """
@@ -200,7 +215,7 @@ class JointLaw:
                 self._map_column(quantile_kernel, column, z) if table is None else table.quantiles(z)
                 for column, (table, z) in enumerate(zip(tables, logits, strict=True))
             ]
-            yield np.array(columns, np.float64)
+            yield logits, np.array(columns, np.float64)
 
     def is_bounded_below(self) -> bool:
         """Tell whether every margin has a finite lower end."""

@@ -2,6 +2,7 @@
 
 The estimates come from one long run under the model's law. Limits for the uncertainty of its parameters come from
 shorter runs, the replicates, under other plausible laws. Where those laws come from is the caller's business.
+A predictive run instead draws the parameters afresh for each draw of the portfolio.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +18,8 @@ from ..risk._request import Request
 from ..risk._results import Measure, thresholds_of
 from ..runtime._progress import progress_bar
 from ._joint_law import JointLaw
+from ._mixture import Mixture
+from ._plug_in import PlugInCheck
 from ._portfolio import PortfolioLayout
 
 # By default, limits come from this many plausible laws.
@@ -76,16 +79,34 @@ class Measurement(NamedTuple):
         checked_size("The number of draws times the number of risks", all_draws * layout.risks, 0, RISK_ROWS)
         return plan
 
+    def _progress(self, all_draws: int, progress: bool | None) -> bool | None:
+        """Return whether to show a bar for so many draws, with None to leave that to the terminal."""
+        return False if progress is None and all_draws * self.layout.risks < _QUIET_WORK else progress
+
+    def run_predictive(self, law: JointLaw, key: Array, mixture: Mixture, progress: bool | None) -> dict[str, Measure]:
+        """Return the measures by name, under the law's mixture over its parameters."""
+        portfolio = self.layout.under(law)._replace(mixture=mixture)
+        moments = portfolio.moments()
+        with progress_bar(self.draws, "Risk", self._progress(self.draws, progress), "draws") as bar:
+            measures = portfolio.tally(self.request, moments, key, self.draws, bar.update).measures
+        return {name: replace(measure, predictive=True) for name, measure in measures.items()}
+
     def run(
-        self, law: JointLaw, key: Array, plausible_laws: Iterable[JointLaw] | None, progress: bool | None
+        self,
+        law: JointLaw,
+        key: Array,
+        plausible_laws: Iterable[JointLaw] | None,
+        progress: bool | None,
+        mixture: Mixture | None = None,
     ) -> tuple[dict[str, Measure], list[str]]:
-        """Return the measures by name, and notes on their limits.
+        """Return the measures by name, and notes on the uncertainty of the parameters.
 
         Args:
             law: The model's ground-up law.
             key: The random key. All runs share it, so that they differ by their parameters and not by chance.
             plausible_laws: A law for each replicate, read one at a time. With None, any limits are undefined.
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
+            mixture: If it is given, a note says when the measures under it would differ much.
         """
         portfolio = self.layout.under(law)
         moments = portfolio.moments()
@@ -93,16 +114,20 @@ class Measurement(NamedTuple):
         needs_centre_run = self.replicate_draws != self.draws
         short_runs = 0 if plausible_laws is None else self.replicates + needs_centre_run
         all_draws = self.draws + short_runs * self.replicate_draws
-        if progress is None and all_draws * self.layout.risks < _QUIET_WORK:
-            progress = False
 
-        with progress_bar(all_draws, "Risk", progress, "draws") as bar:
-            main = portfolio.tally(self.request, moments, key, self.draws, bar.update)
+        with progress_bar(all_draws, "Risk", self._progress(all_draws, progress), "draws") as bar:
+            if mixture is None or self.request.levels is None:
+                main = portfolio.tally(self.request, moments, key, self.draws, bar.update)
+                notes = []
+            else:
+                check = PlugInCheck(float(self.request.levels.max()), self.draws, self.layout.risks)
+                main = portfolio.tally(self.request, moments, key, self.draws, bar.update, watch=check.add)
+                notes = check.notes(portfolio.law, portfolio.lines, mixture, key)
             if self.interval is None:
-                return main.measures, []
+                return main.measures, notes
             if plausible_laws is None:
                 measures = main.measures.items()
-                return {name: with_undefined_limits(measure, self.interval) for name, measure in measures}, []
+                return {name: with_undefined_limits(measure, self.interval) for name, measure in measures}, notes
 
             thresholds = thresholds_of(main.measures["exceedance"]) if self.request.curve else None
             short_run = (key, self.replicate_draws, bar.update, thresholds, self.replicates)
@@ -114,7 +139,7 @@ class Measurement(NamedTuple):
                 replicate_moments = replicate.moments()
                 tallies.append(replicate.tally(self.request, replicate_moments, *short_run))
                 without_mean += replicate_moments.upper.min() == 0
-            return with_limits(main, centre, tallies, self.interval), self._limit_notes(without_mean)
+            return with_limits(main, centre, tallies, self.interval), [*self._limit_notes(without_mean), *notes]
 
     def _limit_notes(self, without_mean: int) -> list[str]:
         """Say how the limits were made, and under how many of the plausible laws a line may have no mean."""

@@ -16,17 +16,23 @@ from ..base._types import NewCovariates, Numbers
 from ..risk._moments import Moments, probed_moments
 from ..risk._request import Request, with_total
 from ..risk._tally import Tally, and_total, in_batches, tally
+from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..runtime._tiers import repeatable
 from ..tables._frames import as_frame, in_matching_order, is_tabular
 from ._joint_law import JointLaw
 from ._lines import Lines
+from ._mixture import Mixture
 
 # Up to so many rows of draws, NumPy is done before a compiler would be.
 _SHORT_RUN = 1 << 19
 # The tails are probed out to this share of the log of the largest float. Being under half, it keeps a quantile that
 # grows like exp(z) finite even when it is squared.
 _PROBED_SHARE_OF_RANGE = 0.45
+# A mixture's moments are those that it has under each of so many draws of the parameters. A large portfolio has fewer,
+# within this budget of rows.
+_MOMENT_DRAWS = 1000
+_MOMENT_ROWS = 1 << 17
 _COPIES = Domain(lambda n: (n >= 0) & (n < np.inf) & (n == np.floor(n)), "be a whole number, not negative", 1.0)
 
 
@@ -36,19 +42,28 @@ class Portfolio(NamedTuple):
     law: JointLaw  # with one set of parameters, or one for each risk
     risks: int
     lines: Lines
+    mixture: Mixture | None = None  # if given, each draw has its own parameters in place of the law's
 
     def moments(self) -> Moments:
         """Tell which moments each line and their total have: from the margins, or else by probing the tails."""
+        law = self.law
+        distinct_risks = self.risks if self.lines.covariates else law.rows
+        parameter_draws = 1
+        if self.mixture is not None:
+            distinct_risks = self.risks
+            parameter_draws = max(min(_MOMENT_DRAWS, _MOMENT_ROWS // self.risks), 2)
+            # The key is fixed, so that whether a figure exists does not depend on the seed.
+            law = self.mixture.law(self.mixture.scores(as_key(0), parameter_draws), with_copula=False)
         with one_off():
-            if self.lines.are_columns and self.law.is_bounded_below():
-                return Moments.of_lines([self.law.finite_moments(column) for column in self.lines.positions])
-            distinct_risks = self.risks if self.lines.covariates else self.law.rows
+            if self.lines.are_columns and law.is_bounded_below():
+                return Moments.of_lines([law.finite_moments(column) for column in self.lines.positions])
 
             def quantiles(z: np.ndarray) -> np.ndarray:
-                return np.broadcast_to(self.law.quantiles(z), (len(self.law.margins), len(z), distinct_risks))
+                return np.broadcast_to(law.quantiles(z), (len(law.margins), len(z), parameter_draws * distinct_risks))
 
             def losses(values: np.ndarray) -> np.ndarray:
-                return and_total(self.lines(values))
+                by_risk = self.lines(values.reshape(len(values), -1, distinct_risks))
+                return and_total(by_risk.reshape(len(by_risk), *values.shape[1:]))
 
             farthest_logit = _PROBED_SHARE_OF_RANGE * float(np.log(np.finfo(self.law.dtype).max))
             return probed_moments(quantiles, losses, self.law.is_upper_tail_dependent(), farthest_logit)
@@ -62,6 +77,7 @@ class Portfolio(NamedTuple):
         advance: Callable[[int], object],
         thresholds: np.ndarray | None = None,
         repeats: int = 1,
+        watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> Tally:
         """Draw the portfolio so many times, and return the measures that the request asks for.
 
@@ -73,11 +89,20 @@ class Portfolio(NamedTuple):
             advance: It is told the number of draws in each finished batch.
             thresholds: Those of an earlier tally's exceedance curve, to use again.
             repeats: How many such runs there will be, which decides whether compiling pays.
+            watch: Under a single law, it is shown each batch's logits and its lines' sums.
         """
 
         def sums() -> Iterator[np.ndarray]:
-            for values in self.law.batches(key, draws, self.risks):
-                yield self.lines.checked(values).sum(axis=2)
+            if self.mixture is not None:
+                for values in self.mixture.batches(key, draws, len(self.law.margins)):
+                    yield self.lines.checked(values).sum(axis=2)
+                    advance(values.shape[1])
+                return
+            for logits, values in self.law.batches(key, draws, self.risks):
+                line_sums = self.lines.checked(values).sum(axis=2)
+                if watch is not None:
+                    watch(logits, line_sums)
+                yield line_sums
                 advance(values.shape[1])
 
         is_short = repeats * draws * self.risks <= _SHORT_RUN
@@ -140,6 +165,13 @@ class PortfolioLayout(NamedTuple):
         if self.bounds is not None:
             law = law.above(self.bounds)
         return Portfolio(law.at_rows(self.row_of_risk, working_dtype()), self.risks, self.lines)
+
+    def mixture(self, dimension: int, ground_up_law: Callable[[np.ndarray, bool], JointLaw]) -> Mixture:
+        """Return the ``Mixture`` that has these two fields, for this portfolio's risks and bounds."""
+        bounds = self.bounds
+        if bounds is not None and len(bounds) > 1:
+            bounds = bounds[self.row_of_risk]
+        return Mixture(dimension, self.risks, ground_up_law, bounds)
 
     def scope_note(self) -> str:
         """Say in a sentence what a report's figures are for."""

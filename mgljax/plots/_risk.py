@@ -88,7 +88,8 @@ def exceedance(source: ExceedanceSource, ax: Axes | None = None) -> Axes:
     if 0 < _LOG_SCALE_RATIO * least < greatest:
         ax.set_xscale("log")
     band = "two Monte Carlo errors" if measure.interval is None else f"{100 * measure.interval:g}% for the parameters"
-    ax.set(yscale="log", xlabel=f"loss (bands: {band})", ylabel="probability of a greater loss")
+    kind = "predictive probability" if measure.predictive else "probability"
+    ax.set(yscale="log", xlabel=f"loss (bands: {band})", ylabel=f"{kind} of a greater loss")
     ax.set_ylim(0.5 * points["estimate"].min(), min(_HIGHEST_TOP, 3.0 * points["estimate"].max()))
     # Labels are given outright, as matplotlib would hide one that starts with an underscore.
     curves = ax.get_lines()[-len(measure.lines) :]

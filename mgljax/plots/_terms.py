@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..base._checks import one_of
 from ..formulas._smooths import Smooth
 from ..results._effects import Effect
-from ..results._estimates import Band, Estimates, effects_of, fitted, normal_score
+from ..results._estimates import Band, Estimates, effects_of, fitted, student_score
 from ._axes import escaped, given_or_new
 from ._style import BAND, REFERENCE_LINE, Style
 
@@ -41,7 +41,7 @@ def _band(fit: Estimates, effect: Effect, columns: np.ndarray, level: float) -> 
     estimate = columns @ fitted(fit).coefficients[effect.coefficients]
     # The padding gives the coefficients before the term's a weight of 0.
     errors = fitted(fit).errors_of(np.pad(columns, ((0, 0), (effect.coefficients.start, 0))))
-    half_width = normal_score(level) * errors
+    half_width = student_score(level, fitted(fit).df_of(effect.coefficients)) * errors
     return Band(estimate, estimate - half_width, estimate + half_width)
 
 

@@ -1,11 +1,11 @@
 """This module holds ``DistributionFit``, the result of fitting the multivariate MGL distribution."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base._types import NewCovariates
+from ..copulas.families._mgl import MGL
 from ..likelihoods._distribution import DistributionLikelihood
 from ..margins._margin import Margin
 from ..margins._positive import GLMGA
@@ -50,10 +50,11 @@ class DistributionFit(LossModel):
     def _loss_columns(self) -> tuple[str, ...]:
         return self.columns
 
-    def _loss_law(self, X_new: NewCovariates | None) -> JointLaw:
-        law = self.distribution()
-        margins: list[Margin] = [GLMGA(sigma, law.a, b) for sigma, b in zip(law.sigma, law.b, strict=True)]
-        return JointLaw(law.copula(), margins, self.params.dtype)
+    def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
+        dim = len(self.columns)
+        a = values[dim]
+        margins: list[Margin] = [GLMGA(sigma, a, b) for sigma, b in zip(values[:dim], values[dim + 1 :], strict=True)]
+        return JointLaw(MGL(1.0 / a, dim) if with_copula else None, margins, self.params.dtype)
 
     def _description(self) -> Entries:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

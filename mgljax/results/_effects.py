@@ -42,6 +42,15 @@ def chi_squared_tail(statistic: float, df: float) -> float:
     return float(chdtrc(df, statistic))
 
 
+def wald_tail(statistic: float, df: float, residual_df: float) -> float:
+    """Return the p-value of Wald's statistic, by the F law if its covariance has finitely many degrees of freedom."""
+    if math.isinf(residual_df) or not df > 0:
+        return chi_squared_tail(statistic, df)
+    from scipy.special import fdtrc
+
+    return float(fdtrc(df, residual_df, statistic / df))
+
+
 def wald_statistic(gaps: np.ndarray, root: np.ndarray) -> float:
     """Return Wald's statistic for the gaps between estimates and a hypothesis, from the root of their covariance.
 
@@ -67,7 +76,7 @@ def _term_test(fitted: Fitted, effect: Effect) -> TermTest:
         statistic = math.nan
     else:
         statistic = wald_statistic(fitted.coefficients[effect.coefficients], fitted.cov_root[effect.coefficients])
-    return TermTest(span.edf, df, statistic, chi_squared_tail(statistic, df))
+    return TermTest(span.edf, df, statistic, wald_tail(statistic, df, fitted.df_of(effect.coefficients)))
 
 
 def term_tests(fitted: Fitted, effects: Sequence[Effect]) -> list[tuple[str, TermTest]]:

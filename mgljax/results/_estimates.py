@@ -15,11 +15,19 @@ from ..base._checks import OPEN_UNIT, checked, warn
 from ..base._display import Summarised, Summary, Table
 from ..base._types import CovarianceKind, NewCovariates, PathLike
 from ..solver._newton import MAX_STEPS, Status
-from ._effects import Effect, TermTest, smooth_notes, term_tests
+from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
 from ._reporting import wald_limits
 from ._sample import Fitted, Term, is_constant, row_lengths, term_slices
-from ._summary import coefficient_table, criteria_note, describe_limit, link_notes, overfitting_notes, term_table
+from ._summary import (
+    coefficient_table,
+    criteria_note,
+    describe_limit,
+    link_notes,
+    overfitting_notes,
+    student_notes,
+    term_table,
+)
 from ._undetermined import describe_lost_rows, lost_rows_at
 
 if TYPE_CHECKING:
@@ -37,6 +45,7 @@ COVARIANCES = {
     "sandwich": "sandwich (robust to a wrong model, with any margins taken as known)",
     "rank": "rank (corrected for margins estimated by ranks)",
     "bootstrap": "bootstrap (rows resampled, and margins estimated again)",
+    "adjusted": "adjusted sandwich (robust to a wrong model, with an allowance for leverage)",
     "godambe": "Godambe (corrected for margins estimated in a first step)",
 }
 
@@ -66,6 +75,16 @@ Prediction: TypeAlias = np.ndarray | Band
 def normal_score(level: float) -> float:
     """Return how many standard errors a two-sided interval of this level reaches to each side."""
     return NormalDist().inv_cdf(0.5 + 0.5 * float(checked("level", level, OPEN_UNIT)))
+
+
+def student_score(level: float, df: float) -> float:
+    """Return what ``normal_score`` does, for errors with so many degrees of freedom, which may be infinite."""
+    score = normal_score(level)
+    if math.isinf(df):
+        return score
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, 0.5 + 0.5 * float(level)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -150,10 +169,18 @@ class Estimates(Summarised):
     @property
     def p_values(self) -> np.ndarray:
         """Return the two-sided p-value of the hypothesis that each entry of ``params`` is 0."""
-        return np.array([math.erfc(abs(z) / math.sqrt(2.0)) for z in self.z_values.tolist()])
+        by_coefficient = zip(self.z_values.tolist(), self._fitted.allowance.df.tolist(), strict=True)
+        return np.array(
+            [
+                math.erfc(abs(z) / math.sqrt(2.0)) if math.isinf(df) else wald_tail(z * z, 1, df)
+                for z, df in by_coefficient
+            ]
+        )
 
     def term_tests(self) -> "pd.DataFrame":
-        """Test that each term of a formula is 0, by a chi-squared test with this fit's covariance.
+        """Test that each term of a formula is 0, by Wald's test with this fit's covariance.
+
+        The statistic is on the chi-squared scale. Under an adjusted covariance its p-value is from the F law.
 
         Returns:
             A row for each term but the intercepts, with the columns "edf", "df", "statistic" and "p_value".
@@ -177,18 +204,24 @@ class Estimates(Summarised):
     def conf_int(self, level: float = 0.95) -> np.ndarray:
         """Return Wald intervals. A bounded constant's is made on its link scale, so that it stays in range.
 
+        Under an adjusted covariance, as of ``fit_joint``, they use Student's law and undo the bias of a fitted spread.
+
         Args:
             level: The confidence level, between 0 and 1.
 
         Returns:
             The lower and upper limits, of shape (parameters, 2).
         """
-        half_widths = normal_score(level) * self.se
-        limits = np.stack([self.params - half_widths, self.params + half_widths], axis=1)
+        normal_score(level)  # This checks the level, even if there is no parameter.
+        allowance = self._fitted.allowance
+        half_widths = np.array([student_score(level, df) for df in allowance.df], self.params.dtype) * self.se
+        centres = self.params + allowance.shift.astype(self.params.dtype)
+        limits = np.stack([centres - half_widths, centres + half_widths], axis=1)
         terms = self._fitted.terms
         for term, part in zip(terms, term_slices(terms), strict=True):
             if term.design is None:
-                limits[part] = wald_limits(term.link, np.float64(self.params[part.start]), half_widths[part.start])
+                value = np.float64(self.params[part.start])
+                limits[part] = wald_limits(term.link, value, half_widths[part.start], allowance.shift[part.start])
         return limits
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
@@ -258,7 +291,9 @@ class Estimates(Summarised):
         if names:
             notes.append(f"Standard errors: {COVARIANCES[self.cov_type]}")
         notes += smooth_notes(effects)
-        notes += overfitting_notes(self._fitted.terms, self.n)
+        notes += (
+            student_notes(self._fitted) if self._fitted.is_adjusted else overfitting_notes(self._fitted.terms, self.n)
+        )
         notes += [*self._notes, self.message]
         return Summary.of_tables(self._title(), [table for table in tables if table.rows], notes)
 
@@ -307,6 +342,10 @@ class Estimates(Summarised):
         }
         if model.lost is not None:
             entries["lost_directions"] = lost_directions_to_json(model.lost)
+        if model.small_sample_rows is not None:
+            entries["small_sample"] = {name: to_json(row) for name, row in model.small_sample._asdict().items()}
+        if model.is_adjusted:
+            entries["is_adjusted"] = True
         write_model(entries, path)
 
 

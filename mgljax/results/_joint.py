@@ -170,11 +170,11 @@ class JointFit(LossModel):
     def _loss_columns(self) -> tuple[str, ...]:
         return self.columns
 
-    def _loss_law(self, X_new: NewCovariates | None) -> JointLaw:
-        values = self._fitted.values(self.params, X_new)
+    def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
         copula_terms, *margin_terms = self._term_groups()
         margins = [law.build(values[terms]) for law, terms in zip(self._laws, margin_terms, strict=True)]
-        return JointLaw(copula_of(self._copula_part(), values[copula_terms]), margins, self.params.dtype)
+        copula = copula_of(self._copula_part(), values[copula_terms]) if with_copula else None
+        return JointLaw(copula, margins, self.params.dtype)
 
     def _reported_family(self) -> FamilyAndDim | None:
         return self._single_family, len(self.columns)

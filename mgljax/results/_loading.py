@@ -8,6 +8,7 @@ from ..base._checks import UnknownName, one_of
 from ..base._types import PathLike
 from ..formulas._design import Design
 from ..solver._newton import Status
+from ..solver._small_sample import SmallSample
 from ._copula import Fit
 from ._distribution import DistributionFit
 from ._estimates import COVARIANCES
@@ -55,6 +56,10 @@ def _read_fitted(entries: Entries, version: int, terms: tuple[Term, ...], size: 
     else:
         root = np.array(entries["cov_root"], float).reshape(matrix_shape)
     stored_directions = entries.get("lost_directions")
+    small_sample_rows = None
+    if "small_sample" in entries:
+        rows = [entries["small_sample"][name] for name in SmallSample._fields]
+        small_sample_rows = np.array(rows, float).reshape(len(rows), size)
     return Fitted(
         terms,
         np.array(entries["coefficients"], float).reshape(size),
@@ -63,6 +68,8 @@ def _read_fitted(entries: Entries, version: int, terms: tuple[Term, ...], size: 
         sample=None,
         is_root_exact=version > 1 and bool(entries["is_root_exact"]),
         lost=None if stored_directions is None else lost_directions_from_json(stored_directions, size),
+        small_sample_rows=small_sample_rows,
+        is_adjusted=bool(entries.get("is_adjusted")),
     )
 
 

@@ -1,6 +1,6 @@
 """This module holds ``MarginFit``, the result of fitting a univariate law, and what diagnostics read of one."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
@@ -200,8 +200,8 @@ class MarginFit(LossModel):
     def _loss_columns(self) -> tuple[str, ...]:
         return (self.column,)
 
-    def _loss_law(self, X_new: NewCovariates | None) -> JointLaw:
-        return JointLaw(None, [self._margin_at(X_new)], self.params.dtype)
+    def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
+        return JointLaw(None, [self._law.build(values)], self.params.dtype)
 
     def row_logliks(self) -> np.ndarray:
         """Return the log-likelihood of each fitted row.

@@ -10,7 +10,7 @@ from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
 from ..models._sizes import count_rows
 from ..runtime._rows import one_off
-from ._estimates import Band, Estimates, Prediction, fitted, normal_score
+from ._estimates import Band, Estimates, Prediction, fitted
 from ._prediction import Predictors, without_blanks
 
 # The mean's slopes are central differences, with this step in standard errors of a predictor.
@@ -127,6 +127,13 @@ def predict_mean(
 
         is_all_held = is_lost.any(axis=0) & ~slopes.any(axis=0)  # The band would be a point.
         has_band = np.isfinite(mean + slopes.sum(axis=0)) & ~opens_band.any(axis=0) & ~is_all_held
-        half_width = normal_score(level) * predictors.errors(np.where(has_band, slopes, 0.0))
-        lower, upper = _limits(law, mean, np.where(has_band, half_width, np.inf), has_band)
+        half_width = predictors.score(level) * predictors.errors(np.where(has_band, slopes, 0.0))
+        centre = mean
+        if fitted(fit).allowance.shift.any():
+            unbiased_mean = _mean(law, predictors.centres(), bounds)
+            has_band &= np.isfinite(unbiased_mean)
+            centre = np.where(has_band, unbiased_mean, mean)
+            if law.lowest >= 0:  # The band of a positive mean keeps its relative width.
+                half_width = half_width * centre / mean
+        lower, upper = _limits(law, centre, np.where(has_band, half_width, np.inf), has_band)
         return Band(estimate, lower[()], upper[()])

@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     replicates: Replicates | None = None
     notes: tuple[str, ...] = ()
     costly_root: Callable[[], np.ndarray] | None = None  # takes the place of the estimate's, once it is needed
+    small_sample: np.ndarray | Deferred | None = None  # the rows of a ``SmallSample``
+    is_adjusted: bool = False  # whether the covariance allows for leverage and for few degrees of freedom
 
     def with_notes(self, *notes: str) -> "Outcome":
         """Return the outcome with more sentences for its summary."""
@@ -84,7 +86,11 @@ def _reported_root(outcome: Outcome, jacobian: np.ndarray, copula: FamilyAndDim 
     if estimate.smoothing is None or outcome.cov_type == "hessian":
         return root
     # The roots of two covariances, side by side, are a root of their sum. The QR decomposition makes it square again.
-    wide_root = np.hstack([root, jacobian @ penalty_root(outcome.terms, estimate.smoothing, outcome.sample)])
+    if outcome.is_adjusted:  # Its allowance for leverage has restored what a cluster's own random effect hides.
+        lacking_root = estimate.smoothing.bias_root
+    else:
+        lacking_root = penalty_root(outcome.terms, estimate.smoothing, outcome.sample)
+    wide_root = np.hstack([root, jacobian @ lacking_root])
     if not np.isfinite(wide_root).all():
         return np.full_like(root, np.nan)
     return np.linalg.qr(wide_root.T, mode="r").T
@@ -95,7 +101,8 @@ def _notes(outcome: Outcome, status: Status, fitted: Fitted) -> tuple[str, ...]:
     notes = list(outcome.notes)
     if outcome.sample.clusters is not None:
         clusters = int(outcome.sample.clusters.max()) + 1
-        caution = " With so few, they tend to be too small." if clusters < _FEW_CLUSTERS else ""
+        is_too_small = clusters < _FEW_CLUSTERS and not outcome.is_adjusted
+        caution = " With so few, they tend to be too small." if is_too_small else ""
         notes.append(f"The standard errors allow for dependence within {clusters:,} clusters.{caution}")
     if outcome.replicates is not None:
         notes.append(outcome.replicates.account())
@@ -132,6 +139,8 @@ def result_fields(outcome: Outcome, copula: FamilyAndDim | None = None) -> Resul
         estimate.undetermined,
         sample,
         lost=estimate.lost,
+        small_sample_rows=outcome.small_sample,
+        is_adjusted=outcome.is_adjusted,
     )
     total_weight = float(sample.weights.sum(dtype=np.float64))
     return {

@@ -14,7 +14,7 @@ from ..base._types import NewCovariates
 from ..formulas._design import Design
 from ..models._sizes import count_rows
 from ..solver._directions import LostDirections, RowTest
-from ._estimates import Band, Estimates, Prediction, fitted, normal_score, warn_of_lost_rows
+from ._estimates import Band, Estimates, Prediction, fitted, student_score, warn_of_lost_rows
 from ._sample import designs_of, for_each_parameter, is_by_parameter, term_slices
 
 # A central difference with this step on the link scale errs by about 1e-9.
@@ -132,6 +132,21 @@ class Predictors:
             prediction = "NaN, unless it has a finite limit" if has_blank else "a limit"
             warn_of_lost_rows(lost_rows, f"The prediction there is {prediction}, and its band is the whole range.")
 
+    def centres(self) -> np.ndarray:
+        """Return the predictors about which bands are made: ``values``, less any bias that the fit allows for."""
+        shift = self._fitted.allowance.shift
+        centres = self.values.copy()
+        for index, term in enumerate(self.terms):
+            of_term = shift[self._slices[term.name]]
+            if of_term.any():
+                moves = of_term[0] if term.design is None else self._matrices[term.name] @ of_term
+                centres[index] += moves
+        return centres
+
+    def score(self, level: float) -> float:
+        """Return how many standard errors a band of this level reaches to each side."""
+        return student_score(level, min(self._fitted.df_of(self._slices[term.name]) for term in self.terms))
+
     def errors(self, slopes: np.ndarray) -> np.ndarray:
         """Return the standard error of a function of the predictors that has these slopes, of ``values``' shape.
 
@@ -161,9 +176,9 @@ def without_blanks(estimates: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
     return np.where(is_blank, np.nan, estimates)[()] if is_blank.any() else estimates
 
 
-def _with_limits(centre: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+def _with_limits(estimate: np.ndarray, centre: np.ndarray, half_width: np.ndarray) -> np.ndarray:
     """Stack estimates and their two limits on a first axis, so that one call can carry all to another scale."""
-    return np.stack([centre, centre - half_width, centre + half_width])
+    return np.stack([estimate, centre - half_width, centre + half_width])
 
 
 def _as_band(stacked: np.ndarray, is_blank: np.ndarray) -> Band:
@@ -192,9 +207,10 @@ def predict_parameter(
     predictors.warn_of(is_lost, is_blank, level)
     if level is None:
         return without_blanks(transform(predictors.values)[0], is_blank)
-    score = normal_score(level)
+    score = predictors.score(level)
     errors = np.where(is_lost[0], np.inf, predictors.errors(np.ones(predictors.values.shape)))
-    return _as_band(transform(_with_limits(predictors.values[0], score * errors)), is_blank)
+    stacked = _with_limits(predictors.values[0], predictors.centres()[0], score * errors)
+    return _as_band(transform(stacked), is_blank)
 
 
 def predict_correlation(
@@ -227,4 +243,6 @@ def predict_correlation(
     # A constant on its boundary is held there, as it is in the covariance.
     atanh_slopes = np.where(predictors.undetermined(), 0.0, atanh_slopes)
     errors = np.where(is_lost.any(axis=0), np.inf, predictors.errors(atanh_slopes))
-    return _as_band(np.tanh(_with_limits(np.arctanh(centre), normal_score(level) * errors)), is_blank)
+    estimate = np.arctanh(centre)
+    shift = np.sum(atanh_slopes * (predictors.centres() - etas), axis=0)
+    return _as_band(np.tanh(_with_limits(estimate, estimate + shift, predictors.score(level) * errors)), is_blank)

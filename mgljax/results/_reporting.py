@@ -86,18 +86,19 @@ def reported_with_jacobians(
     return plain.T, matrix_product(conversion_jacobians.transpose(2, 0, 1), jacobians)
 
 
-def wald_limits(link: Link, value: "AnyArray | np.floating", half_width: AnyArray) -> AnyArray:
+def wald_limits(link: Link, value: "AnyArray | np.floating", half_width: AnyArray, shift: float = 0.0) -> AnyArray:
     """Return a constant's lower and upper confidence limits, on a last axis.
 
-    They are symmetric on the link scale, to which the delta method carries the half-width.
+    They are symmetric on the link scale, to which the delta method carries the half-width, about a centre
+    that lies ``shift`` from the value there.
     """
     library = array_library(half_width)
     if link.lower == -math.inf:
-        return library.stack([value - half_width, value + half_width], axis=-1)
+        return library.stack([value + shift - half_width, value + shift + half_width], axis=-1)
     with np.errstate(all="ignore"):
         eta = link.linear(value)
         link_half_width = half_width / link.slope(eta)
         is_whole_range = library.isinf(eta) | library.isinf(half_width)
-        lower = library.where(is_whole_range, link.lower, link.natural(eta - link_half_width))
-        upper = library.where(is_whole_range, link.upper, link.natural(eta + link_half_width))
+        lower = library.where(is_whole_range, link.lower, link.natural(eta + shift - link_half_width))
+        upper = library.where(is_whole_range, link.upper, link.natural(eta + shift + link_half_width))
         return library.stack([lower, upper], axis=-1)

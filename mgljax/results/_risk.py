@@ -1,10 +1,10 @@
 """This module gives every fitted model of raw losses its risk methods.
 
 The simulation is the work of ``models``. A fit adds only what a model given by hand lacks: the law at some
-covariates, other plausible parameters for the limits, and notes on how the fit ended.
+covariates, other plausible parameters for limits and predictive figures, and notes on how the fit ended.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypedDict, Unpack
 
@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import warn
+from ..base._display import first_few
 from ..base._types import KeyLike, NewCovariates, Numbers
 from ..formulas._new_levels import collecting_new_levels, report_new_levels
 from ..models._bounds import BoundsLike
 from ..models._joint_law import JointLaw
 from ..models._lines import Lines, LinesLike
 from ..models._measurement import DEFAULT_REPLICATES, Measurement, with_notes
+from ..models._mixture import Mixture
 from ..models._portfolio import PortfolioLayout
 from ..models._sizes import count_rows
 from ..risk._request import (
@@ -33,11 +35,20 @@ from ..risk._request import (
 from ..risk._results import Measure, Report, Risk
 from ..runtime._draws import as_key
 from ..solver._newton import Status
+from ..solver._small_sample import SmallSample
 from ._bounds import new_bounds
 from ._estimates import Estimates, warn_of_lost_rows
-from ._reporting import FamilyAndDim, reported_params, reported_with_jacobians
-from ._sample import designs_of
+from ._plausible import ParameterLaw, PortfolioParameters
+from ._reporting import FamilyAndDim, reported_params
+from ._sample import Covariates, designs_of
 from ._undetermined import lost_rows_at
+
+# A note names at most this many parameters, and counts the rest.
+_MOST_NAMED = 5
+_PREDICTIVE_NOTE = (
+    "Figures are predictive: each draw has its own plausible parameters, which all of its risks share. "
+    "They leave out the choice of the model."
+)
 
 
 class RiskOptions(TypedDict, total=False):
@@ -46,6 +57,7 @@ class RiskOptions(TypedDict, total=False):
     lines: LinesLike | None
     copies: Numbers | str | None
     truncated: BoundsLike | None
+    predictive: bool
     interval: float | None
     replicates: int
     replicate_draws: int | None
@@ -65,13 +77,14 @@ class _RiskArguments(NamedTuple):
     replicates: int = DEFAULT_REPLICATES
     replicate_draws: int | None = None
     progress: bool | None = None
+    predictive: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LossModel(Estimates):
     """This is a fitted law of raw losses, whose risk can be measured.
 
-    A subclass gives ``_loss_columns`` and ``_loss_law``.
+    A subclass gives ``_loss_columns`` and ``_law_at``.
 
     Attributes:
         truncated: Whether the fitted rows were seen only above bounds.
@@ -83,9 +96,13 @@ class LossModel(Estimates):
         """Return the names of the law's columns."""
         raise NotImplementedError
 
-    def _loss_law(self, X_new: NewCovariates | None) -> JointLaw:
-        """Return the ground-up law at these covariates. Of the estimates, read only ``params`` and ``_fitted``."""
+    def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
+        """Return the ground-up law, or only its margins, for a natural value or one per row of each term."""
         raise NotImplementedError
+
+    def _loss_law(self, X_new: NewCovariates | None) -> JointLaw:
+        """Return the ground-up law at these covariates."""
+        return self._law_at(self._fitted.values(self.params, X_new))
 
     def _reported_family(self) -> FamilyAndDim | None:
         """Return what ``result_fields`` was told of the copula."""
@@ -103,6 +120,7 @@ class LossModel(Estimates):
         truncated: BoundsLike | None = None,
         layers: LayersLike | None = None,
         thresholds: Numbers | None = None,
+        predictive: bool = False,
         interval: float | None = None,
         replicates: int = DEFAULT_REPLICATES,
         replicate_draws: int | None = None,
@@ -125,6 +143,8 @@ class LossModel(Estimates):
                 fit's own. By default losses are ground-up.
             layers: Pairs (attachment, limit), which apply to the portfolio's sums.
             thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
+            predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
+                its own parameters, which its rows share. Otherwise a note says when that would matter.
             interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
             replicates: How many times the parameters are drawn for those limits.
             replicate_draws: The number of draws of the portfolio under each of those. By default it is at most 20,000,
@@ -136,7 +156,8 @@ class LossModel(Estimates):
 
         Raises:
             ValueError: If an argument is out of range, their rows do not agree, a line is not a number in every draw,
-                the work is too large, or an interval is asked of a fit that did not find its optimum.
+                the work is too large, an interval or predictive figures are asked of a fit that did not find its
+                optimum, or both are asked for.
             TypeError: If a line or the key has the wrong type.
 
         Examples:
@@ -148,7 +169,7 @@ class LossModel(Estimates):
             15
         """
         arguments = _RiskArguments(
-            X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress
+            X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
         )
         return Report(self._measured(full_request(level, layers, thresholds), arguments), thresholds is None)
 
@@ -162,6 +183,7 @@ class LossModel(Estimates):
         lines: LinesLike | None = None,
         copies: Numbers | str | None = None,
         truncated: BoundsLike | None = None,
+        predictive: bool = False,
         progress: bool | None = None,
     ) -> Risk:
         """Simulate the VaR and TVaR of the sum of the lines, over all rows.
@@ -174,6 +196,7 @@ class LossModel(Estimates):
             lines: How the columns combine, as for ``risk``.
             copies: How many risks each row stands for, as for ``risk``.
             truncated: Bounds that every value is given to exceed, as for ``risk``.
+            predictive: Whether to mix the parameters' uncertainty into the losses, as for ``risk``.
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
         Returns:
@@ -183,7 +206,9 @@ class LossModel(Estimates):
         Raises:
             ValueError: As for ``risk``.
         """
-        arguments = _RiskArguments(X_new, draws, key, lines, copies, truncated, progress=progress)
+        arguments = _RiskArguments(
+            X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive
+        )
         measures = self._measured(Request(checked_levels(level)), arguments)
         value_at_risk = measures["VaR"]["total"]
         tail_value_at_risk = measures["TVaR"]["total"]
@@ -206,8 +231,8 @@ class LossModel(Estimates):
             X_new: The portfolio's rows, as for ``risk``.
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``interval``, ``replicates``, ``replicate_draws`` and
-                ``progress``, as for ``risk``.
+            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
+                ``replicate_draws`` and ``progress``, as for ``risk``.
 
         Returns:
             The layer's expected loss, with its Monte Carlo standard error.
@@ -233,8 +258,8 @@ class LossModel(Estimates):
             X_new: The portfolio's rows, as for ``risk``.
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``interval``, ``replicates``, ``replicate_draws`` and
-                ``progress``, as for ``risk``.
+            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
+                ``replicate_draws`` and ``progress``, as for ``risk``.
 
         Returns:
             The probabilities, with their Monte Carlo standard errors.
@@ -247,10 +272,18 @@ class LossModel(Estimates):
 
     def _measured(self, request: Request, arguments: _RiskArguments) -> dict[str, Measure]:
         """Hand the request to the model at these covariates, and add this fit's notes to the measures."""
+        if not isinstance(arguments.predictive, bool | np.bool_):
+            raise TypeError(f"predictive must be True or False, but it is {arguments.predictive!r}.")
+        if arguments.predictive and arguments.interval is not None:
+            raise ValueError(
+                "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
+                "Ask for one of the two."
+            )
         key = as_key(arguments.key)
         lines = Lines(arguments.lines, self._loss_columns())
         with collecting_new_levels() as new_level_notes:
-            law = self._loss_law(arguments.X_new)
+            covariates = self._fitted.covariates(arguments.X_new)
+        law = self._law_at(self._fitted.values_at(self.params, covariates))
         report_new_levels(*new_level_notes)
         with_total(lines.names)  # This refuses names that clash.
         layout = self._layout(law, lines, arguments)
@@ -269,13 +302,25 @@ class LossModel(Estimates):
             replicates=arguments.replicates,
             replicate_draws=arguments.replicate_draws,
         )
+        if arguments.predictive:
+            parameter_law = self._parameter_law(self._fitted.small_sample, "Predictive risk")
+            mixture = self._mixture(parameter_law, layout, arguments.X_new, covariates)
+            measures = measurement.run_predictive(law, key, mixture, arguments.progress)
+            notes += [*self._predictive_notes(parameter_law), *self._warn_of_held_constants("figures may be too low")]
+            return with_notes(measures, notes)
+
         plausible_laws = None
         if measurement.interval is not None and not lost_notes:
             plausible_laws = _laws_of(self._plausible_fits(key, measurement.replicates), arguments.X_new)
-        measures, limit_notes = measurement.run(law, key, plausible_laws, arguments.progress)
-        notes += limit_notes
+        compared_mixture = None
+        if request.mean and self._has_covariance and len(self.params):  # Only a whole report has the mean, and notes.
+            # The whole allowance for a small sample would cost a fit that lacks it a pass over its rows.
+            parameter_law = self._parameter_law(self._fitted.allowance, "This")
+            compared_mixture = self._mixture(parameter_law, layout, arguments.X_new, covariates)
+        measures, uncertainty_notes = measurement.run(law, key, plausible_laws, arguments.progress, compared_mixture)
+        notes += uncertainty_notes
         if plausible_laws is not None:
-            notes += self._warn_of_held_constants()
+            notes += self._warn_of_held_constants("limits may be too narrow")
         return with_notes(measures, notes)
 
     def _layout(self, law: JointLaw, lines: Lines, arguments: _RiskArguments) -> PortfolioLayout:
@@ -298,25 +343,52 @@ class LossModel(Estimates):
         """Tell whether the fit found its optimum, inside the parameters' range or on its boundary."""
         return self.status in (Status.CONVERGED, Status.BOUNDARY)
 
-    def _plausible_fits(self, key: Array, count: int) -> list[Self]:
-        """Return copies of the fit with coefficients from their normal law on the link scale, in antithetic pairs."""
-        fitted = self._fitted
-        if not self._has_optimum or not np.isfinite(fitted.cov_root).all():
-            raise ValueError(f"An interval needs the covariance of a fit that found its optimum. {self.message}")
-        copula = self._reported_family()
-        _, (jacobian,) = reported_with_jacobians(fitted.terms, fitted.coefficients[None], copula)
-        link_root = np.linalg.solve(jacobian, fitted.cov_root)
+    @property
+    def _has_covariance(self) -> bool:
+        """Tell whether the fit has the covariance from which other plausible parameters are drawn."""
+        return self._has_optimum and bool(np.isfinite(self._fitted.cov_root).all())
 
+    def _parameter_law(self, small_sample: SmallSample, purpose: str) -> ParameterLaw:
+        """Return the law of the parameters, or raise an error that starts with the purpose."""
+        if not self._has_covariance:
+            raise ValueError(f"{purpose} needs the covariance of a fit that found its optimum. {self.message}")
+        return ParameterLaw.of(self._fitted, self._reported_family(), small_sample)
+
+    def _plausible_fits(self, key: Array, count: int) -> list[Self]:
+        """Return copies of the fit with coefficients from their law, in antithetic pairs."""
+        fitted = self._fitted
+        parameter_law = self._parameter_law(fitted.allowance, "An interval")
         generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        noise = generator.normal(size=(count, link_root.shape[1]))
-        noise[1::2] = -noise[: count - 1 : 2]
-        # The root is 0 along known flat directions. Constants that share one still vary across it.
-        is_held = fitted.held_constants & (fitted.lost is None)
-        drawn = fitted.coefficients + np.where(is_held, 0.0, noise @ link_root.T)
+        scores = generator.normal(size=(count, parameter_law.dimension))
+        scores[1::2] = -scores[: count - 1 : 2]
+        drawn = parameter_law.coefficients(scores)
+        drawn_params = reported_params(fitted.terms, drawn, parameter_law.copula)
         return [
             replace(self, params=params, _fitted=replace(fitted, coefficients=coefficients))
-            for params, coefficients in zip(reported_params(fitted.terms, drawn, copula), drawn, strict=True)
+            for params, coefficients in zip(drawn_params, drawn, strict=True)
         ]
+
+    def _mixture(
+        self, parameter_law: ParameterLaw, layout: PortfolioLayout, X_new: NewCovariates | None, covariates: Covariates
+    ) -> Mixture:
+        """Return the law of the portfolio's risks under any draws of the parameters."""
+        parameters = PortfolioParameters(parameter_law, X_new, covariates, layout.row_of_risk)
+
+        def ground_up_law(scores: np.ndarray, with_copula: bool) -> JointLaw:
+            return self._law_at(parameters.values(scores, with_copula), with_copula)
+
+        return layout.mixture(parameters.dimension, ground_up_law)
+
+    def _predictive_notes(self, parameter_law: ParameterLaw) -> list[str]:
+        """Say what predictive figures are, and which parameters are too uncertain for their law to be trusted."""
+        notes = [_PREDICTIVE_NOTE]
+        barely_known = np.array(self.names, object)[parameter_law.is_barely_known()]
+        if len(barely_known):
+            notes.append(
+                f"The data barely determine {first_few(barely_known.tolist(), _MOST_NAMED)}, so some draws "
+                "are extreme, and the figures may be too high. A law or a family with fewer parameters steadies them."
+            )
+        return notes
 
     def _warn_of_lost_risks(self, layout: PortfolioLayout, arguments: _RiskArguments) -> list[str]:
         """Warn if the portfolio holds a row that the data do not determine, and return the warning as a note."""
@@ -324,16 +396,18 @@ class LossModel(Estimates):
         if not lost_rows:
             return []
         consequence = "The figures rest on a limit or a stand-in there"
+        if arguments.predictive:
+            consequence += ", whose uncertainty they leave out"
         consequence += "." if arguments.interval is None else ", so their limits are undefined."
         holds_row = layout.holds_row
         return warn_of_lost_rows({name: is_lost & holds_row for name, is_lost in lost_rows.items()}, consequence)
 
-    def _warn_of_held_constants(self) -> list[str]:
-        """Warn if the limits hold a constant on its boundary, and return the warning as a note."""
+    def _warn_of_held_constants(self, consequence: str) -> list[str]:
+        """Warn if the draws of the parameters hold a constant on its boundary, and return the warning as a note."""
         held_names = ", ".join(np.array(self.names)[self._fitted.held_constants])
         if not held_names:
             return []
-        note = f"The fit is on a boundary, where {held_names} is held fixed, so the limits may be too narrow."
+        note = f"The fit is on a boundary, where {held_names} is held fixed, so the {consequence}."
         warn(note)
         return [note]
 

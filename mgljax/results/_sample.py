@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard, TypeVar
 
@@ -18,6 +18,7 @@ from ..formulas._design import Design
 from ..formulas._new_levels import reports_new_levels_once
 from ..solver._directions import LostDirections, RowTest
 from ..solver._problem import Rows, coefficient_slices
+from ..solver._small_sample import SmallSample
 from ..tables._frames import in_matching_order, is_tabular
 
 if TYPE_CHECKING:
@@ -154,6 +155,16 @@ class Deferred:
         return np.asarray, (self.value(),)
 
 
+def value_of(array: np.ndarray | Deferred) -> np.ndarray:
+    """Return an array, which may have to be worked out first."""
+    return array.value() if isinstance(array, Deferred) else array
+
+
+def _part_of(array: np.ndarray | Deferred, index: slice | tuple[slice, slice]) -> np.ndarray | Deferred:
+    """Return a part of an array, without working that out."""
+    return Deferred(lambda: value_of(array)[index]) if isinstance(array, Deferred) else array[index]
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """This is the link-scale model inside a result, from which predictions, bands and tests are worked out.
@@ -169,6 +180,8 @@ class Fitted:
         sample: The training data, which a saved file leaves out.
         is_root_exact: False if the root was taken of a stored covariance.
         lost: The flat directions, where they are known.
+        small_sample_rows: The rows of ``small_sample``, perhaps not yet worked out, or None if they are not known.
+        is_adjusted: Whether intervals, bands and tests allow for them. Predictive risk always does.
     """
 
     terms: tuple[Term, ...]
@@ -178,6 +191,24 @@ class Fitted:
     sample: Sample | None
     is_root_exact: bool = True
     lost: LostDirections | None = None
+    small_sample_rows: np.ndarray | Deferred | None = None
+    is_adjusted: bool = False
+
+    @property
+    def small_sample(self) -> SmallSample:
+        """Return each coefficient's degrees of freedom, and what else a small sample does to its law."""
+        if self.small_sample_rows is None:
+            return SmallSample.none(len(self.coefficients))
+        return SmallSample(*value_of(self.small_sample_rows))
+
+    @property
+    def allowance(self) -> SmallSample:
+        """Return the part of ``small_sample`` that intervals, bands and tests allow for: all of it, or none."""
+        return self.small_sample if self.is_adjusted else SmallSample.none(len(self.coefficients))
+
+    def df_of(self, coefficients: slice | np.ndarray) -> float:
+        """Return the degrees of freedom of a band or a test that rests on these coefficients: the fewest of theirs."""
+        return float(self.allowance.df[coefficients].min(initial=np.inf))
 
     @property
     def lost_directions(self) -> LostDirections:
@@ -210,7 +241,7 @@ class Fitted:
     @property
     def cov_root(self) -> np.ndarray:
         """Return R, for which R R' is the covariance of the reported parameters: constants on their natural scale."""
-        return self.root.value() if isinstance(self.root, Deferred) else self.root
+        return value_of(self.root)
 
     def training(self, purpose: str) -> Sample:
         """Return the training data. A loaded model has none, and raises an error that starts with the purpose."""
@@ -226,11 +257,17 @@ class Fitted:
     def part(self, terms: slice) -> "Fitted":
         """Return the model of some consecutive terms, with their part of the covariance and the whole sample."""
         kept = self.coefficients_of(terms)
-        root = Deferred(lambda: self.cov_root[kept]) if isinstance(self.root, Deferred) else self.root[kept]
+        every_row = self.small_sample_rows
         undetermined = self.undetermined[kept]
         lost = self.lost.of_part(kept) if self.lost is not None and undetermined.any() else None
-        return Fitted(
-            self.terms[terms], self.coefficients[kept], root, undetermined, self.sample, self.is_root_exact, lost
+        return replace(
+            self,
+            terms=self.terms[terms],
+            coefficients=self.coefficients[kept],
+            root=_part_of(self.root, kept),
+            undetermined=undetermined,
+            lost=lost,
+            small_sample_rows=None if every_row is None else _part_of(every_row, np.s_[:, kept]),
         )
 
     @reports_new_levels_once
@@ -260,7 +297,11 @@ class Fitted:
 
     def values(self, params: np.ndarray, X_new: NewCovariates | None) -> list[np.ndarray]:
         """Return each parameter on its natural scale: a constant's entry of ``params``, or one value for each row."""
-        matrices, offsets = self.covariates(X_new)
+        return self.values_at(params, self.covariates(X_new))
+
+    def values_at(self, params: np.ndarray, covariates: Covariates) -> list[np.ndarray]:
+        """Return what ``values`` does, for covariates that have been read."""
+        matrices, offsets = covariates
         values = []
         for term, part in zip(self.terms, term_slices(self.terms), strict=True):
             if term.design is None:

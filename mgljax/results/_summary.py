@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _MEDIAN_PERCENT = 50
 # Smooths that use more than this share of the rows' degrees of freedom get a note.
 _LARGE_SHARE = 0.05
+# With more degrees of freedom than this, Student's law widens a 95% interval by under 1%, and gets no note.
+_MANY_DF = 120
 
 
 def coefficient_table(
@@ -61,6 +63,16 @@ def criteria_note(fit: "Estimates", effects: Sequence[Effect]) -> str:
     dropped = f" ({fit.n_dropped:,} left out for missing values)" if fit.n_dropped else ""
     edf = f"   edf {fit.edf:.2f}" if any(effect.span.smooth for effect in effects) else ""
     return f"n {fit.n:,.10g}{dropped}{edf}   loglik {show_number(fit.loglik)}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
+
+
+def student_notes(fitted: Fitted) -> list[str]:
+    """Say that intervals and tests allow for few degrees of freedom, if they do and that matters."""
+    fewest = fitted.df_of(slice(None))
+    if fewest > _MANY_DF:
+        return []
+    most = fitted.allowance.df[np.isfinite(fitted.allowance.df)].max()
+    df = f"{fewest:,.0f}" if round(fewest) == round(most) else f"{fewest:,.0f} to {most:,.0f}"
+    return [f"Intervals and tests allow for leverage, for {df} residual degrees of freedom and for a spread's bias."]
 
 
 def overfitting_notes(terms: Sequence[Term], n: float) -> list[str]:

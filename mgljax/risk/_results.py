@@ -79,6 +79,7 @@ class Measure(Summarised):
         draws: The number of draws behind the figures.
         notes: What the figures stand for, and which of them do not exist.
         interval: The probability between the limits for parameter uncertainty, or None if there are none.
+        predictive: Whether the parameters' uncertainty is mixed into the losses.
     """
 
     name: str
@@ -88,6 +89,7 @@ class Measure(Summarised):
     draws: int
     notes: tuple[str, ...] = ()
     interval: float | None = None
+    predictive: bool = False
 
     def _of_lines(self, position: int | slice) -> Figure:
         """Return the figures of one line or of several. Indexing by () turns an array without axes into a float."""
@@ -216,6 +218,11 @@ class Report(Summarised):
         """Return the notes that say what the figures stand for, and which of them do not exist."""
         return _distinct_notes(self._listed())
 
+    @property
+    def predictive(self) -> bool:
+        """Tell whether the parameters' uncertainty is mixed into the losses."""
+        return next(iter(self.measures.values())).predictive
+
     def _listed(self) -> list[Measure]:
         """Return the measures that tables show: not a whole curve, nor what a single line would only repeat."""
         has_one_line = len(next(iter(self.measures.values())).lines) == 1
@@ -312,4 +319,5 @@ def _as_summary(measures: Sequence[Measure]) -> Summary:
     if interval is not None:
         median = 100 / 2
         header += [f"{median - median * interval:g}%", f"{median + median * interval:g}%"]
-    return Summary.of(f"Risk from {measures[0].draws:,} draws", header, rows, _distinct_notes(measures))
+    subject = "Predictive risk" if measures[0].predictive else "Risk"
+    return Summary.of(f"{subject} from {measures[0].draws:,} draws", header, rows, _distinct_notes(measures))

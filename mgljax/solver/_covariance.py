@@ -11,40 +11,41 @@ from ..base._checks import working_dtype
 from ..runtime._programs import compile_in_parallel
 from ._problem import RowDerivatives, RowLikelihood, Rows, coefficient_slices, count_coefficients, design_widths
 from ._qr import weighted_triangle
-from ._row_pieces import kernel_pieces, over_pieces, pieces_of
+from ._row_pieces import Result, kernel_pieces, over_pieces, pieces_of
 
 
-def _for_each_row(
+def derivatives_by_piece(
     likelihood: RowLikelihood,
     coefficients: np.ndarray,
     rows: Rows,
     order: int,
-    pick: Callable[[RowDerivatives], np.ndarray],
-) -> np.ndarray:
-    """Evaluate the likelihood to this order in pieces, and join what ``pick`` takes from each, without weights."""
+    pick: Callable[[slice, RowDerivatives], Result],
+) -> list[Result]:
+    """Evaluate the likelihood to this order in pieces, without weights, and return what ``pick`` takes from each."""
 
-    def on_piece(chosen: slice) -> np.ndarray:
+    def on_piece(chosen: slice) -> Result:
         piece = rows.take(chosen)
         prepared = likelihood.prepared(piece.data.T)
-        return pick(likelihood.derivatives(piece.predictors(coefficients), prepared, np.ones(len(piece.data)), order))
+        weights = np.ones(len(piece.data))
+        return pick(chosen, likelihood.derivatives(piece.predictors(coefficients), prepared, weights, order))
 
     compile_in_parallel(likelihood.programs(rows.data.T))
     with np.errstate(all="ignore"):
-        results = over_pieces(on_piece, kernel_pieces(len(rows.data), likelihood.least_piece))
-    return np.concatenate(results, axis=-1, dtype=np.float64)
+        return over_pieces(on_piece, kernel_pieces(len(rows.data), likelihood.least_piece))
 
 
 def row_log_likelihoods(likelihood: RowLikelihood, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
     """Return each row's log-likelihood, not multiplied by its weight."""
     if not len(rows.data):
         return np.empty(0)
-    return _for_each_row(likelihood, coefficients, rows, 0, lambda derivatives: derivatives.values)
+    pieces = derivatives_by_piece(likelihood, coefficients, rows, 0, lambda _, derivatives: derivatives.values)
+    return np.concatenate(pieces, dtype=np.float64)
 
 
 def row_slopes(likelihood: RowLikelihood, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
     """Return each row's slopes in the predictors, of shape (predictors, rows). A row without weight has 0."""
-    slopes = _for_each_row(likelihood, coefficients, rows, 2, lambda derivatives: derivatives.slopes)
-    return np.where(rows.weights > 0, slopes, 0.0)
+    pieces = derivatives_by_piece(likelihood, coefficients, rows, 2, lambda _, derivatives: derivatives.slopes)
+    return np.where(rows.weights > 0, np.concatenate(pieces, axis=-1, dtype=np.float64), 0.0)
 
 
 def by_coefficient(designs: Sequence[np.ndarray | None], slopes: np.ndarray) -> np.ndarray:
@@ -91,11 +92,14 @@ def difference_step() -> float:
     return float(3.0 * np.finfo(working_dtype()).eps ** (1 / 3))
 
 
-def influences(cov_root: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Return how far each row moves the coefficients: its score times the inverse information, given by its root."""
-    moves = np.empty((len(cov_root), scores.shape[1]))
-    for chosen in pieces_of(scores.shape[1]):
-        moves[:, chosen] = cov_root @ (cov_root.T @ scores[:, chosen])
+def influences(cov_root: np.ndarray, *scores: np.ndarray) -> np.ndarray:
+    """Return how far each row moves the coefficients: its score times the inverse information, given by its root.
+
+    Several arrays of scores are taken side by side.
+    """
+    moves = np.concatenate(scores, axis=1, dtype=np.float64)
+    for chosen in pieces_of(moves.shape[1]):
+        moves[:, chosen] = cov_root @ (cov_root.T @ moves[:, chosen])
     return moves
 
 

@@ -97,8 +97,9 @@ def fit_joint(
             per column, or a dict or frame with some of y's columns; -inf is no bound. Two steps would be biased, so
             the method is then always "ml". The fitted model is the ground-up one.
         weights: How many times each row counts. Their sum is the sample size, so give relative ones a mean of 1.
-        cov: For "ifm": "godambe" (the default), "bootstrap", or "hessian", which ignores the first step.
-            For "ml": "hessian" (the default), "sandwich" or "bootstrap".
+        cov: For "ifm": "godambe" (the default), which allows for both steps, for leverage and for few degrees of
+            freedom; "sandwich", which allows for both steps alone; "bootstrap"; or "hessian", which ignores the first
+            step. For "ml": "hessian" (the default), "sandwich", "adjusted" or "bootstrap", as for ``fit_margin``.
         data: A pandas or Polars frame, whose columns the formulas read and the other arguments may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
@@ -132,7 +133,7 @@ def fit_joint(
         ['delta', 'Building.mu', 'Building.sigma', 'Contents.mu', 'Contents.sigma']
     """
     one_of("method", method, ("ifm", "ml"))
-    robust_kinds = ("godambe", "sandwich") if method == "ifm" else ("sandwich",)
+    robust_kinds = ("godambe", "sandwich", "adjusted") if method == "ifm" else ("sandwich", "adjusted")
     one_of(f"For method={method!r}, cov", cov or "hessian", (*robust_kinds, "hessian", "bootstrap"))
     check_criterion(criterion)
     named_family = None if is_auto(family) or is_vine(family) else resolve_family(family)

@@ -3,6 +3,7 @@
 The Godambe covariance allows for both steps, as a row moves each margin's estimate, and so every row's copula score.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from ...results._outcome import Outcome
 from ...results._sample import Sample, Term
 from ...solver._bootstrap import Replicates, Resampling, warm_start
 from ...solver._covariance import influences, row_scores
+from ...solver._leverage import Step
 from ...solver._maximum_likelihood import solve
-from ...solver._problem import Estimate, joined
+from ...solver._problem import Estimate, consecutive_slices, joined
 from .._covariance import with_covariance
 from ..selection._copula_data import CopulaProblem
+from ..selection._criteria import is_usable
 from ..selection._multistart import solve_multistart
 from ..vine._selected import SelectedVine
 from ..vine._sequential import VineEstimate
@@ -50,20 +53,32 @@ class TwoSteps(NamedTuple):
         """Return all coefficients, with the copula's first."""
         return _both_steps(self.copula, self.margins)
 
-    def influences(self) -> np.ndarray:
-        """Return how far each row moves each coefficient."""
+    def steps(self) -> list[Step]:
+        """Return the likelihoods that were maximised, with the copula's first."""
+        return [Step.at(*self.copula_problem, self.copula, is_copula=True), *self.margins.steps]
+
+    def influences(self, further_scores: np.ndarray) -> np.ndarray:
+        """Return how far each row, and then each further column of scores, moves each coefficient."""
         likelihood, rows = self.copula_problem
         coefficients = self.copula.coefficients
+        of_margins = self.margins.influences(further_scores[len(coefficients) :])
         if not len(coefficients):
-            return np.concatenate(self.margins.influences)
+            return np.concatenate(of_margins)
         # With intervals, the likelihood's columns are all the lower limits and then all the upper ones.
         columns_per_side = likelihood.dim if likelihood.intervals else 0
 
         def drift(column: int, side: int) -> np.ndarray:
             return likelihood.drift(coefficients, rows, column + side * columns_per_side)
 
-        scores = row_scores(likelihood, coefficients, rows) + self.margins.effect(drift)
-        return np.concatenate([influences(self.copula.cov_root, scores), *self.margins.influences])
+        scores = np.hstack([row_scores(likelihood, coefficients, rows), further_scores[: len(coefficients)]])
+        scores += self.margins.effect(of_margins, drift)
+        return np.concatenate([influences(self.copula.cov_root, scores), *of_margins])
+
+    def copula_at(self, limits: np.ndarray) -> Estimate:
+        """Return the copula's estimate on these other limits of the margins, with the smoothing held."""
+        likelihood, rows = self.copula_problem
+        rows = rows.smoothed_as(self.copula)._replace(data=copula_data(limits, likelihood.intervals).T)
+        return solve(likelihood, rows, warm_start(self.copula))
 
     def refit(self, counts: np.ndarray) -> Estimate:
         """Return the estimate of both steps on a resample, in which each row is drawn so many times."""
@@ -84,9 +99,21 @@ class _VineSteps(NamedTuple):
         """Return all coefficients, with the vine's first."""
         return _both_steps(self.vine.whole, self.margins)
 
-    def influences(self) -> np.ndarray:
-        """Return how far each row moves each coefficient."""
-        return np.concatenate([self.vine.influences(self.margins.effect), *self.margins.influences])
+    def steps(self) -> list[Step]:
+        """Return the likelihoods that were maximised, with the vine's edges first."""
+        return [*self.vine.steps(), *self.margins.steps]
+
+    def influences(self, further_scores: np.ndarray) -> np.ndarray:
+        """Return how far each row, and then each further column of scores, moves each coefficient."""
+        vine_scores, margin_scores = np.split(further_scores, [len(self.vine.whole.coefficients)])
+        of_margins = self.margins.influences(margin_scores)
+        of_vine = self.vine.influences(partial(self.margins.effect, of_margins), vine_scores)
+        return np.concatenate([of_vine, *of_margins])
+
+    def copula_at(self, limits: np.ndarray) -> Estimate:
+        """Return the vine's estimate on these other limits of the margins, with the smoothing held."""
+        has_intervals = self.vine.rows.data.shape[1] > len(limits)
+        return self.vine.refit(self.vine.rows._replace(data=copula_data(limits, has_intervals).T)).whole
 
     def refit(self, counts: np.ndarray) -> Estimate:
         """Return the estimate of all steps on a resample, in which each row is drawn so many times."""
@@ -108,14 +135,31 @@ def ifm_outcome(
 
         return resampling.run(refit, sample.weights, sample.clusters)
 
+    estimate = steps.estimate()
+    margin_sizes = [len(margin.coefficients) for margin in steps.margins.estimates]
+    copula_size = len(estimate.coefficients) - sum(margin_sizes)
+
+    def copula_shift(stretches: dict[int, float]) -> np.ndarray:
+        parts = consecutive_slices(margin_sizes, copula_size)
+        by_margin = [stretches.get(part.start, 1.0) if part.stop > part.start else 1.0 for part in parts]
+        stretched = steps.copula_at(steps.margins.stretched_limits(by_margin))
+        if not is_usable(stretched):
+            return np.zeros(copula_size)
+        # A coefficient on a boundary has no distance to or from it.
+        is_held = stretched.undetermined | estimate.undetermined[:copula_size]
+        return np.where(is_held, 0.0, stretched.coefficients - estimate.coefficients[:copula_size])
+
     return with_covariance(
         terms,
-        steps.estimate(),
+        estimate,
         sample,
         problem.covariance,
+        steps=steps.steps,
         influences=steps.influences,
         bootstrap=bootstrap,
         row_kinds=problem.row_kinds,
+        is_of_losses=True,
+        copula_shift=copula_shift if copula_size else None,
     )
 
 

@@ -12,9 +12,11 @@ import numpy as np
 from ...likelihoods._margin import MarginLikelihood
 from ...likelihoods._margin_kernels import HIGH_SHARE, LOW_SHARE, VALUE
 from ...solver._bootstrap import warm_start
-from ...solver._covariance import by_coefficient, influences, row_scores
+from ...solver._covariance import by_coefficient, influences
+from ...solver._leverage import Step
 from ...solver._maximum_likelihood import solve
-from ...solver._problem import Estimate, Rows
+from ...solver._problem import Estimate, Rows, consecutive_slices
+from ...special._elementary import far_logit
 
 # These are the positions on the second axis of a margin's limits.
 _LOWER = 0
@@ -93,17 +95,20 @@ class FittedMargins:
         return float(self.limits[:, _LOG_DENSITY, is_used].sum(axis=0, dtype=np.float64) @ weights[is_used])
 
     @cached_property
-    def influences(self) -> list[np.ndarray]:
-        """Return how far each row moves each margin's coefficients."""
+    def steps(self) -> list[Step]:
+        """Return each margin's likelihood at its estimate."""
+        return list(map(Step.at, self.likelihoods, self.rows, self.estimates))
+
+    def influences(self, further_scores: np.ndarray) -> list[np.ndarray]:
+        """Return how far each row, and then each further column of all margins' scores, moves each margin."""
+        parts = consecutive_slices([len(estimate.coefficients) for estimate in self.estimates])
         return [
-            influences(estimate.cov_root, row_scores(likelihood, estimate.coefficients, rows))
-            if likelihood.links()
-            else np.empty((0, len(rows.weights)))
-            for likelihood, rows, estimate in zip(self.likelihoods, self.rows, self.estimates, strict=True)
+            influences(step.estimate.cov_root, step.scores(), further_scores[part])
+            for step, part in zip(self.steps, parts, strict=True)
         ]
 
-    def effect(self, drift: Callable[[int, int], np.ndarray]) -> np.ndarray:
-        """Return what each row adds to the sum of a copula's scores, by moving the margins.
+    def effect(self, margin_influences: Sequence[np.ndarray], drift: Callable[[int, int], np.ndarray]) -> np.ndarray:
+        """Return what each column of the margins' influences adds to the sum of a copula's scores.
 
         ``drift(column, side)`` is the derivative of each row's score in that column's lower (0) or upper (1) logit.
         An exact value moves with its upper one.
@@ -117,12 +122,25 @@ class FittedMargins:
                 if likelihood.links():
                     slopes = np.where(is_used, self.limit_slopes[column][:, side], 0.0)
                     score_per_coefficient = (score_drift * rows.weights) @ by_coefficient(rows.designs, slopes).T
-                    effects.append(score_per_coefficient @ self.influences[column])
+                    effects.append(score_per_coefficient @ margin_influences[column])
                 if likelihood.law.is_empirical:
-                    effects.append(
-                        _effect_through_ranks(likelihood, rows, side, self.limits[column, side], score_drift)
-                    )
+                    of_rows = _effect_through_ranks(likelihood, rows, side, self.limits[column, side], score_drift)
+                    further_count = margin_influences[column].shape[1] - len(is_used)
+                    effects.append(np.pad(of_rows, ((0, 0), (0, further_count))))
         return np.asarray(sum(effects))
+
+    def stretched_limits(self, stretches: Sequence[float]) -> np.ndarray:
+        """Return ``limits`` with each margin's normal scores multiplied by its own factor."""
+        from scipy.special import log_ndtr, ndtri_exp
+
+        logits = self.limits[:, :_LOG_DENSITY].astype(np.float64)
+        # Each score comes from the smaller of its two tails, which has the digits.
+        scores = -np.sign(logits) * ndtri_exp(-np.logaddexp(0.0, np.abs(logits)))
+        scores *= np.array(stretches)[:, None, None]
+        far = float(far_logit(self.limits))
+        limits = self.limits.copy()
+        limits[:, :_LOG_DENSITY] = np.clip(log_ndtr(scores) - log_ndtr(-scores), -far, far)
+        return limits
 
     def refit(self, counts: np.ndarray) -> "FittedMargins":
         """Return the margins of a resample, which has only the rows whose count is not 0."""

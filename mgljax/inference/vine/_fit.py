@@ -133,9 +133,9 @@ def finished_vine(vine: SelectedVine, covariance: CovarianceRequest, notes: tupl
     """Turn a selected vine into its result, with the covariance that was asked for."""
     estimate = vine.estimate
 
-    def row_influences() -> np.ndarray:
+    def row_influences(further_scores: np.ndarray) -> np.ndarray:
         effect_of_margins = partial(effect_of_ranks, vine.sample) if covariance.kind == "rank" else None
-        return estimate.influences(effect_of_margins)
+        return estimate.influences(effect_of_margins, further_scores)
 
     def bootstrap(resampling: Resampling) -> Replicates:
         return resampled_ranks(lambda rows: estimate.refit(rows).whole, estimate.rows, vine.sample, resampling)
@@ -146,6 +146,7 @@ def finished_vine(vine: SelectedVine, covariance: CovarianceRequest, notes: tupl
         estimate.whole,
         vine.sample,
         covariance,
+        steps=estimate.steps,
         influences=row_influences,
         bootstrap=bootstrap,
         is_costly=True,

@@ -16,6 +16,7 @@ from ...results._vine import EdgeRecord
 from ...solver._bootstrap import warm_start
 from ...solver._covariance import influences, row_log_likelihoods
 from ...solver._directions import LostDirections, unmoved_axes
+from ...solver._leverage import Step
 from ...solver._maximum_likelihood import solve
 from ...solver._newton import Evaluation, Status, maximise_on_host, undetermined_coefficients
 from ...solver._problem import Estimate, Rows, block_diagonal, coefficient_slices, joined, no_parameters
@@ -135,15 +136,25 @@ class VineEstimate(NamedTuple):
         )
         return self._replace(whole=whole, is_joint=True)
 
-    def influences(self, effect_of_margins: Effect | None) -> np.ndarray:
-        """Return how far each row moves each coefficient, directly and through the margins' estimates."""
+    def steps(self) -> list[Step]:
+        """Return each edge that has coefficients, as a likelihood of its own."""
+        sites = [site for tree in self.model.sites(self.whole.coefficients, self.rows) for site in tree]
+        return [
+            Step.at(site.likelihood, site.rows, edge._replace(coefficients=site.coefficients), is_copula=True)
+            for site, edge in zip(sites, self.edges, strict=True)
+            if len(site.coefficients)
+        ]
+
+    def influences(self, effect_of_margins: Effect | None, further_scores: np.ndarray) -> np.ndarray:
+        """Return how far each row and each further score moves each coefficient, also through the margins."""
         coefficients = self.whole.coefficients
+        root = self.whole.cov_root
         with np.errstate(all="ignore"):
             if not self.is_joint:
-                return stepwise_influences(self.model, coefficients, self.rows, self.whole.cov_root, effect_of_margins)
+                return stepwise_influences(self.model, coefficients, self.rows, root, effect_of_margins, further_scores)
             vine = WholeVine(self.model, coefficients, self.rows, _JOINT_PASSES)
             scores = vine.scores if effect_of_margins is None else vine.scores + effect_of_margins(vine.drift)
-            return influences(self.whole.cov_root, scores)
+            return influences(root, scores, further_scores)
 
     def _edge_logliks(self) -> list[float]:
         """Return what each edge adds to the log-likelihood."""
