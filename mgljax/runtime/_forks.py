@@ -42,9 +42,14 @@ class _Backend:
 _backend = _Backend()
 
 
+def has_backend_threads() -> bool:
+    """Return whether this process can compile and run a program."""
+    return not _backend.lost_its_threads
+
+
 def require_backend_threads() -> None:
     """Raise if this process cannot compile or run a program. Call it before handing any work to JAX's backend."""
-    if _backend.lost_its_threads:
+    if not has_backend_threads():
         raise RuntimeError(
             "This process was forked after JAX had started its threads, which a fork does not copy, so the call would "
             'hang. Start workers with "spawn", as in multiprocessing.get_context("spawn").Pool(), or fork them before '

@@ -14,6 +14,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from ._forks import has_backend_threads
 from ._host_programs import Effort, HostProgram
 from ._threads import shared_section
 
@@ -39,6 +40,8 @@ def policy() -> Policy:
     name = _chosen_policy.get() or os.environ.get("MGLJAX_COMPILE") or "auto"
     if name not in _POLICIES:
         raise ValueError(f"MGLJAX_COMPILE must be auto, always or never, but it is {name!r}.")
+    if name == "auto" and not has_backend_threads():  # After a late fork, only the interpreter can run.
+        return "never"
     return _POLICIES[name]
 
 

@@ -30,6 +30,7 @@ def run(tmp_path):
     """Run a script with one cache and one copy of the package, and return the numbers that it prints."""
     shutil.copytree(Path(mj.__file__).parent, tmp_path / "mgljax")
     environment = os.environ | {"MGLJAX_CACHE": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+    environment["MGLJAX_COMPILE"] = "always"  # Compiled programs are kept for a user's code too.
 
     def numbers(script):
         command = [sys.executable, "-c", PREAMBLE + textwrap.dedent(script)]
