@@ -15,6 +15,8 @@ _NEARLY_FULL = 0.9
 _LEAST_EDF_TO_NOTE = 3.0
 # A root with rows of length 1 is singular to rounding if a pivot of its triangle is below this.
 _LEAST_PIVOT = 1e-13
+# Below this many degrees of freedom, a chi-squared tail is summed to 13 digits.
+_MOST_SUMMED_DF = 100
 
 
 class Effect(NamedTuple):
@@ -36,10 +38,22 @@ class TermTest(NamedTuple):
 
 
 def chi_squared_tail(statistic: float, df: float) -> float:
-    """Return the chance that a chi-squared variable exceeds the statistic."""
-    from scipy.special import chdtrc
+    """Return the chance that a chi-squared variable exceeds the statistic.
 
-    return float(chdtrc(df, statistic))
+    For whole degrees of freedom this is a short sum of positive terms. That spares a summary the import of SciPy's
+    special functions, which takes longer than most fits.
+    """
+    if not (df in range(1, _MOST_SUMMED_DF) and 0.0 < statistic < math.inf):
+        from scipy.special import chdtrc
+
+        return float(chdtrc(df, statistic))
+    # The gamma law's tail Q(a, x) gains x^a exp(-x) / Gamma(a + 1) as a rises by 1, from Q(0, x) or Q(1/2, x).
+    x = 0.5 * statistic
+    is_odd = df % 2 == 1
+    first_tail = math.erfc(math.sqrt(x)) if is_odd else 0.0
+    shapes = np.arange(0.5 if is_odd else 0.0, 0.5 * df)
+    gains = [math.exp(shape * math.log(x) - x - math.lgamma(shape + 1.0)) for shape in shapes]
+    return min(1.0, first_tail + math.fsum(gains))
 
 
 def wald_tail(statistic: float, df: float, residual_df: float) -> float:
