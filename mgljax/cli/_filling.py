@@ -1,4 +1,7 @@
-"""This module fills the cache for the command cache fill, by fitting each model to a small made-up data set."""
+"""This module fills the cache for the command cache fill, by fitting each model to a small made-up data set.
+
+Each fit's summary is made too, since its check of the tail has programs of its own.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -39,7 +42,13 @@ def _fit_margin(name: str) -> None:
     y = law.loc + (upper - law.loc) * draws
     if law.has_counts:
         y = np.round(y)
-    fit_margin(name, y[law.support().contains(y)])
+    fit_margin(name, y[law.support().contains(y)]).summary()
+
+
+def _fit_copula(name: str, u: np.ndarray) -> None:
+    """Fit a family in each of its rotations."""
+    for fit in compare(u, families=[name], progress=False).fits.values():
+        fit.summary()
 
 
 def fill_cache(arguments: CacheArguments) -> None:
@@ -55,7 +64,7 @@ def fill_cache(arguments: CacheArguments) -> None:
     # The first column of the noise is added to each of the others, which makes them dependent.
     noise = np.random.default_rng(0).standard_normal((_ROWS, arguments.dim + 1))
     u = pseudo_obs(noise[:, :1] + noise[:, 1:])
-    tasks: list[Callable[[], object]] = [partial(compare, u, families=[name], progress=False) for name in copulas]
+    tasks: list[Callable[[], object]] = [partial(_fit_copula, name, u) for name in copulas]
     tasks += [partial(_fit_margin, name) for name in margins]
     with warnings.catch_warnings(), compiling("always"), progress_bar(len(tasks), "Compiling", None, "models") as bar:
         warnings.simplefilter("ignore", FitWarning)

@@ -13,7 +13,7 @@ from ..inference import Fit, JointFit, MarginFit, Status, VineFit, fit, fit_join
 from ..inference._explicit import DEFAULT_COV, DEFAULT_CRITERION, DEFAULT_METHOD, DEFAULT_REPLICATES
 from ..inference.selection._candidates import is_auto, is_vine
 from ..inference.vine._options import MaxTrees
-from ..results._estimates import notes_of
+from ..results._estimates import notes_of, tail_notes
 from ._arguments import FitArguments
 from ._model_inputs import NONPARAMETRIC, Inputs, margins_option, probabilities, read_inputs
 from ._parsing import split_list
@@ -177,7 +177,7 @@ def _print_result(result: _Result, as_json: bool) -> None:
         return
     model_attribute = "law" if isinstance(result, MarginFit) else "family"
     report = {name: getattr(result, name) for name in (model_attribute, *_REPORTED.split())}
-    report["notes"] = notes_of(result)
+    report["notes"] = [*notes_of(result), *tail_notes(result)]
     dependence = result.copula_fit if isinstance(result, JointFit) and result.family == "vine" else result
     if isinstance(dependence, VineFit):
         report["edges"] = dependence.edges.reset_index().to_dict("records")

@@ -165,7 +165,7 @@ def compare(
 
     # These describe the data as they were given, so they come before ties are turned into intervals.
     rank_notes = ranking_notes(sample)
-    covariance = CovarianceRequest.of(None, "ml", sample)
+    covariance = CovarianceRequest.of("hessian", "ml", sample)  # Named, it gives no warning for each wrong family.
     vine_covariance = CovarianceRequest.of(None, "vine", sample)
     sample, notes = with_ties_alike(sample, ties, candidates)
     copula_data = CopulaData.of(sample)

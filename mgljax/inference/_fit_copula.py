@@ -19,7 +19,7 @@ from ..base._types import (
 )
 from ..copulas._registry import Family, resolve_family
 from ..results._copula import Fit, copula_result, copula_rows
-from ..results._estimates import FitWarning, notes_of, title_of
+from ..results._estimates import FitWarning, notes_of, title_of, with_tail_warning
 from ..results._sample import Sample
 from ..results._vine import VineFit
 from ..runtime._placement import follows_arrays
@@ -38,8 +38,9 @@ from ._explicit import (
     warn_of_unused_cov_options,
     warn_of_unused_criterion,
 )
+from ._information_test import warn_of_wrong_errors
 from ._perfect_dependence import perfect_dependence_notes, with_one_warning
-from ._probabilities import column_names, copula_sample, ranking_notes
+from ._probabilities import column_names, copula_sample, looks_like_ranks, ranking_notes
 from ._rank_effects import rank_scores, require_rank_intervals, resampled_ranks
 from ._select_copula import select_copula
 from ._ties import with_ties_alike
@@ -226,7 +227,8 @@ def fit(
         covariance,
         (*notes, choice_note),
     )
-    return _with_warnings(result, duplicate_notes)
+    result = _with_warnings(result, duplicate_notes)
+    return result if duplicate_notes else with_tail_warning(result)
 
 
 def _with_warnings(result: Fit, duplicate_notes: tuple[str, ...]) -> Fit:
@@ -239,8 +241,8 @@ def _with_warnings(result: Fit, duplicate_notes: tuple[str, ...]) -> Fit:
 def fit_sample(
     family: Family, sample: Sample, covariance: CovarianceRequest | None = None, notes: tuple[str, ...] = ()
 ) -> Fit:
-    """Fit one family to a checked sample, by default with the default covariance. It gives no warning."""
-    covariance = covariance or CovarianceRequest.of(None, "ml", sample)
+    """Fit one family to a checked sample, by default with the Hessian's covariance and without a warning."""
+    covariance = covariance or CovarianceRequest.of("hessian", "ml", sample)
     sample, regressed = by_parameter(sample, family, sample.designs)
     problem = CopulaProblem(*copula_rows(family, sample, regressed))
     covariance.check(sample, sample.terms(problem.likelihood.links()))
@@ -274,6 +276,8 @@ def finished_fit(
 
     notes = (*notes, *sharpness_notes(problem, estimate))
     terms = sample.terms(likelihood.links())
+    if not looks_like_ranks(sample):  # For ranks neither covariance holds, and a note already names the one that does.
+        notes += warn_of_wrong_errors(likelihood, rows, terms, estimate, covariance)
     outcome = with_covariance(
         terms, estimate, sample, covariance, steps=steps, influences=row_influences, bootstrap=bootstrap
     )

@@ -11,7 +11,7 @@ from ..base._types import (
     TableLike,
 )
 from ..margins._margin import Margin
-from ..results._estimates import with_warning
+from ..results._estimates import with_tail_warning, with_warning
 from ..results._margin import MarginFit, margin_result
 from ..results._outcome import Outcome
 from ..results._sample import Sample
@@ -115,4 +115,5 @@ def fit_margin(
         cov if problem.terms else None, "ml", sample, Resampling(replicates, seed, progress)
     )
     outcome = maximum_likelihood(problem.likelihood, problem.terms, problem.rows(), problem.sample, covariance)
-    return with_warning(finished_margin(problem, outcome, notes))
+    result = with_warning(finished_margin(problem, outcome, notes))
+    return with_tail_warning(result) if law is None else result

@@ -14,6 +14,7 @@ from ..solver._maximum_likelihood import solve
 from ..solver._problem import Estimate, RowLikelihood, Rows
 from ..solver._small_sample import SmallSample
 from ._covariance import CovarianceRequest, with_covariance
+from ._information_test import warn_of_wrong_errors
 
 
 def maximum_likelihood(
@@ -45,7 +46,7 @@ def maximum_likelihood(
 
         return resampling.run(refit, rows.weights, sample.clusters)
 
-    return with_covariance(
+    outcome = with_covariance(
         terms,
         estimate,
         sample,
@@ -55,6 +56,7 @@ def maximum_likelihood(
         bootstrap=bootstrap,
         is_of_losses=True,
     )
+    return outcome.with_notes(*warn_of_wrong_errors(likelihood, rows, terms, estimate, covariance))
 
 
 def in_data_units(outcome: Outcome, change: UnitChange) -> Outcome:

@@ -60,14 +60,18 @@ class TailTest(NamedTuple):
         return math.exp(self.log_p_value)
 
     def rejections(self, significance: float = SIGNIFICANCE) -> list[LevelCount]:
-        """Return the levels that are clearly and materially wrong, with the nearest to the usual VaR first."""
+        """Return the levels that are clearly and materially wrong.
+
+        Those that understate the risk come first, and then the nearest to the usual VaR.
+        """
         rejected = [
             count
             for count in self.counts
             if self._adjusted(count) < math.log(significance)
             and not count.expected / _HARMLESS_RATIO < count.observed < count.expected * _HARMLESS_RATIO
         ]
-        return sorted(rejected, key=lambda count: abs(math.log(count.probability / _USUAL_PROBABILITY)))
+        rejected.sort(key=lambda count: abs(math.log(count.probability / _USUAL_PROBABILITY)))
+        return sorted(rejected, key=lambda count: count.observed < count.expected)
 
     @property
     def is_rejected(self) -> bool:

@@ -11,7 +11,7 @@ from ..margins._real import Normal
 from ..models._joint_law import JointLaw
 from ..results._copula import CopulaFit, copula_of
 from ..results._estimates import fitted
-from ..results._sample import Sample
+from ..results._sample import Sample, systematic_rows
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ._axes import given_or_new, normal_scores
@@ -42,12 +42,6 @@ def _concentration(u: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.asarray(joint_shares / np.minimum(levels, 1.0 - levels))
 
 
-def _systematic_rows(weights: np.ndarray, count: int) -> np.ndarray:
-    """Return the indices of ``count`` rows, in which each row appears about in proportion to its weight."""
-    cumulative = np.cumsum(weights, dtype=np.float64)
-    return np.searchsorted(cumulative, (np.arange(count) + 0.5) * (cumulative[-1] / count))
-
-
 def _effective_rows(weights: np.ndarray) -> int:
     """Return how many equally weighted rows say as much as these. Whole weights are taken as counts."""
     if np.array_equal(weights, np.round(weights)):
@@ -61,7 +55,7 @@ def _blurred_alike(sample: Sample, draws: np.ndarray, generator: np.random.Gener
     That spreading weakens dependence, so the model's own curve would lie far from the points of a true model.
     """
     n = min(_effective_rows(sample.weights), _MOST_ROWS)
-    rows = _systematic_rows(sample.weights, n)
+    rows = systematic_rows(sample.weights, n)
     upper = sample.values[rows]
     lower = upper if sample.lower is None else sample.lower[rows]
     points = spread_within(lower, upper, generator)
@@ -91,7 +85,7 @@ def _ranks_above(copula: Copula, bounds: np.ndarray, seed: int) -> np.ndarray:
 def _model_draws(fit: CopulaFit, sample: Sample, seed: int) -> np.ndarray:
     """Return draws from the fitted copula, at the covariates of the fitted rows and above their bounds."""
     count = max(_LEAST_DRAWS, min(_DRAWS_PER_ROW * round(fit.n), _MOST_ROWS))
-    rows = _systematic_rows(sample.weights, count)
+    rows = systematic_rows(sample.weights, count)
     copula = copula_of(fit, values_at(fit, rows))
     with one_off():
         if sample.truncated is None:

@@ -26,9 +26,11 @@ from ..solver._newton import Status
 from ..solver._problem import Rows, distinct_rows
 from ._estimates import Band, Estimates, Prediction, parameter_values, warn_of_lost_laws
 from ._file import Entries, ModelDescription
+from ._findings import Findings
 from ._outcome import Outcome, result_fields
 from ._prediction import predict_correlation, predict_parameter
 from ._sample import Sample, Term
+from ._tail_checks import copula_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,6 +70,9 @@ class CopulaFit(Estimates):
     def _shown_columns(self) -> str:
         """Name or count the columns, for a title."""
         return ", ".join(self.columns) if self.dim <= _MOST_NAMED_COLUMNS else f"{self.dim} columns"
+
+    def _check_tails(self, sample: Sample) -> Findings:
+        return copula_findings(self.columns, self._copula_at, parameter_values(self), sample)
 
     def copula(self, X_new: NewCovariates | None = None) -> Copula:
         """Return the fitted copula.

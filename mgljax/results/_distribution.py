@@ -11,9 +11,13 @@ from ..margins._margin import Margin
 from ..margins._positive import GLMGA
 from ..models._joint_law import JointLaw
 from ..models._mgl_distribution import MGLDistribution
+from ..runtime._rows import one_off
 from ._file import Entries, ModelDescription
+from ._findings import Findings
 from ._outcome import Outcome, result_fields
 from ._risk import LossModel
+from ._sample import Sample
+from ._tail_checks import joint_findings, margin_findings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +59,16 @@ class DistributionFit(LossModel):
         a = values[dim]
         margins: list[Margin] = [GLMGA(sigma, a, b) for sigma, b in zip(values[:dim], values[dim + 1 :], strict=True)]
         return JointLaw(MGL(1.0 / a, dim) if with_copula else None, margins, self.params.dtype)
+
+    def _check_tails(self, sample: Sample) -> Findings:
+        law = self._loss_law(None)
+        with one_off():
+            logits = law.logits_at(sample.values.T)
+        limits = np.stack([logits, logits])
+        in_margins: Findings = ()
+        for index, column in enumerate(self.columns):
+            in_margins += margin_findings(column, "glmga", limits[:, index], sample)
+        return in_margins + joint_findings(self.columns, law, limits, sample, bool(in_margins))
 
     def _description(self) -> Entries:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

@@ -4,8 +4,9 @@ The functions at its end let the rest of the package read a fit's private parts.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -17,8 +18,9 @@ from ..base._types import CovarianceKind, NewCovariates, PathLike
 from ..solver._newton import MAX_STEPS, Status
 from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
+from ._findings import Finding, Findings, findings_to_json
 from ._reporting import wald_limits
-from ._sample import Fitted, Term, is_constant, row_lengths, term_slices
+from ._sample import Fitted, Sample, Term, is_constant, row_lengths, term_slices
 from ._summary import (
     coefficient_table,
     criteria_note,
@@ -51,7 +53,10 @@ COVARIANCES = {
 
 
 class FitWarning(UserWarning):
-    """This warns that a fit ended on a boundary or did not converge, or that an answer rests on such a fit."""
+    """This warns that a fit ended on a boundary or did not converge, or that an answer rests on such a fit.
+
+    It also warns that the fitted rows reject an automatic choice's upper tail, or the default standard errors.
+    """
 
 
 class Band(NamedTuple, Generic[_Values]):
@@ -105,6 +110,8 @@ class Estimates(Summarised):
         _fitted: The model on the link scale, with the covariance and the data.
         _notes: Sentences for the summary.
         _other_parameters: How many more parameters a larger model has, if ``loglik`` is that model's.
+        _given_findings: What the checks of the upper tail reject, or a function that returns it, where that comes from
+            a file, a larger model or an earlier check.
     """
 
     params: np.ndarray
@@ -117,6 +124,7 @@ class Estimates(Summarised):
     _fitted: Fitted
     _notes: tuple[str, ...] = ()
     _other_parameters: float = 0
+    _given_findings: Findings | Callable[[], Findings] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -265,6 +273,19 @@ class Estimates(Summarised):
             if self._fitted.undetermined[part].any()
         ]
 
+    @cached_property
+    def _findings(self) -> Findings:
+        """Return the parts of the model whose upper tail the data reject. They are checked when first asked for."""
+        if self._given_findings is not None:
+            return self._given_findings() if callable(self._given_findings) else self._given_findings
+        sample = self._fitted.sample
+        has_optimum = self.status in (Status.CONVERGED, Status.BOUNDARY)
+        return self._check_tails(sample) if sample is not None and has_optimum else ()
+
+    def _check_tails(self, sample: Sample) -> Findings:
+        """Compare this kind of model's upper tail with the fitted rows."""
+        raise NotImplementedError
+
     def _title(self) -> str:
         """Return the model in a line, which heads its summary and its warnings."""
         raise NotImplementedError
@@ -294,7 +315,7 @@ class Estimates(Summarised):
         notes += (
             student_notes(self._fitted) if self._fitted.is_adjusted else overfitting_notes(self._fitted.terms, self.n)
         )
-        notes += [*self._notes, self.message]
+        notes += [*self._notes, self.message, *tail_notes(self)]
         return Summary.of_tables(self._title(), [table for table in tables if table.rows], notes)
 
     def _leading_tables(self) -> tuple[list[Table], Collection[int]]:
@@ -346,6 +367,8 @@ class Estimates(Summarised):
             entries["small_sample"] = {name: to_json(row) for name, row in model.small_sample._asdict().items()}
         if model.is_adjusted:
             entries["is_adjusted"] = True
+        if self._findings:
+            entries["checks"] = findings_to_json(self._findings)
         write_model(entries, path)
 
 
@@ -400,6 +423,19 @@ def warn_of_lost_laws(fit: Estimates, X_new: NewCovariates | None) -> None:
 def notes_of(fit: Estimates) -> tuple[str, ...]:
     """Return the sentences that the fitting left for the summary."""
     return fit._notes
+
+
+def tail_notes(fit: Estimates) -> list[str]:
+    """Return a note for each part of the model whose upper tail the data reject."""
+    return [finding.note for finding in fit._findings]
+
+
+def with_tail_warning(fit: Result, was_chosen: Callable[[Finding], bool] = lambda finding: True) -> Result:
+    """Return an automatic fit, after a warning if the data reject the upper tail of a part that was chosen for it."""
+    notes = [finding.note for finding in fit._findings if was_chosen(finding)]
+    if notes:
+        warn(" ".join([f"{fit._title()}.", *notes]), FitWarning)
+    return replace(fit, _given_findings=fit._findings)
 
 
 def title_of(fit: Estimates) -> str:

@@ -30,12 +30,14 @@ from ._bounds import new_bounds
 from ._copula import Fit, copula_of, plot_of, probability_sample, regressed_names
 from ._estimates import Band, Estimates, Prediction, warn_of_lost_laws
 from ._file import Entries, ModelDescription
+from ._findings import Findings, about
 from ._joint_rows import bounds_of_values, has_row_labels, in_one_order, read_censored, read_values
 from ._margin import MarginFit, MarginScale, margin_limits, margin_sample, observed_values, stored_law
 from ._outcome import Outcome, ResultFields, result_fields
 from ._reporting import FamilyAndDim
 from ._risk import LossModel
-from ._sample import designs_of, is_by_parameter
+from ._sample import Sample, designs_of, is_by_parameter
+from ._tail_checks import joint_findings
 from ._vine import VineFit
 
 if TYPE_CHECKING:
@@ -121,6 +123,8 @@ class JointFit(LossModel):
         terms = tuple(term._replace(name=name) for term, name in zip(fitted.terms, law.links(), strict=True))
         sample = None if fitted.sample is None else margin_sample(fitted.sample, index, column, law.links())
         common |= {"_fitted": replace(fitted, terms=terms, sample=sample), "loglik": math.nan}
+        # With its rows at hand a margin checks itself, which spares it the draws of the whole model.
+        common["_given_findings"] = about(self._findings, "margin", column) if sample is None else None
         selected_limits = self._selected_limits_of(index)
         fit = MarginFit(**common, column=column, _law=law, truncated=self.truncated, _selected_limits=selected_limits)
         if sample is None:
@@ -143,7 +147,21 @@ class JointFit(LossModel):
         common = self._fields_of(self._term_groups()[0])
         margins_edf = self.edf - sum(term.edf for term in common["_fitted"].terms)
         note = f"loglik, AIC and BIC are the whole model's, with its margins' {round(margins_edf, 2):g} parameters."
-        return common | {"columns": self.columns, "_other_parameters": margins_edf, "_notes": (*self._notes, note)}
+        return common | {
+            "columns": self.columns,
+            "_other_parameters": margins_edf,
+            "_notes": (*self._notes, note),
+            "_given_findings": self._copula_findings,
+        }
+
+    def _copula_findings(self) -> Findings:
+        """Return the finding on the joint upper tail, if there is one."""
+        return about(self._findings, "joint tail")
+
+    def _check_tails(self, sample: Sample) -> Findings:
+        in_margins = tuple(finding for fit in self.margin_fits for finding in fit._findings)
+        limits = np.stack([margin_limits(fit, ground_up=True) for fit in self.margin_fits], axis=1)
+        return in_margins + joint_findings(self.columns, self._loss_law(None), limits, sample, bool(in_margins))
 
     def _copula_part(self) -> Fit | VineFit:
         """Return the copula's fit, still with the raw values as its sample, which serves for its covariates alone."""

@@ -13,6 +13,7 @@ from ._copula import Fit
 from ._distribution import DistributionFit
 from ._estimates import COVARIANCES
 from ._file import Entries, damaged, lost_directions_from_json, read_model
+from ._findings import findings_from_json
 from ._joint import JointFit
 from ._joint_vine import JointVineFit
 from ._margin import MarginFit
@@ -98,6 +99,7 @@ def _rebuild(entries: Entries, version: int) -> SavedFit:
         _fitted=_read_fitted(entries, version, terms, size),
         _notes=tuple(map(str, entries["notes"])),
         _other_parameters=float(entries.get("other_parameters", 0)),
+        _given_findings=findings_from_json(entries.get("checks", [])),
     )
     if fit.names != stored_names:
         raise ValueError(f"its parameters are {', '.join(stored_names)}, but its model's are {', '.join(fit.names)}")

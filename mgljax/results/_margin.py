@@ -28,11 +28,13 @@ from ._bounds import new_bounds
 from ._copula import plot_of
 from ._estimates import Band, Prediction, warn_of_lost_laws
 from ._file import Entries, ModelDescription
+from ._findings import Findings
 from ._mean import predict_mean
 from ._outcome import Outcome, result_fields
 from ._prediction import predict_parameter
 from ._risk import LossModel
 from ._sample import Sample
+from ._tail_checks import margin_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -202,6 +204,11 @@ class MarginFit(LossModel):
 
     def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
         return JointLaw(None, [self._law.build(values)], self.params.dtype)
+
+    def _check_tails(self, sample: Sample) -> Findings:
+        if not self._fitted.terms:  # An empirical law is made of the rows themselves.
+            return ()
+        return margin_findings(self.column, self.law, margin_limits(self), sample)
 
     def row_logliks(self) -> np.ndarray:
         """Return the log-likelihood of each fitted row.

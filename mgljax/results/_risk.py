@@ -37,7 +37,7 @@ from ..runtime._draws import as_key
 from ..solver._newton import Status
 from ..solver._small_sample import SmallSample
 from ._bounds import new_bounds
-from ._estimates import Estimates, warn_of_lost_rows
+from ._estimates import Estimates, tail_notes, warn_of_lost_rows
 from ._plausible import ParameterLaw, PortfolioParameters
 from ._reporting import FamilyAndDim, reported_params
 from ._sample import Covariates, designs_of
@@ -291,6 +291,7 @@ class LossModel(Estimates):
         notes = [layout.scope_note(), *new_level_notes, *layout.warn_of_mixed_units(law)]
         if not self._has_optimum:
             notes.append(self.message)
+        notes += tail_notes(self)
         lost_notes = self._warn_of_lost_risks(layout, arguments)
         notes += lost_notes
 

@@ -336,6 +336,12 @@ class Fitted:
         return errors
 
 
+def systematic_rows(weights: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of ``count`` rows, in which each row appears about in proportion to its weight."""
+    cumulative = np.cumsum(weights, dtype=np.float64)
+    return np.searchsorted(cumulative, (np.arange(count) + 0.5) * (cumulative[-1] / count))
+
+
 def row_lengths(root: np.ndarray) -> np.ndarray:
     """Return the length of each row, which for the root of a covariance is each standard error.
 

@@ -135,6 +135,7 @@ class VineFit(CopulaFit):
             columns=_variable_labels(self.structure.edges[index], self.columns),
             _family=pair.family,
             _fitted=replace(fitted, terms=terms, sample=sample),
+            _given_findings=(),  # The vine checks its tail as a whole.
         )
 
     @cached_property

@@ -19,7 +19,8 @@ from ...base._types import (
 from ...copulas._registry import Family, resolve_family
 from ...margins._registry import resolve_law
 from ...results._copula import regressed_names
-from ...results._estimates import fitted
+from ...results._estimates import fitted, with_tail_warning
+from ...results._findings import Finding
 from ...results._joint import JointFit, joint_result
 from ...results._joint_vine import joint_vine_result
 from ...results._outcome import Outcome
@@ -176,7 +177,11 @@ def fit_joint(
         warn_of_weight_scale_in_fit(columns.sample, "the choice of family")
         copula, outcome = _fit_best(problem, Candidates.of(cast(Any, families), columns.sample), criterion)
     result = _result(problem, copula, outcome.with_notes(*duplicate_notes))
-    return _with_warnings(result, copula, duplicate_notes)
+    result = _with_warnings(result, copula, duplicate_notes)
+    if duplicate_notes:  # That warning has named the cause of any misfit in the tail.
+        return result
+    is_copula_named = copula.is_named if isinstance(copula, SelectedVine) else named_family is not None
+    return _with_tail_warning(result, columns.chosen_columns, has_chosen_copula=not is_copula_named)
 
 
 def _outcome(problem: JointProblem, model: FullLikelihood, copula_estimate: Estimate | None = None) -> Outcome:
@@ -252,12 +257,25 @@ def _with_warnings(result: JointFit, copula: Family | SelectedVine, duplicate_no
     return with_one_warning(result, causes)
 
 
+def _with_tail_warning(result: JointFit, chosen_columns: tuple[str, ...], has_chosen_copula: bool) -> JointFit:
+    """Return the fit, after a warning if the data reject the tail of a chosen law or copula, or of their total."""
+    if not (chosen_columns or has_chosen_copula):
+        return result
+
+    def was_chosen(finding: Finding) -> bool:
+        if finding.subject == "margin":
+            return finding.column in chosen_columns
+        return finding.subject == "total" or has_chosen_copula
+
+    return with_tail_warning(result, was_chosen)
+
+
 def fitted_again(fit: JointFit, values: np.ndarray, censored: np.ndarray) -> JointFit:
     """Fit the same model of a single family to other values in the same rows, as a parametric bootstrap does."""
     sample = fitted(fit).training("This")._replace(values=values, censored=censored, clusters=None)
     laws = [resolve_law(margin.law) for margin in fit.margin_fits]
     copula_keys = regressed_names(fitted(fit.copula_fit).terms)
     columns = with_laws(sample, fit.columns, laws, [law.links() for law in laws], copula_keys)
-    problem = JointProblem(columns, fit.method, CovarianceRequest("hessian"))
+    problem = JointProblem(columns, fit.method, CovarianceRequest("hessian", is_default=False))
     family = resolve_family(fit.family)
     return _result(problem, family, _fit_family(problem, family))

@@ -41,7 +41,12 @@ class JointColumns(NamedTuple):
     unit_changes: tuple[UnitChange, ...]
     copula_keys: tuple[str, ...]  # These are the keys of the copula's covariates.
     notes: tuple[str, ...]
-    has_chosen_law: bool  # Some margin was "auto".
+    chosen_columns: tuple[str, ...]  # These margins were "auto".
+
+    @property
+    def has_chosen_law(self) -> bool:
+        """Return whether some margin was "auto"."""
+        return bool(self.chosen_columns)
 
     @property
     def laws(self) -> tuple[Law, ...]:
@@ -214,5 +219,5 @@ def with_laws(
         unit_changes=tuple(problem.change for problem in problems),
         copula_keys=tuple(key for key in copula_keys if key in sample.designs),
         notes=(*notes, *margin_notes(likelihoods)),
-        has_chosen_law=any(law is None for law in laws),
+        chosen_columns=tuple(name for name, law in zip(names, laws, strict=True) if law is None),
     )

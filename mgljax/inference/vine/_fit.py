@@ -18,6 +18,7 @@ from ...base._types import (
     VineFormulaLike,
 )
 from ...results._copula import sample_columns
+from ...results._estimates import with_tail_warning
 from ...results._vine import METHODS, VineFit, vine_result
 from ...runtime._placement import follows_arrays
 from ...solver._bootstrap import Replicates, Resampling
@@ -163,6 +164,6 @@ def with_vine_warnings(result: VineFit, vine: SelectedVine, duplicate_notes: tup
     """
     vine.warn_of_failures()
     causes = duplicate_notes or vine.perfect_edge_notes() or vine.singular_edge_notes()
-    if result.status is Status.BOUNDARY and not (vine.is_named or causes):
-        return result
-    return with_one_warning(result, causes)
+    if result.status is not Status.BOUNDARY or vine.is_named or causes:
+        with_one_warning(result, causes)
+    return result if vine.is_named or duplicate_notes else with_tail_warning(result)
