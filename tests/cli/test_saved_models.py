@@ -90,3 +90,11 @@ def test_a_vine_gives_a_line_for_each_row_and_edge(claims, table, has_margins):
     found, expected = table("predict m.json new.csv --keep w"), fit.predict(NEW, 0.95)
     for name, frame in zip(BAND, expected, strict=True):
         assert_allclose(found.pivot(index="w", columns="edge", values=name)[frame.columns], frame)
+
+
+def test_a_rejected_tail_is_reported_by_fit_and_by_risk(run, danish):
+    danish.to_csv("fires.csv")
+    printed = run("fit", "fires.csv", "--columns=Contents", "--margins=lognormal", "--save=model.json", "--json")
+    (note,) = json.loads(printed)["notes"]
+    assert "too light" in note
+    assert note in run("risk", "model.json", "--draws=2000")
