@@ -174,10 +174,6 @@ class JointLaw:
         """Draw the logits of the ground-up probabilities, with shape (dim, draws). The law has one row, or as many."""
         return self._draw_logits(key, (draws,), {})
 
-    def values_at(self, logits: np.ndarray) -> np.ndarray:
-        """Return each margin's ground-up quantiles at logits of shape (dim, draws)."""
-        return np.stack([self._map_column(quantile_kernel, column, z) for column, z in enumerate(logits)])
-
     def logits_at(self, values: np.ndarray) -> np.ndarray:
         """Return the logit of each margin's ground-up cdf at values of shape (dim, rows)."""
         return np.stack([self._map_column(guarded_logit_cdf, column, y) for column, y in enumerate(values)])

@@ -4,6 +4,7 @@ A summary waits for these checks, so their kernels are left to the interpreter. 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _total_findings(
 ) -> Findings:
     """Check the sum of the columns against draws of shape (dim, draws), made at ``_rows_to_draw``."""
     totals = sample.values.T.astype(np.float64).sum(axis=0)
-    drawn_totals = drawn_values.astype(np.float64).sum(axis=0)
+    drawn_totals = drawn_values.sum(axis=0)
     if law.rows > 1:
         # Any fixed scale for each row gives a valid test. Without one, only the largest risks would be tested.
         centres, highs = law.quantiles(_SCALE_LOGITS).sum(axis=0)
@@ -139,5 +140,5 @@ def joint_findings(
         findings = _joint_tail_findings(columns, survival, drawn, rows)
         if not _can_be_summed(law):
             return findings
-        drawn_values = law_of_draws.values_at(drawn_logits)
+        drawn_values = replace(law_of_draws, bounds=None).values_at(drawn_logits)  # The logits are ground-up.
         return findings + _total_findings(law, sample, rows, drawn_values, has_rejected_margin)

@@ -1,5 +1,6 @@
 """predict, simulate and risk give what the library gives, for every kind of model."""
 
+import json
 from io import StringIO
 
 import numpy as np

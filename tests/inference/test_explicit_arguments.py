@@ -26,7 +26,7 @@ ON_LOSSES = {
     "margin": lambda y=LOSSES, **options: mj.fit_margin("lognormal", y["a"], **options),
     "ifm": lambda y=LOSSES, **options: mj.fit_joint("gaussian", y, "lognormal", **options),
     "ml": lambda y=LOSSES, **options: mj.fit_joint("gaussian", y[["a", "b"]], "lognormal", method="ml", **options),
-    "joint auto": lambda y=LOSSES, **options: mj.fit_joint("auto", y, "lognormal", families=FEW, **options),
+    "joint auto": lambda y=LOSSES, **options: mj.fit_joint("auto", y[["a", "b"]], "lognormal", families=FEW, **options),
     "joint vine": lambda y=LOSSES, **options: mj.fit_joint("vine", y, "lognormal", families=FEW, **options),
 }
 ROUTES = ON_RANKS | ON_LOSSES

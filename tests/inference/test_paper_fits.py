@@ -58,7 +58,7 @@ def test_earthquake_regression(family, mixed, earthquake, fits):
 def test_earthquake_margins(margin, earthquake, fits):
     (expected,) = (value for name, value in fits["earthquake_margins"].items() if name.startswith(margin))
     y = earthquake["y2"][earthquake["y2"] > 20] - 20 if margin == "gpd" else earthquake["y1"]
-    assert_matches(mj.fit_margin(margin, y), expected)
+    assert_matches(mj.fit_margin(margin, y, cov="hessian"), expected)
 
 
 def test_earthquakes_from_raw_columns_report_the_boundary_and_stay_usable(earthquake, fits):

@@ -62,7 +62,7 @@ def fit(u, frame):
 @pytest.mark.parametrize("name", MODELS)
 def test_margins_match_mgcv(name):
     """Two of the new rows lie beyond the training range."""
-    fit, expected = mj.fit_margin(*MODELS[name], data=ROWS), MGCV["fits"][name]
+    fit, expected = mj.fit_margin(*MODELS[name], data=ROWS, cov="hessian"), MGCV["fits"][name]
     assert_allclose(smooth_edf(fit), expected["edf"], rtol=0, atol=1e-3)
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-3)
     assert fit.aic == pytest.approx(2 * sum(fit.edf_by_term.values()) - 2 * fit.loglik)
@@ -142,7 +142,9 @@ def test_a_copulas_smoothing_maximises_the_laplace_likelihood(u, frame):
 def test_without_signal_a_curve_shrinks_to_the_line():
     """Every x has the same ten rows."""
     u = np.tile(pairs(np.full(10, 0.5)), (50, 1))
-    smooth, line = (mj.fit("gaussian", u, formula=own, data={"x": np.arange(500) // 10}) for own in ("s(x)", "x"))
+    smooth, line = (
+        mj.fit("gaussian", u, formula=own, data={"x": np.arange(500) // 10}, cov="hessian") for own in ("s(x)", "x")
+    )
     assert smooth.edf == pytest.approx(2, abs=1e-3)
     assert_allclose(on_link(smooth, "rho", {"x": [0, 20, 80]}), on_link(line, "rho", {"x": [0, 20, 80]}), rtol=1e-3)
 

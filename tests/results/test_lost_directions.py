@@ -166,7 +166,10 @@ def test_margins_agree_under_every_baseline(policies, law, column, covariates, o
     assert list(band[1:, 0]) == [0, np.inf]
     assert np.all((band[2, 1:] / band[1, 1:] > 1.1) & (band[2, 1:] / band[1, 1:] < 3))
     if column != "always_paid" and (law, covariates) != ("hurdle(gamma)", "region"):  # the lost rows inform nothing
-        without = mj.fit_margin(law, column, covariates, data=policies[~policies["is_alpine"]], **options)
+        # The counts are overdispersed, which a fit with its default errors would warn of.
+        without = mj.fit_margin(
+            law, column, covariates, data=policies[~policies["is_alpine"]], **{"cov": "hessian"} | options
+        )
         assert_allclose(band[:, 1:], without.predict(SOUND, 0.95), rtol=1e-4)
 
 

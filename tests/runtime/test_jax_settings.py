@@ -111,6 +111,7 @@ def test_the_checks_still_hold_for_the_users_code():
             density + jnp.ones((2, 2))
 
 
+@pytest.mark.filterwarnings("ignore:The standard errors take the model as right")
 def test_without_jit_a_users_law_sees_its_numbers():
     scales = []
 

@@ -139,6 +139,7 @@ def test_the_route_can_be_fixed(monkeypatch):
         mj.Gumbel(2.0).pdf([0.3, 0.4])
 
 
+@pytest.mark.filterwarnings("ignore:.*The data reject the joint upper tail")
 def test_a_seed_gives_the_same_bits_whatever_has_run_before(danish):
     vine = mj.fit_vine(mj.pseudo_obs(danish[["Building", "Contents", "Total"]]), families=["gumbel"])
     joint = mj.fit_joint("gumbel", danish[["Building", "Contents"]], "lognormal")
