@@ -20,6 +20,7 @@ Other functions and laws:
     ``_log_scale``: arithmetic on numbers that are carried as logs.
     ``_gamma``: log-gamma and log-beta functions and their differences, from Stirling's series.
     ``_gamma_law``, ``_normal``, ``_student``: the cdfs and quantiles of those laws.
+    ``_gamma_order``: the chance that three gamma variables are in order, which is an orthant of MGB2.
     ``_rectangle``: the probability of a rectangle under a bivariate normal or Student law.
     ``_tables``: the polynomial coefficients in ``tables.json``.
 

@@ -12,10 +12,12 @@ from ...base._links import Link
 from ...base._parametric import Parameter
 from ...base._types import Numbers
 from ...special._beta_inverse import beta_logit_quantile
-from ...special._gamma_law import gamma_logit_cdf, random_log_gamma
+from ...special._elementary import log, log_sum, reciprocal
+from ...special._fusion import sum_coordinates
+from ...special._gamma_law import gamma_logit_cdf, log_gamma_fall, log_gamma_peak, random_log_gamma
+from ...special._gamma_order import order_series
 from .._contract import Orthant
 from ._gamma_mixture import GammaMixture
-from ._mgb2_orthant import ratio_orthant
 
 # At this upper limit a log-gamma variable is all but normal, and larger shapes only lengthen the continued fraction.
 _SHAPE_LINK = Link(0.0, reach=(-12.0, 9.0))
@@ -109,7 +111,31 @@ class MGB2(GammaMixture):
         return self.p, self.q
 
     def _small_orthant(self, z: Array) -> Orthant:
-        return ratio_orthant(self.p, self.q, self._log_ratios(z))
+        """Return an orthant as an order of Theta, G_1 and G_2, each over its share of 1 + t_1 + t_2.
+
+        Theta is the largest below the point, and lies between the other two across it. The series is quickest for the
+        orthant in which the variable with the largest share is the largest.
+        """
+        log_t = self._log_ratios(z)
+        log_parts = jnp.concatenate([jnp.zeros_like(log_t[:1]), log_t])
+        log_shares = log_parts - log_sum(log_parts)[None]
+        shapes = jnp.stack(jnp.broadcast_arrays(self.q, *self.p))
+        total_shape = sum_coordinates(shapes)
+        # The series's factor is a ratio of gamma densities. Each is written about its peak, lest large shapes cancel.
+        log_offsets = log_shares + log(total_shape[None] * reciprocal(shapes))
+        log_peaks = log_gamma_peak(jnp.concatenate([shapes, total_shape[None]]))
+        log_factor = sum_coordinates(log_peaks[:3] + log_gamma_fall(shapes, log_offsets)) - log_peaks[3]
+
+        is_above_first = (log_t[0] > 0) & (log_t[0] > log_t[1])
+        is_above_second = (log_t[1] > 0) & ~is_above_first
+        is_below = ~is_above_first & ~is_above_second
+
+        def of_lesser_two(values: Array) -> Array:
+            least = jnp.where(is_above_first, values[2], values[1])
+            return jnp.stack([least, jnp.where(is_below, values[2], values[0])])
+
+        series = order_series(of_lesser_two(shapes), total_shape, jnp.exp(of_lesser_two(log_shares)), is_below)
+        return Orthant(jnp.exp(log_factor + log(series)), is_above_first, is_above_second)
 
     _ratio_quantile = staticmethod(beta_logit_quantile)
     _numerator_cdf = staticmethod(gamma_logit_cdf)
