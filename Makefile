@@ -26,6 +26,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/selection.py
 	$(BIN)/python benchmarks/vines.py
+	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/smooths.py speed
 	$(BIN)/python benchmarks/insurance.py speed
 

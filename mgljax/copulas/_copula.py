@@ -29,7 +29,7 @@ from ..base._sizes import DIMENSION, checked_size
 from ..base._types import KeyLike, Numbers, PyTree
 from ..runtime._draws import as_key, sample_rows
 from ..runtime._placement import follows_arrays
-from ..runtime._rows import as_rows, from_rows, map_rows, to_rows, under_trace
+from ..runtime._rows import as_rows, from_rows, map_rows, stays_in_jax, to_rows, under_trace
 from ..runtime._settings import calls_jax, compiled_if_traceable
 from ..special._quadrature import NODES_PER_PANEL
 from ..special._random import host_logits, host_uniforms, random_uniforms
@@ -37,6 +37,7 @@ from ..special._roots import increasing_root
 from ..special._undefined import blank_rows
 from . import _operations as operations
 from ._contract import Kernels
+from ._host_cells import pair_log_likelihood
 
 # An operation that takes a quadrature costs about so many densities.
 QUADRATURE_COST = 2 * NODES_PER_PANEL
@@ -112,11 +113,15 @@ class Copula(Kernels):
         return u
 
     @follows_arrays
-    def _map(self, operation: Callable[..., Array], u: Real, *options: object, cost: int = 1) -> Array:
-        """Apply a row kernel to checked points. ``cost`` is its work, as a multiple of the density's."""
+    def _in_row_form(self, u: Real) -> tuple[tuple[int, ...], tuple[Self, Real]]:
+        """Return the batch's shape, and the copula and checked points as a row kernel takes them."""
         batch = self._batch_shape(**{"rows of u": u.shape[:-1]})
         dtype = common_dtype(u, *jax.tree.leaves(self))
-        arguments = (as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1))
+        return batch, (as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1))
+
+    def _map(self, operation: Callable[..., Array], u: Real, *options: object, cost: int = 1) -> Array:
+        """Apply a row kernel to checked points. ``cost`` is its work, as a multiple of the density's."""
+        batch, arguments = self._in_row_form(u)
         by_row = map_rows(operations.on_points, (operation, options), arguments, cost * self.cost(self.dim))
         return from_rows(by_row, batch)
 
@@ -188,6 +193,9 @@ class Copula(Kernels):
         traced = is_traced((lower, upper))
         several = traced or bool(np.any(np.sum(np.asarray(lower) < np.asarray(upper), axis=-1) > 1))
         limits = (jnp if traced else np).concatenate([lower, upper], axis=-1)
+        if several and self.dim == 2 and not self._has_rectangles and not stays_in_jax((self, limits)):
+            batch, (pair, probabilities) = self._in_row_form(limits)
+            return from_rows(pair_log_likelihood(jax.device_get(pair), np.asarray(probabilities)), batch)
         return self._map(operations.log_likelihood, limits, several, cost=QUADRATURE_COST if several else 4)
 
     def _given(self, given: int | Sequence[int]) -> tuple[int, ...]:

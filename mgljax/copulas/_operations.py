@@ -21,6 +21,9 @@ from ._cells import Cell, cell_from_probabilities, finite_logit, orthant, reflec
 from ._contract import Kernels, log_uniform_density
 from ._faces import held_on_faces, with_face_slopes, without_face_slopes, without_slopes_at_minus_infinity
 
+# It takes a pair, two logits, and 1 in the rows where those are its second and first coordinate.
+PointFunction = Callable[[Kernels, Array, Array, Array], Array]
+
 
 def on_points(operation: Callable[..., Array], options: tuple[object, ...], copula: Kernels, u: Array) -> Array:
     """Apply an operation, with NaN in each row whose parameters or probabilities are out of range."""
@@ -106,6 +109,22 @@ def log_likelihood(copula: Kernels, limits: Array, several: bool) -> Array:
 def cell_log_likelihood(copula: Kernels, lower: Array, upper: Array, counts: tuple[int, ...]) -> Array:
     """Return the log-likelihood from finite logits in the family's own orientation, which are equal where exact."""
     return copula._log_box(Cell(lower, upper, lower == upper, jnp.zeros_like(upper[0])), counts)
+
+
+def conditional_level(pair: Kernels, given: Array, target: Array, is_reversed: Array) -> Array:
+    """Return the logit of the h-function. Where ``is_reversed`` is 1, the given coordinate is the second."""
+    z = jnp.stack([given, target])
+    return pair._reversed_in(is_reversed > 0, lambda directed: directed.conditional_logit(z, 1))
+
+
+def small_orthant(pair: Kernels, smaller: Array, larger: Array, is_reversed: Array) -> Array:
+    """Return a point's ``Orthant`` as three lines. Where ``is_reversed`` is 1, the smaller coordinate is the second."""
+
+    def stacked(directed: Kernels) -> Array:
+        return jnp.stack([part.astype(z.dtype) for part in directed._small_orthant(z)])
+
+    z = jnp.stack([smaller, larger])
+    return pair._reversed_in(is_reversed > 0, stacked)
 
 
 def _keep_faces(source: Array, value: Array) -> Array:

@@ -5,7 +5,7 @@ A pair becomes its *form*, which is static; its *pose*, which is its rotation; a
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,10 +17,7 @@ from ..base._parametric import Parameter
 from ..base._types import PyTree
 from ._contract import reflected_by
 from ._copula import Copula, twin_of
-from ._operations import cell_log_likelihood
-
-# It takes a pair, two logits, and 1 in the rows where those are its second and first coordinate.
-PointFunction = Callable[[Copula, Array, Array, Array], Array]
+from ._operations import cell_log_likelihood, conditional_level, small_orthant
 
 
 class PairForm(NamedTuple):
@@ -136,22 +133,6 @@ def inverse_conditional(form: PairForm, lines: Array, first: Array, level: Array
 def log_area(form: PairForm, lines: Array, *limits: Array) -> tuple[Array]:
     """Return the log-probability of a rectangle, from its two lower limits and then its two upper ones."""
     return (cell_log_likelihood(form.assemble(lines), jnp.stack(limits[:2]), jnp.stack(limits[2:]), (2,)),)
-
-
-def conditional_level(pair: Copula, given: Array, target: Array, is_reversed: Array) -> Array:
-    """Return the logit of the h-function. Where ``is_reversed`` is 1, the given coordinate is the second."""
-    z = jnp.stack([given, target])
-    return pair._reversed_in(is_reversed > 0, lambda directed: directed.conditional_logit(z, 1))
-
-
-def small_orthant(pair: Copula, smaller: Array, larger: Array, is_reversed: Array) -> Array:
-    """Return a point's ``Orthant`` as three lines. Where ``is_reversed`` is 1, the smaller coordinate is the second."""
-
-    def stacked(directed: Copula) -> Array:
-        return jnp.stack([part.astype(z.dtype) for part in directed._small_orthant(z)])
-
-    z = jnp.stack([smaller, larger])
-    return pair._reversed_in(is_reversed > 0, stacked)
 
 
 def level_at_points(form: PairForm, lines: Array, *points: Array) -> tuple[Array]:

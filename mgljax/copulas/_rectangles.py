@@ -47,12 +47,16 @@ _FIRST_BREAKS = np.array([-np.inf, -30.0, -18.0, -10.0, -5.0, -2.0, 2.0, 5.0, 10
 _ROWS_AT_ONCE = 1024
 
 
-def _orthant_terms(kernels: PairKernels, orthant: PointKernel, limits: np.ndarray) -> tuple[Derivatives, np.ndarray]:
-    """Return the signed sum of each row's orthants, and the sum of their sizes with the margins that go with them.
+class _OrthantSum(NamedTuple):
+    """This is the signed sum of one orthant at each corner of each row's rectangle."""
 
-    The second result has the sizes, then the multiple of each limit's probability that the cdfs add, and then the
-    whole number that they add.
-    """
+    total: Derivatives
+    sizes: np.ndarray  # This is the sum without the signs.
+    is_above: np.ndarray  # It tells on which side each orthant lies, with shape (2 coordinates, 4 corners, rows).
+
+
+def _sum_orthants(kernels: PairKernels, orthant: PointKernel, limits: np.ndarray) -> _OrthantSum:
+    """Return the sum over the corners, with one call of the kernel for all those that lie inside the square."""
     row_count = limits.shape[1]
     corners = np.stack([limits[_FIRST_LIMITS], limits[_SECOND_LIMITS]])
     # On a face the orthant beyond it is empty. At 1 that is the upper one.
@@ -68,20 +72,21 @@ def _orthant_terms(kernels: PairKernels, orthant: PointKernel, limits: np.ndarra
         is_above[:, corner, row] = np.where(is_reversed, sides[::-1], sides)
         signs = np.where(sides[0] == sides[1], 1.0, -1.0) * _CORNER_SIGNS[corner]
         terms = Derivatives(*(signs * part[..., 0, :] for part in results))
-        own_limits = np.stack([_FIRST_LIMITS[corner], _SECOND_LIMITS[corner]])
-        positions = kernels.positions(*np.where(is_reversed, own_limits[::-1], own_limits))
+        corner_limits = np.stack([_FIRST_LIMITS[corner], _SECOND_LIMITS[corner]])
+        positions = kernels.positions(*np.where(is_reversed, corner_limits[::-1], corner_limits))
         total = summed(terms, positions, row, kernels.variables(4), row_count)
         sizes = np.bincount(row, np.abs(terms.values), row_count)
-    # With a_j = 1 where the orthant lies above coordinate j, C = +-orthant + a_2 u_1 + a_1 u_2 - a_1 a_2.
-    signed_above = _CORNER_SIGNS[:, None] * is_above
-    multiples = np.eye(4)[:, _FIRST_LIMITS] @ signed_above[1] + np.eye(4)[:, _SECOND_LIMITS] @ signed_above[0]
-    return total, np.vstack([sizes, multiples, -np.sum(signed_above[0] * is_above[1], axis=0)])
+    return _OrthantSum(total, sizes, is_above)
 
 
 def _by_corners(kernels: PairKernels, orthant: PointKernel, limits: np.ndarray) -> tuple[Derivatives, np.ndarray]:
     """Return the log of each row's sum over its corners, and whether that has kept enough digits."""
-    total, extras = _orthant_terms(kernels, orthant, limits)
-    sizes, multiples, whole = extras[0], extras[1:-1], extras[-1]
+    total, sizes, is_above = _sum_orthants(kernels, orthant, limits)
+    # With a_j = 1 where the orthant lies above coordinate j, C = +-orthant + a_2 u_1 + a_1 u_2 - a_1 a_2. So the
+    # corners add a whole multiple of each limit's probability, and a whole number.
+    signed_above = _CORNER_SIGNS[:, None] * is_above
+    multiples = np.eye(4)[:, _FIRST_LIMITS] @ signed_above[1] + np.eye(4)[:, _SECOND_LIMITS] @ signed_above[0]
+    whole = -np.sum(signed_above[0] * is_above[1], axis=0)
     # A probability above a half is 1 less its upper tail, and the whole numbers cancel without rounding.
     tails = np.exp(log_sigmoid(-np.abs(limits.astype(float))))
     whole = whole + np.sum(multiples * (limits > 0), axis=0)

@@ -26,9 +26,10 @@ class Derivatives(NamedTuple):
         """Return the zero function of so many variables."""
         return cls(np.zeros(points), np.zeros((variables, points)), np.zeros((variables, variables, points)))
 
-    def take(self, points: np.ndarray) -> "Derivatives":
-        """Return the entries of these points."""
-        return Derivatives(*(part[..., points] for part in self))
+    @classmethod
+    def of_no_variables(cls, values: np.ndarray) -> Self:
+        """Return values alone."""
+        return cls(values, np.empty((0, *values.shape)), np.empty((0, 0, *values.shape)))
 
     def put(self, points: np.ndarray, source: "Derivatives") -> None:
         """Overwrite the entries of these points."""
@@ -37,7 +38,7 @@ class Derivatives(NamedTuple):
 
 
 # It takes each point's row of the data, and a table with a column for each point: two logits, and 1 if they are the
-# copula's second and first coordinate, or else 0. Its results have the shape (results, points), after their variables.
+# copula's second and first coordinate, or else 0. If it has several results, they lie on the axis before the points.
 PointKernel = Callable[[np.ndarray, np.ndarray], Derivatives]
 
 
@@ -45,8 +46,8 @@ class PairKernels(NamedTuple):
     """These are a pair's kernels, at the parameters that the rows of some data have.
 
     Attributes:
-        level: The kernel of ``_pairs.conditional_level``.
-        orthant: The kernel of ``_pairs.small_orthant``, or None if the family has no cdf in closed form.
+        level: The kernel of ``_operations.conditional_level``.
+        orthant: The kernel of ``_operations.small_orthant``, or None if the family has no cdf in closed form.
         parameters: The number of the parameters in which the kernels differentiate.
         moving: Whether they differentiate in the two logits too.
     """

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..copulas._operations import cell_log_likelihood
-from ..copulas._pairs import PointFunction
+from ..copulas._operations import PointFunction, cell_log_likelihood
 from ..copulas._registry import Family
 from ..solver._problem import consecutive_slices
 

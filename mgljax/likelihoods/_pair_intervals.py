@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..base._checks import working_dtype
-from ..copulas._pairs import PointFunction, conditional_level, small_orthant
+from ..copulas._operations import PointFunction, conditional_level, small_orthant
 from ..copulas._rectangles import log_rectangles
 from ..copulas._registry import Family
 from ..copulas._strips import Derivatives, PairKernels, log_segments
@@ -50,7 +50,7 @@ class PairIntervals:
             1 if self.moving else 3,
             working_dtype(),
             self.family.kind.cost(2),
-            self.family.needs_beta(2, 1),
+            self.family.needs_beta(2, 0),
         )
 
     def first_kernel(self, kind: int) -> DerivativeKernel:

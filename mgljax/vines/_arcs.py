@@ -149,8 +149,7 @@ class Arc(NamedTuple):
 
         def values_at(function: Callable[..., PyTree], rows: np.ndarray, points: np.ndarray) -> Derivatives:
             lines = np.asarray(self.take(rows)._run(function, *points))
-            values = lines[0] if len(lines) == 1 else lines
-            return Derivatives(values, np.empty((0, *values.shape)), np.empty((0, 0, *values.shape)))
+            return Derivatives.of_no_variables(lines[0] if len(lines) == 1 else lines)
 
         orthant = partial(values_at, orthant_at_points) if self.form.kind._has_orthants else None
         return log_rectangles(PairKernels(partial(values_at, level_at_points), orthant), limits).values

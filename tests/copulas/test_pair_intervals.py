@@ -5,7 +5,7 @@ import itertools
 import mpmath as mp
 import numpy as np
 import pytest
-from copula_oracles import CDFS
+from copula_oracles import CDFS, log_likelihood
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -157,7 +157,7 @@ def mgb2_by_scipy(p1, p2, q, limits):
 
 
 def test_mgb2_matches_its_mixture_and_its_own_quadrature():
-    members = [(0.5, 2.0, 1.5), (3.0, 0.6, 0.3), (0.7, 0.7, 100.0), (300.0, 40.0, 2.0)]
+    members = [(0.5, 2.0, 1.5), (3.0, 0.6, 0.3), (0.7, 0.7, 100.0), (300.0, 40.0, 2.0), (3e3, 1e3, 500.0)]
     cells = np.vstack([ZEROS_AND_COUNTS[[0, 3, 4, 7]], (-FAR, -FAR, -9.0, -8.0), (5.0, 4.5, 5.5, FAR)])
     likelihood, predictors, data = likelihood_and_predictors("mgb2", members, cells)
     kernels = likelihood._pair_intervals[True].kernels_at(predictors)
@@ -166,7 +166,10 @@ def test_mgb2_matches_its_mixture_and_its_own_quadrature():
     assert_allclose(by_series.values, expected, rtol=1e-11, atol=1e-11)
     by_quadrature = _rectangles.log_rectangles(kernels._replace(orthant=None), data[:4])
     assert_allclose(by_series.slopes, by_quadrature.slopes, rtol=1e-9, atol=1e-9)
-    assert_allclose(by_series.curvatures, by_quadrature.curvatures, rtol=1e-8, atol=1e-8)
+    # At shapes in the thousands, the beta quantile's own second derivative has only nine digits.
+    is_moderate = predictors[0] < np.log(1e3)
+    series_curvatures, quadrature_curvatures = (x.curvatures[..., is_moderate] for x in (by_series, by_quadrature))
+    assert_allclose(series_curvatures, quadrature_curvatures, rtol=1e-8, atol=1e-8)
 
 
 def test_quadrature_alone_resolves_a_ridge_and_far_tails():
@@ -195,3 +198,15 @@ def test_a_fit_to_large_counts_has_the_likelihood_of_the_cdf():
     theta = float(fit.params[0])
     assert fit.loglik == pytest.approx(loglik(theta), abs=1e-9)
     assert fit.loglik > max(loglik(theta - 1e-3), loglik(theta + 1e-3))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_the_method_takes_every_kind_of_row_with_its_own_parameters(dtype, tolerance):
+    upper = np.array([[0.3, 0.6], [0.5, 0.4], [0.5, 0.4], [1, 0.02], [0.52, 0.41], [0.25 + 2**-22, 0.9]], dtype)
+    lower = np.array([[0, 0], [0.5, 0.4], [0.5, 0.1], [0.97, 0], [0.5, 0.4], [0.25, 0.7]], dtype)
+    psi1 = np.linspace(0.2, 1, len(upper), dtype=dtype)
+    values = mj.Tawn(psi1, dtype(0.75), dtype(2.5)).rotate(90).log_likelihood(upper, lower)
+    rows = zip(psi1, lower, upper, strict=True)
+    expected = [log_likelihood("tawn", (psi, 0.75, 2.5), low, high, [True, False]) for psi, low, high in rows]
+    assert values.dtype == dtype
+    assert_allclose(values, expected, rtol=tolerance, atol=tolerance)
