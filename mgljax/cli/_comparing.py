@@ -5,7 +5,7 @@ import sys
 from .. import diagnostics
 from ..base._checks import one_of
 from ..base._display import Summary
-from ..diagnostics._ranking import Ranking, footnotes, rounded
+from ..diagnostics._ranking import UNPRINTED_COLUMNS, Ranking, footnotes, rounded
 from ..inference._explicit import DEFAULT_CRITERION
 from ..results._estimates import Estimates
 from ._arguments import CompareArguments, CrossValidateArguments, MarginsArguments
@@ -36,7 +36,7 @@ def _emit_ranking(ranking: Ranking[Estimates], title: str, arguments: CompareArg
     estimates = [
         ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items()) for parameters in table["estimates"]
     ]
-    shown_columns = [name for name in table.columns if name not in ("estimates", "message")]
+    shown_columns = [name for name in table.columns if name not in UNPRINTED_COLUMNS]
     shown_rows = rounded(table[shown_columns]).to_numpy().tolist()
     summary = Summary.of(title, shown_columns, shown_rows, ["", *_detail_lines(ranking, estimates), *notes])
     # Only JSON can hold a model's estimates as a dict. A file's cell needs text.

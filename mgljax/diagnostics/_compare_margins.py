@@ -15,7 +15,9 @@ from ..inference._inputs import read_sample
 from ..inference._margin_problem import check_column, margin_predictors
 from ..inference._weight_scale import warn_of_weight_scale_in_fit
 from ..inference.selection._criteria import check_criterion, price_of_parameter
-from ..inference.selection._margins import SolvedMargin, eligible_laws, fit_laws
+from ..inference.selection._law_candidates import LawCandidates, eligible_laws
+from ..inference.selection._law_fits import Column, SolvedMargin, fit_laws
+from ..inference.selection._law_ranking import by_criterion, by_faults, heavy_count_notes
 from ..margins._law import Law
 from ..margins._margin import Margin
 from ..margins._registry import resolve_law
@@ -23,6 +25,7 @@ from ..results._estimates import FitWarning
 from ..results._margin import MarginFit
 from ..results._outcome import Outcome
 from ..runtime._progress import progress_bar
+from ._tail_figures import DATA_COLUMNS, LAW_COLUMNS, data_cells, data_note, law_cells
 
 if TYPE_CHECKING:
     from ._ranking import Ranking
@@ -30,7 +33,8 @@ if TYPE_CHECKING:
 # One law or several, each as text or as a class.
 LawsLike: TypeAlias = str | type[Margin] | Sequence[str | type[Margin]]
 
-_COLUMNS = ["loglik", "aic", "bic", "estimates", "status", "message"]
+_COLUMNS = ["loglik", "aic", "bic", *LAW_COLUMNS, *DATA_COLUMNS, "estimates", "status", "message"]
+_ORDER_NOTE = "Laws whose tail agrees with the data come first, and {} ranks those."
 _UNLIKE_ATOMS = (
     "Some of these laws give a value a probability where others give it a density, so their ranks mean little."
 )
@@ -78,10 +82,13 @@ def compare_margins(
 ) -> "Ranking[MarginFit]":
     """Fit every law that suits one column of raw values, or the named ones, and rank them.
 
+    Named laws are ranked by the criterion alone. By default, the laws whose upper tail and mean agree with the data
+    come first, and the winner is the law that "auto" takes.
+
     Args:
         y: The values, or the name of their column in ``data``.
-        margins: By default the laws of counts for whole numbers whose positive median is at most 500, those on the
-            real line for negative values, and else those of amounts. Zeros add hurdles and zero inflation.
+        margins: By default the laws of counts for counts, those on the real line for negative values, and else the
+            laws of positive values, with splices whose threshold the data choose. Zeros add hurdles and zero inflation.
         covariates: A formula for each law's size, or a dict with the keys "size" and "zero".
         censored: True where the value is only known to be at least y, as at a policy limit.
         truncated: The bound that a value had to exceed to be seen, such as a deductible: a number, or one for each
@@ -94,7 +101,10 @@ def compare_margins(
 
     Returns:
         A data frame, best first, whose ``best`` and ``fits`` are the fitted models, and whose ``skipped`` says what
-        was left out and why. A law that fails has its ``status`` and ``message``, and comes last.
+        was left out and why. A law that fails has its ``status`` and ``message``, and comes last. Each law's
+        ``mean``, ``var99`` and ``var99.5`` are those of the values as they were seen, ``above99`` and ``above99.5``
+        count the rows that exceed those quantiles, and ``tail`` is the verdict. The columns ``data_mean``,
+        ``data_var99``, ``data_var99.5``, ``expected99`` and ``expected99.5`` hold what these are compared with.
 
     Raises:
         ValueError: If a law or an option is unknown, a law is empirical, a value is missing, or none of the laws can
@@ -114,33 +124,43 @@ def compare_margins(
     laws = None if margins is None else _named_laws(margins)
     responses = {"y": y, "censored": censored, "truncated": truncated}
     sample = read_sample(responses, margin_predictors(None, covariates), weights, data, missing)
-    column = column_name(sample)
-    check_column(column, sample)
+    column = Column(column_name(sample), sample)
+    check_column(column.name, sample)
     sample.require_rows(1)
     warn_of_weight_scale_in_fit(sample, "the ranking by AIC or BIC")
 
-    skipped: dict[str, str] = {}
-    if laws is None:
-        laws, skipped = eligible_laws(column, sample)
-    with progress_bar(len(laws), "Comparing", progress, "laws") as bar:
-        solutions = fit_laws(laws, column, sample, bar.update)
+    candidates = eligible_laws(column) if laws is None else LawCandidates(laws, skipped={}, notes=())
+    with progress_bar(len(candidates.laws), "Comparing", progress, "laws") as bar:
+        solutions = fit_laws(candidates.laws, column, bar.update)
     solved_laws = [solution for solution in solutions.values() if not isinstance(solution, str)]
     if not solved_laws:
         raise ValueError(next(iter(solutions.values())))
-    notes = () if _have_same_atoms(solved_laws, sample.values[:, 0]) else (_UNLIKE_ATOMS,)
-    for note in notes:
-        warn(note, FitWarning)
+    of_data = data_cells(sample)
+    notes = [data_note(of_data), *candidates.notes]
+    if not _have_same_atoms(solved_laws, sample.values[:, 0]):
+        notes.append(_UNLIKE_ATOMS)
+        warn(_UNLIKE_ATOMS, FitWarning)
 
+    price = price_of_parameter(criterion, sample.weights)
+    judged_laws = by_criterion(solutions, column, price)
+    order = list(judged_laws)
+    if laws is None and judged_laws:
+        order = by_faults(judged_laws)
+        notes = [_ORDER_NOTE.format(criterion.upper()), *notes, *heavy_count_notes(judged_laws[order[0]])]
+    cells = {
+        name: of_data | (law_cells(judged_laws[name]) if name in judged_laws else {"tail": ""}) for name in solutions
+    }
     attempts = {
         name: solution if isinstance(solution, str) else _finished(solution) for name, solution in solutions.items()
     }
     return ranking(
         attempts,
-        price_of_parameter(criterion, sample.weights),
+        price,
         index_name="margin",
         columns=_COLUMNS,
-        extra_cells={},
-        skipped=skipped,
-        notes=notes,
+        extra_cells=cells,
+        skipped=candidates.skipped,
+        notes=tuple(notes),
         n_dropped=sample.dropped,
+        order=order,
     )

@@ -4,20 +4,24 @@ It imports pandas, so it is itself imported only when a ranking is made. Pickles
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..base._display import show_number
 from ..inference.selection._criteria import best_first, penalised_loglik
 from ..results._estimates import Estimates
 from ._arguments import found_optimum
+from ._tail_figures import AMOUNT_COLUMNS, DATA_COLUMNS
 
 RankedFit = TypeVar("RankedFit", bound=Estimates, covariant=True)
 # These are the cells of one model's row, by column.
 Cells: TypeAlias = dict[str, object]
+# Printing leaves out the two widest columns, and those that are the same in every row and stand in a note.
+UNPRINTED_COLUMNS = ("estimates", "message", *DATA_COLUMNS)
 
 
 class _Short(float):
@@ -58,9 +62,9 @@ class Ranking(pd.DataFrame, Generic[RankedFit]):
         return dict(self.attrs["skipped"])
 
     def __repr__(self) -> str:
-        """Return the table without its two widest columns, followed by its notes."""
+        """Return the table without its widest columns, followed by its notes."""
         # pandas would hide the middle columns, which are the ones that rank the models.
-        shown = rounded(self).drop(columns=["estimates", "message"], errors="ignore")
+        shown = rounded(self).drop(columns=list(UNPRINTED_COLUMNS), errors="ignore")
         return "\n".join([shown.to_string(), *footnotes(self)])
 
     def _repr_html_(self) -> str | None:
@@ -75,6 +79,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     """Return a table rounded for display, as a boundary's 1e-12 would put its whole column in scientific notation."""
     # Adding 0.0 turns -0.0 into 0.0.
     columns = {str(name): table[name].round(4) + 0.0 for name in table.select_dtypes(float)}
+    columns |= {name: table[name].map(show_number) for name in AMOUNT_COLUMNS if name in table}
     return pd.DataFrame(table).assign(**columns)
 
 
@@ -112,6 +117,7 @@ def ranking(
     notes: tuple[str, ...],
     n_dropped: int,
     surcharges: Mapping[str, float] = MappingProxyType({}),
+    order: Sequence[str] = (),
 ) -> Ranking[RankedFit]:
     """Return the table of some models, in the order by which a selection would choose. Failed fits come last.
 
@@ -125,13 +131,15 @@ def ranking(
         notes: Sentences to show below the table.
         n_dropped: The number of incomplete rows that were left out.
         surcharges: What a prior adds to the price of a model's parameters, by the model's name.
+        order: The models that come first, if more than the criterion decides their order.
     """
     fits = {name: fit for name, fit in attempts.items() if not isinstance(fit, str) and found_optimum(fit)}
     scores = dict.fromkeys(attempts, -math.inf)
     scores |= {
         name: penalised_loglik(fit.loglik, fit.edf, price) - surcharges.get(name, 0.0) for name, fit in fits.items()
     }
-    names = best_first(scores)
+    leading_names = [name for name in order if name in fits]
+    names = [*leading_names, *(name for name in best_first(scores) if name not in leading_names)]
 
     rows = [_common_cells(attempts[name]) | extra_cells.get(name, {}) for name in names]
     cells_by_column = {column: [row.get(column, np.nan) for row in rows] for column in columns}

@@ -68,7 +68,8 @@ def fit_margin(
 
     Args:
         margin: Text such as "gamma", "hurdle(lognormal)" or "spliced(negative_binomial, gpd, threshold=20)", or a
-            law's class. "auto" takes the one that ``compare_margins`` ranks first.
+            law's class. "auto" takes the one that ``compare_margins`` ranks first. The data choose the threshold of
+            "spliced(lognormal, gpd)", and the lower end of "pareto".
         y: The values, or the name of their column in ``data``.
         covariates: From a parameter's name to its covariates: a matrix, or a formula over ``data``. A single
             formula, or the name "size", is for the parameter that sets the size of the values.

@@ -126,11 +126,16 @@ class MarginProblem(NamedTuple):
 
 
 def margin_notes(likelihoods: Sequence[MarginLikelihood]) -> tuple[str, ...]:
-    """Return what a summary says of empirical and truncated margins."""
+    """Return what a summary says of empirical margins, of ends that the data chose, and of truncation."""
     notes = []
     if any(likelihood.law.is_empirical for likelihood in likelihoods):
         notes.append(
             "An empirical law has no density, so loglik, AIC and BIC compare only with those of models that share it."
+        )
+    if any(likelihood.law.chosen_ends for likelihood in likelihoods):
+        notes.append(
+            "A threshold or lower end that the data chose counts as a parameter in AIC and BIC. The standard errors "
+            "take it as known."
         )
     if any(likelihood.truncated for likelihood in likelihoods):
         notes.append(

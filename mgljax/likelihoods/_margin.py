@@ -39,6 +39,7 @@ from ._margin_kernels import (
     VALUE,
     MarginRoute,
 )
+from ._margin_parts import PartKernel, density_from_parts, hurdle_logits, hurdle_means_and_quantiles
 from ._repeated_rows import on_distinct_rows, subtract_term
 
 _ROW_COST = 4  # The relative work for one row of any law, which sets the size of a kernel's block.
@@ -83,8 +84,8 @@ class MarginLikelihood:
 
     @property
     def is_costly(self) -> bool:
-        """Return whether finding repeated rows is quicker than evaluating them, as it is for censored counts."""
-        return self.censored and self.law.has_counts
+        """Return whether finding repeated rows is quicker than evaluating them, as for zeros or censored counts."""
+        return self.law.has_extra_zeros or (self.censored and self.law.has_counts)
 
     def links(self) -> dict[str, Link]:
         """Return each parameter's link by its name, in the order of the predictors."""
@@ -139,7 +140,7 @@ class MarginLikelihood:
     @cached_property
     def _law_without_sample(self) -> Law:
         """Return the law without an empirical body's observed values, so that one program serves every sample."""
-        return replace(self.law, observed=None)
+        return replace(self.law, observed=None, chosen_ends=0)
 
     def statistics(self, data: np.ndarray) -> np.ndarray:
         """Return the statistics of each row whose means give the starting values."""
@@ -157,20 +158,27 @@ class MarginLikelihood:
         predictors[self.law.locations()] *= np.exp(-self.log_unit)
         return predictors
 
-    def _kernel(self, function: RowFunction, censored: bool, chained: bool) -> DerivativeKernel:
-        """Return the kernel of a row function, in which every parameter may differ from row to row."""
-        varying = (True,) * len(self.links())
-        route = MarginRoute(self._law_without_sample, censored)
+    def _kernel(self, law: Law, function: RowFunction, censored: bool, chained: bool) -> DerivativeKernel:
+        """Return the kernel of a row function of this law or a part of it. Any parameter may differ by row."""
+        varying = (True,) * len(law.links())
+        route = MarginRoute(law, censored)
         return derivative_kernel(function, route, varying, self.columns, working_dtype(), _ROW_COST, chained)
 
-    @cached_property
-    def density_kernel(self) -> DerivativeKernel:
-        """Return the kernel for exact rows.
+    def _whole_density(self, law: Law) -> DerivativeKernel:
+        """Return the kernel for the log-density of a law that is not taken apart.
 
         A law with a threshold is chained, as its program is large and would be compiled anew for each threshold.
         """
-        has_threshold = self.law.upper < np.inf
-        return self._kernel(row_functions.log_likelihood, censored=False, chained=has_threshold)
+        return self._kernel(law, row_functions.log_likelihood, censored=False, chained=law.upper < np.inf)
+
+    def _log_cdf(self, law: Law) -> DerivativeKernel:
+        """Return the kernel for a law's log-probability up to a value. It is chained, as ``survival_kernel`` is."""
+        return self._kernel(law, row_functions.log_cdf, censored=False, chained=True)
+
+    @cached_property
+    def _density(self) -> PartKernel:
+        """Return the log-density of exact rows, with the kernels that it runs."""
+        return density_from_parts(self._law_without_sample, self._whole_density, self._log_cdf)
 
     @cached_property
     def survival_kernel(self) -> DerivativeKernel:
@@ -178,15 +186,15 @@ class MarginLikelihood:
 
         It is chained, as most cdfs are an incomplete beta function, whose program is shared.
         """
-        return self._kernel(row_functions.log_likelihood, censored=True, chained=True)
+        return self._kernel(self._law_without_sample, row_functions.log_likelihood, censored=True, chained=True)
 
     def programs(self, data: np.ndarray) -> list[Task]:
         """Return the programs that ``derivatives`` needs, which do not depend on the data."""
         if not self.links():
             return []
         if self.censored or self.truncated:
-            return [making_task(self.density_kernel), making_task(self.survival_kernel)]
-        return [making_task(self.density_kernel)]
+            return list(map(making_task, (*self._density.kernels, self.survival_kernel)))
+        return list(map(making_task, self._density.kernels))
 
     def prepared(self, data: np.ndarray) -> np.ndarray:
         """Return the data as they are, since a margin computes nothing ahead."""
@@ -201,13 +209,13 @@ class MarginLikelihood:
             return RowDerivatives(np.zeros(rows), np.zeros((0, rows)), np.zeros((0, 0, rows)))
 
         def of_kind(kind: int, predictors: list[np.ndarray], data: np.ndarray, weights: np.ndarray) -> RowDerivatives:
-            kernel = self.density_kernel if kind == EXACT else self.survival_kernel
-            return kernel(predictors, data, weights, order)
+            evaluate = self._density.evaluate if kind == EXACT else self.survival_kernel
+            return evaluate(predictors, data, weights, order)
 
         if self.censored:
             derivatives = by_kind(data[KIND].astype(int), of_kind, predictors, data, weights)
         else:
-            derivatives = self.density_kernel(predictors, data, weights, order)
+            derivatives = self._density.evaluate(predictors, data, weights, order)
         if self.truncated:
             derivatives = RowDerivatives(*map(np.array, derivatives))  # A kernel's results are read-only.
             bound_data = self.at_bounds(data)
@@ -245,8 +253,38 @@ class MarginLikelihood:
         upper = run_on_host(row_functions.logit_given_above, (), bound_logits, ground_up[UPPER])
         return np.stack([lower, upper, ground_up[LOG_DENSITY]])
 
+    @property
+    def _positive_part(self) -> "MarginLikelihood":
+        """Return the likelihood of a hurdle's positive values, whose programs are shorter and serve both."""
+        return replace(self, law=self.law.without_zero_rule())
+
+    def seen_logits(self, predictors: Sequence[np.ndarray], data: np.ndarray) -> np.ndarray:
+        """Return the two logits of ``seen_limits``. Exact amounts need only the cdf, whose program is far shorter."""
+        if self.censored or self.truncated or self.law.has_counts or self.law.is_empirical:
+            return self.seen_limits(predictors, data)[:LOG_DENSITY]
+        if self.law.has_extra_zeros:
+            return hurdle_logits(self._positive_part.seen_logits, predictors, data)
+        route = MarginRoute(self._law_without_sample, censored=False)
+        logits = run_on_host(row_functions.logit_cdf, (route,), data, *predictors, cost=_ROW_COST)
+        return np.stack([logits, logits])
+
+    def means_and_quantiles(
+        self, predictors: Sequence[np.ndarray], data: np.ndarray, levels: np.ndarray | float
+    ) -> np.ndarray:
+        """Return each row's mean and its quantile at its level, given that it was seen, with shape (2, rows)."""
+        if self.law.has_extra_zeros and not (self.law.has_counts or self.truncated):
+            return hurdle_means_and_quantiles(self._positive_part.means_and_quantiles, predictors, data, levels)
+        at_levels = data.copy()
+        at_levels[VALUE] = np.log(levels) - np.log1p(-levels)
+        options = (MarginRoute(self._law_without_sample, censored=False), self.truncated)
+
+        def evaluate(predictors: Sequence[np.ndarray], data: np.ndarray) -> Sequence[np.ndarray]:
+            return [run_on_host(row_functions.mean_and_quantile, options, data, *predictors, cost=_ROW_COST)]
+
+        return on_distinct_rows(evaluate, predictors, at_levels)[0]
+
     def limits_kernel(self) -> DerivativeKernel:
         """Return the kernel that gives ``limits`` with their first and second derivatives, for a joint likelihood."""
         if len(self.links()) > MOST_FORWARD_PREDICTORS:
             raise NotImplementedError(f"method='ml' takes margins of at most {MOST_FORWARD_PREDICTORS} parameters.")
-        return self._kernel(row_functions.limits, self.censored, chained=True)
+        return self._kernel(self._law_without_sample, row_functions.limits, self.censored, chained=True)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..margins._kernels import moment
 from ..margins._law import Law
+from ..margins._left_truncated import LeftTruncated
 from ..margins._margin import Margin, guarded_log_density, guarded_logit_cdf, just_below
 from ..solver._derivatives import with_slopes
 from ..special._elementary import far_logit, log, log_probability_between, log_sigmoid, logit
@@ -64,6 +66,29 @@ def log_likelihood(route: MarginRoute, predictors: list[Array], data: Array) -> 
     if route.censored:
         return log_sigmoid(-_lower_logit(margin, y, data[KIND]))
     return guarded_log_density(margin, y)
+
+
+def logit_cdf(route: MarginRoute, data: Array, *predictors: Array) -> Array:
+    """Return the logit of each value's cdf, for arguments in the order in which ``run_on_host`` passes them."""
+    margin, y = _margin_and_values(route.law, predictors, data)
+    return guarded_logit_cdf(margin, y)
+
+
+def log_cdf(route: MarginRoute, predictors: list[Array], data: Array) -> Array:
+    """Return the log of the probability up to each value, by which the density of a splice's body is divided."""
+    return log_sigmoid(logit_cdf(route, data, *predictors))
+
+
+def mean_and_quantile(route: MarginRoute, is_truncated: bool, data: Array, *predictors: Array) -> Array:
+    """Return each row's mean and quantile, given that it was seen. In place of its value a row has a level's logit."""
+    margin, z = _margin_and_values(route.law, predictors, data)
+    if is_truncated:
+        margin = LeftTruncated._assemble(law=margin, lower=data[BOUND])
+    try:
+        mean = moment(margin, jnp.zeros_like(z), 1)
+    except NotImplementedError:  # A user's law need not give its moments.
+        mean = jnp.full_like(z, jnp.nan)
+    return jnp.stack([mean, margin.quantile_at_logit(z)])
 
 
 def _rank_limits(data: Array, body_weight: Array | float) -> list[Array]:

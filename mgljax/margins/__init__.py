@@ -11,7 +11,7 @@ from ._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from ._empirical import Empirical
 from ._left_truncated import LeftTruncated
 from ._margin import Margin
-from ._pareto import DoubleParetoLognormal, GeneralisedPareto
+from ._pareto import DoubleParetoLognormal, GeneralisedPareto, Pareto
 from ._positive import GB2, GLMGA, Frechet, GlogM, LogGamma, Lognormal, Weibull
 from ._pseudo_obs import pseudo_obs
 from ._real import Normal, StudentT
@@ -44,6 +44,7 @@ __all__ = [
     "Margin",
     "NegativeBinomial",
     "Normal",
+    "Pareto",
     "Poisson",
     "Spliced",
     "StudentT",

@@ -16,7 +16,7 @@ from ..base._links import LOGIT, Link
 from ._counts import Binomial, Poisson
 from ._empirical import Empirical, Observed
 from ._margin import Margin
-from ._pareto import GeneralisedPareto
+from ._pareto import GeneralisedPareto, Pareto
 from ._real import StudentT
 from ._right_truncated import Truncated
 from ._spliced import Spliced
@@ -44,12 +44,14 @@ class Law:
     Attributes:
         name: The name under which ``kind`` is registered.
         kind: The class of the law, or of the body if it is spliced.
-        loc: The lower end of a generalised Pareto law.
-        upper: The bound at which ``kind`` is truncated, which is the threshold if there is a tail.
+        loc: The lower end of a Pareto or generalised Pareto law. For the first, 0 leaves it to the data.
+        upper: The bound at which ``kind`` is truncated. If there is a tail this is the threshold, and infinity leaves
+            it to the data.
         tail: The law above the threshold, or None if this is not a splice.
         trials: The number of a binomial law's trials, or 0 for any other law.
         zeros: One of the ``ZERO_RULES``, which applies to the whole of a splice, or "" for none.
         observed: The values of an empirical law, once it has met the data.
+        chosen_ends: How many of ``loc`` and the threshold the data chose. Each counts as a parameter in AIC and BIC.
     """
 
     name: str
@@ -60,21 +62,44 @@ class Law:
     trials: int = 0
     zeros: str = ""
     observed: Observed | None = None
+    chosen_ends: int = 0
 
     def __str__(self) -> str:
-        """Return the text from which ``resolve_law`` reads this law. With 17 digits, floats come back exactly."""
+        """Return the text from which ``resolve_law`` reads this law."""
         if self.zeros:
             return f"{self.zeros}({self.without_zero_rule()})"
         if self.tail is not None:
             body = replace(self, upper=math.inf, tail=None)
-            return f"spliced({body}, {self.tail}, threshold={self.upper:.17g})"
+            threshold = "" if self.has_open_threshold else f", threshold={exact_text(self.upper)}"
+            return f"spliced({body}, {self.tail}{threshold})"
         settings = {"trials": self.trials, "loc": self.loc, "upper": self.upper}
-        written = [f"{key}={value:.17g}" for key, value in settings.items() if value not in (0, math.inf)]
+        written = [f"{key}={exact_text(value)}" for key, value in settings.items() if value not in (0, math.inf)]
         return f"{self.name}({', '.join(written)})" if written else self.name
 
     def without_zero_rule(self) -> "Law":
         """Return the law to which the rule for zeros applies."""
         return replace(self, zeros="")
+
+    @property
+    def has_open_threshold(self) -> bool:
+        """Say whether this is a splice whose threshold the data have yet to choose."""
+        return self.tail is not None and self.upper == math.inf
+
+    @property
+    def has_open_lower_end(self) -> bool:
+        """Say whether the law, or its body, is Pareto's with a lower end that the data have yet to choose."""
+        return issubclass(self.kind, Pareto) and self.loc == 0
+
+    def starting_at(self, loc: float, is_chosen: bool) -> "Law":
+        """Return the law with this lower end, which ``is_chosen`` if the data and not the user set it."""
+        return replace(self, loc=loc, chosen_ends=self.chosen_ends + is_chosen)
+
+    def with_chosen_threshold(self, threshold: float) -> "Law":
+        """Return a splice whose threshold was open, with the one that the data chose, at which its tail starts."""
+        assert self.tail is not None
+        if self.kind.discrete:
+            threshold = float(math.floor(threshold))
+        return replace(self, upper=threshold, tail=replace(self.tail, loc=threshold), chosen_ends=self.chosen_ends + 1)
 
     @property
     def nesting(self) -> int:
@@ -149,7 +174,7 @@ class Law:
     def _fixed_attributes(self, values: Sequence[ParameterValue]) -> dict[str, object]:
         """Return the attributes of ``kind`` that are not fitted, in the form and precision of the fitted ``values``."""
         dtype = np.result_type(getattr(values[0], "dtype", float)) if len(values) else np.dtype(float)
-        if issubclass(self.kind, GeneralisedPareto):
+        if issubclass(self.kind, GeneralisedPareto | Pareto):
             shape = (1,) if np.ndim(values[0]) else ()
             return {"loc": np.full(shape, self.loc, dtype)}
         if self.observed is not None:
@@ -190,7 +215,7 @@ class Law:
         """Return the lower end, apart from any rule for zeros, or -inf if the data or the parameters set it."""
         if self.is_empirical:
             return -math.inf
-        if issubclass(self.kind, GeneralisedPareto) or self.kind.support is Margin.support:
+        if issubclass(self.kind, GeneralisedPareto | Pareto) or self.kind.support is Margin.support:
             return self.loc
         # An end that moves with the parameters is left to the likelihood.
         trial_laws = (self.kind._assemble(**dict.fromkeys(self.kind.links, value)) for value in _TRIAL_PARAMETERS)
@@ -255,6 +280,8 @@ class Law:
             return f"To give zeros a probability of their own, use the margin 'hurdle({self.without_zero_rule()})'."
         if value < 0 and not self.kind.discrete:
             return "Correct or filter such rows, or choose a margin that has negative values, such as 'student_t'."
+        if issubclass(self.kind, Pareto) and value <= self.loc:
+            return "Leave out loc, and the lower end is put just below the least value."
         return "Correct or filter such rows, or choose another margin."
 
     def check_values(self, name: str, y: np.ndarray) -> None:
@@ -283,6 +310,11 @@ class Law:
             )
         if self.tail is not None:
             self.tail.check_sample(f"{name}, above {self.upper:g},", y[y > self.upper])
+
+
+def exact_text(number: float) -> str:
+    """Return the shortest text from which a number comes back exactly, without a point if it is whole."""
+    return repr(float(number)).removesuffix(".0")
 
 
 def _has_distinct_values(y: np.ndarray, count: int) -> bool:

@@ -1,4 +1,4 @@
-"""This module holds the generalised Pareto law, the usual tail of a splice, and the double Pareto-lognormal law."""
+"""This module holds Pareto's law, its generalised form, which is the usual tail of a splice, and a lognormal blend."""
 
 import math
 from typing import ClassVar
@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..base._checks import FINITE
+from ..base._checks import FINITE, POSITIVE
 from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
 from ..base._parametric import Parameter
 from ..base._types import Numbers
@@ -25,7 +25,7 @@ from ..special._elementary import (
 )
 from ..special._normal import erfcx, normal_logit_cdf
 from ..special._roots import increasing_root
-from ._log_scale import MomentSplit, Positive, standard_deviation
+from ._log_scale import LEAST_START_SPREAD, MomentSplit, Positive, standard_deviation
 from ._margin import Margin
 from ._types import ParameterValue, StartValues, Support
 
@@ -35,6 +35,65 @@ _START_SHAPE_SLOPE = 1.2
 _START_SHAPE_OFFSET = 1.3
 # A positive shape gives no upper end, so every value is possible at the start.
 _LEAST_START_SHAPE = 0.1
+
+
+class Pareto(Margin):
+    """This is Pareto's law with a single parameter, of the values above ``loc``.
+
+    Its survival function is (y / loc)^-shape for y >= loc, and moments exist below order ``shape``. Above any higher
+    bound it is again Pareto's law with the same shape. It is ``GeneralisedPareto(1 / shape, loc / shape, loc)``.
+
+    Args:
+        shape: The tail index, which is positive.
+        loc: The lower end, which is positive. A fit keeps it fixed.
+
+    Raises:
+        ValueError: If a parameter is out of range, or their shapes do not broadcast.
+
+    References:
+        SciPy Reference Guide, "scipy.stats.pareto". Its b is ``shape``, and its scale is ``loc``.
+    """
+
+    shape: ParameterValue
+    loc: ParameterValue
+    links: ClassVar[dict[str, Link]] = {"shape": LOG}
+
+    def __init__(self, shape: Numbers, loc: Numbers = 1.0) -> None:
+        self._store(shape=shape, loc=loc)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return super()._parameters() | {"loc": Parameter(POSITIVE)}
+
+    def support(self) -> Support:
+        return self.loc, math.inf
+
+    def _log_ratio(self, y: Array) -> Array:
+        """Return log(y / loc), or 0 below the support. Going through the excess keeps the digits near ``loc``."""
+        return log1p(jnp.where(y >= self.loc, y - self.loc, 0.0) * reciprocal(self.loc))
+
+    def log_density(self, y: Array) -> Array:
+        log_density = log(self.shape) - log(self.loc) - (self.shape + 1.0) * self._log_ratio(y)
+        return jnp.where(y >= self.loc, log_density, -jnp.inf)
+
+    def logit_cdf(self, y: Array) -> Array:
+        hazard = self.shape * self._log_ratio(y)
+        positive_hazard = jnp.where(hazard > 0, hazard, 1.0)
+        return jnp.where(hazard > 0, -logit_from_log(-positive_hazard), -far_logit(y))
+
+    def quantile_at_logit(self, z: Array) -> Array:
+        return self.loc * jnp.exp(softplus(z) * reciprocal(self.shape))
+
+    def upper_moment(self, order: int, y: Array) -> Array:
+        exists = self.shape > order
+        tilted_shape = jnp.where(exists, self.shape - order, 1.0)
+        share_above = jnp.exp(-tilted_shape * self._log_ratio(y))
+        return jnp.where(exists, self.loc**order * self.shape / tilted_shape * share_above, jnp.inf)
+
+    def start_statistics(self, y: Array) -> Array:
+        return self._log_ratio(y)[None]
+
+    def start(self, means: Array) -> StartValues:
+        return [1.0 / jnp.maximum(means[0], LEAST_START_SPREAD)]
 
 
 class GeneralisedPareto(Margin):

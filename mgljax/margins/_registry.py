@@ -19,7 +19,7 @@ from ._empirical import Empirical
 from ._law import ZERO_RULES
 from ._law import Law as Law
 from ._margin import Margin, require_room_to_nest
-from ._pareto import DoubleParetoLognormal, GeneralisedPareto
+from ._pareto import DoubleParetoLognormal, GeneralisedPareto, Pareto
 from ._positive import GB2, GLMGA, Frechet, GlogM, LogGamma, Lognormal, Weibull
 from ._real import Normal, StudentT
 from ._severities import Burr, Gamma, InverseGaussian, Lomax
@@ -44,6 +44,7 @@ REGISTRY: dict[str, type[Margin]] = {
     "lomax": Lomax,
     "burr": Burr,
     "inverse_gaussian": InverseGaussian,
+    "pareto": Pareto,
     "normal": Normal,
     "student_t": StudentT,
     "poisson": Poisson,
@@ -57,7 +58,7 @@ _SPELLINGS = {_spelling(alias): name for name, kind in REGISTRY.items() for alia
 _SPELLINGS |= {"generalizedpareto": "gpd", "negbin": "negative_binomial"}
 _ZERO_RULE_SPELLINGS = {_spelling(rule): rule for rule in ZERO_RULES}
 # A user's law from before these names were taken keeps its name, and its saved models.
-_REPLACEABLE = "gamma lomax burr inverse_gaussian normal student_t bernoulli binomial empirical".split()  # noqa: SIM905
+_REPLACEABLE = "gamma lomax burr inverse_gaussian pareto normal student_t bernoulli binomial empirical".split()  # noqa: SIM905
 # These words mean something other than a law where a margin is named.
 _KEYWORDS = ("spliced", "auto", "rank", "ranks", "kernel", "uniform")
 _RESERVED_SPELLINGS = frozenset(
@@ -70,14 +71,15 @@ _RESERVED_SPELLINGS = frozenset(
 # These laws take other settings than the usual one, "upper".
 _SPECIAL_SETTINGS: dict[type[Margin], set[str]] = {
     GeneralisedPareto: {"upper", "loc"},
+    Pareto: {"upper", "loc"},
     Binomial: {"upper", "trials"},
     Empirical: set(),
 }
 # Longer text is refused before Python's parser sees it.
 _LONGEST_TEXT = 1000
 _EXAMPLES = (
-    "'gamma', 'hurdle(lognormal)', 'binomial(trials=12)', 'poisson(upper=20)', 'gpd(loc=10)' or "
-    "'spliced(negative_binomial, gpd, threshold=20)'"
+    "'gamma', 'hurdle(lognormal)', 'binomial(trials=12)', 'poisson(upper=20)', 'gpd(loc=10)', "
+    "'spliced(lognormal, gpd)' or 'spliced(negative_binomial, gpd, threshold=20)'"
 )
 
 
@@ -161,6 +163,8 @@ def _with_settings(law: Law, settings: dict[str | None, float]) -> Law:
     allowed_settings = _SPECIAL_SETTINGS.get(law.kind, {"upper"})
     if not set(settings) <= allowed_settings or settings.get("upper") == 0:
         raise SyntaxError
+    if law.kind is Pareto and settings.get("loc", 1.0) <= 0:
+        raise ValueError("The margin pareto needs a positive loc. Leave it out, and the data choose it.")
     trials = settings.get("trials", 0.0)
     if law.kind is Binomial and (trials < 1 or not trials.is_integer()):
         raise ValueError("The margin binomial needs its whole number of trials. Write it like 'binomial(trials=12)'.")
@@ -183,7 +187,10 @@ def _with_zero_rule(rule: str, law: Law) -> Law:
 
 
 def _spliced(body: Law, tail: Law, threshold: float) -> Law:
-    """Return the splice of two laws. A generalised Pareto tail starts at the threshold, unless it has a ``loc``."""
+    """Return the splice of two laws. An infinite threshold is left to the data.
+
+    A Pareto or generalised Pareto tail starts at the threshold, unless it has a ``loc``.
+    """
     if body.tail is not None:
         raise ValueError("A spliced margin cannot be the body of another; make it the tail.")
     rule = body.zeros or tail.zeros
@@ -191,10 +198,21 @@ def _spliced(body: Law, tail: Law, threshold: float) -> Law:
         raise ValueError(f"A spliced margin's parts cannot be {rule}. Write it outside: '{rule}(spliced(...))'.")
     if tail.is_empirical:
         raise ValueError("An empirical margin can be the body of a spliced margin, but not its tail.")
+    if tail.has_open_threshold:
+        raise ValueError("A spliced margin that is the tail of another needs its threshold, as in threshold=20.")
+    if threshold == math.inf:
+        if tail != _law_named("gpd") or body.upper < math.inf:
+            raise ValueError(
+                "The data can choose the threshold only between a body without upper= and the plain tail gpd, as in "
+                "'spliced(lognormal, gpd)'. Give any other splice its threshold, as in threshold=20."
+            )
+        return replace(body, tail=tail)
     if body.upper < threshold or tail.upper <= threshold:
         raise ValueError(f"A spliced margin's body must reach its threshold, {threshold:g}, and its tail go beyond it.")
     require_room_to_nest(tail.nesting)
-    if tail.name == "gpd" and not tail.loc:
+    if tail.has_open_lower_end and threshold <= 0:
+        raise ValueError(f"A pareto tail needs a positive threshold, but it is {threshold:g}. Use the tail gpd.")
+    if tail.has_open_lower_end or (tail.name == "gpd" and not tail.loc):
         tail = replace(tail, loc=threshold)
     law = replace(body, upper=threshold, tail=tail)
     _require_probability_up_to_bound(law)
@@ -237,9 +255,9 @@ def _read_law(node: ast.expr) -> Law:
         return _with_zero_rule(_ZERO_RULE_SPELLINGS[spelling], _read_law(node.args[0]))
     if spelling == "spliced":
         settings = _read_settings(node.keywords, node.args[2:], "threshold")
-        if len(node.args) < 2 or set(settings) != {"threshold"}:
+        if len(node.args) < 2 or not set(settings) <= {"threshold"}:
             raise SyntaxError
-        return _spliced(_read_law(node.args[0]), _read_law(node.args[1]), settings["threshold"])
+        return _spliced(_read_law(node.args[0]), _read_law(node.args[1]), settings.get("threshold", math.inf))
     law = _law_named(node.func.id)
     return _with_settings(law, _read_settings(node.keywords, node.args, "trials"))
 

@@ -154,8 +154,15 @@ class Estimates(Summarised):
 
     @property
     def edf(self) -> float:
-        """Return the effective number of parameters: their count, less what the penalties of smooths take."""
-        return sum(term.edf for term in self._fitted.terms)
+        """Return the effective number of parameters: their count, less what the penalties of smooths take.
+
+        A law's threshold or lower end counts as one if the data chose it.
+        """
+        return sum(term.edf for term in self._fitted.terms) + self._chosen_ends()
+
+    def _chosen_ends(self) -> int:
+        """Return how many thresholds and lower ends of the model's laws the data chose."""
+        return 0
 
     @property
     def edf_by_term(self) -> dict[str, float]:

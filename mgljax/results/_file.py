@@ -26,7 +26,7 @@ VERSION = 5
 # Later formats only add entries to this one. A model is written in the oldest format that has all of its entries,
 # which the most releases can read.
 _PLAIN_VERSION = 3
-_VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5, "is_adjusted": 5}
+_VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5, "is_adjusted": 5, "chosen_ends": 5}
 # A larger file is refused unread, since it would be parsed whole in memory.
 _MEGABYTE = 1 << 20
 _LARGEST_FILE = 256 * _MEGABYTE

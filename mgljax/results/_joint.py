@@ -32,7 +32,15 @@ from ._estimates import Band, Estimates, Prediction, warn_of_lost_laws
 from ._file import Entries, ModelDescription
 from ._findings import Findings, about
 from ._joint_rows import bounds_of_values, has_row_labels, in_one_order, read_censored, read_values
-from ._margin import MarginFit, MarginScale, margin_limits, margin_sample, observed_values, stored_law
+from ._margin import (
+    MarginFit,
+    MarginScale,
+    chosen_ends_entry,
+    margin_limits,
+    margin_sample,
+    observed_values,
+    stored_laws,
+)
 from ._outcome import Outcome, ResultFields, result_fields
 from ._reporting import FamilyAndDim
 from ._risk import LossModel
@@ -93,6 +101,9 @@ class JointFit(LossModel):
         margins = ", ".join(f"{column} ~ {law}" for column, law in zip(self.columns, self._laws, strict=True))
         method = "two-step" if self.method == "ifm" else "full"
         return f"{self.family} copula with {margins}, by {method} maximum likelihood"
+
+    def _chosen_ends(self) -> int:
+        return sum(law.chosen_ends for law in self._laws)
 
     def _term_groups(self) -> list[slice]:
         """Return where the copula's terms lie among all, and then where each margin's do."""
@@ -413,6 +424,7 @@ class JointFit(LossModel):
             "columns": list(self.columns),
             "laws": list(map(str, self._laws)),
             "observed": list(map(observed_values, self._laws)),
+            **chosen_ends_entry(self._laws),
             "method": self.method,
             "truncated": self.truncated,
         }
@@ -428,7 +440,7 @@ def read_margins(entries: Entries) -> ModelDescription:
     """Read what the file of a joint model says of everything but its copula."""
     columns = tuple(map(str, entries["columns"]))
     observed = entries.get("observed") or [None] * len(entries["laws"])
-    laws = tuple(stored_law(text, values) for text, values in zip(entries["laws"], observed, strict=True))
+    laws = stored_laws(entries["laws"], observed, entries)
     method = str(entries["method"])
     joint_fields = {"columns": columns, "_laws": laws, "method": method, "truncated": bool(entries.get("truncated"))}
     return ModelDescription(joint_fields, margin_links(columns, laws))

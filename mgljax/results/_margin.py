@@ -74,6 +74,9 @@ class MarginFit(LossModel):
     def _title(self) -> str:
         return f"{self.law} margin of {self.column}"
 
+    def _chosen_ends(self) -> int:
+        return self._law.chosen_ends
+
     def margin(self, X_new: NewCovariates | None = None, *, truncated: BoundsLike | None = None) -> Margin:
         """Return the fitted law.
 
@@ -243,11 +246,12 @@ class MarginFit(LossModel):
             "column": self.column,
             "truncated": self.truncated,
             "observed": observed_values(self._law),
+            **chosen_ends_entry([self._law]),
         }
 
     @classmethod
     def _read_description(cls, entries: Entries, regressed: Collection[str]) -> ModelDescription:
-        law = stored_law(entries["law"], entries.get("observed"))
+        (law,) = stored_laws([entries["law"]], [entries.get("observed")], entries)
         fields = {"column": str(entries["column"]), "_law": law, "truncated": bool(entries.get("truncated"))}
         return ModelDescription(fields, law.links())
 
@@ -257,10 +261,21 @@ def observed_values(law: Law) -> Entries | None:
     return None if law.observed is None else law.observed.to_json()
 
 
-def stored_law(text: str, observed: Json) -> Law:
-    """Return the law that a file describes by this text, with what ``observed_values`` wrote."""
-    law = resolve_law(text)
-    return replace(law, observed=Observed.from_json(observed)) if law.is_empirical else law
+def chosen_ends_entry(laws: Sequence[Law]) -> Entries:
+    """Return the entry of format 5 that says how many of each law's ends the data chose, if they chose any."""
+    counts = [law.chosen_ends for law in laws]
+    return {"chosen_ends": counts} if any(counts) else {}
+
+
+def stored_laws(texts: Sequence[str], observed: Sequence[Json], entries: Entries) -> tuple[Law, ...]:
+    """Return the laws that a file describes, with what ``observed_values`` and ``chosen_ends_entry`` wrote."""
+    laws = []
+    for text, values, chosen_ends in zip(texts, observed, entries.get("chosen_ends") or [0] * len(texts), strict=True):
+        law = replace(resolve_law(text), chosen_ends=int(chosen_ends))
+        if law.has_open_threshold or law.has_open_lower_end:
+            raise ValueError(f"its law {text} lacks a threshold or a lower end")
+        laws.append(replace(law, observed=Observed.from_json(values)) if law.is_empirical else law)
+    return tuple(laws)
 
 
 def margin_result(outcome: Outcome, likelihood: MarginLikelihood, column: str) -> MarginFit:

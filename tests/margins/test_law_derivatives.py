@@ -62,6 +62,7 @@ REGISTERED = {
     "lomax": Case(laws.Lomax, [(1.0, 1.0), (3.0, 2.5), (200.0, 100.0)]),
     "burr": Case(laws.Burr, [(1.0, 1.0, 1.0), (0.7, 12.0, 2.5), (9.0, 0.4, 1.0)]),
     "inverse_gaussian": Case(laws.InverseGaussian, [(1.0, 1.0), (2.5, 0.05), (0.5, 40.0)]),
+    "pareto": Case(laws.Pareto, [(1.0, 1.0), (3.0, 0.2), (0.4, 2.0)], NEAR_AMOUNTS),
     "normal": Case(laws.Normal, [(0.0, 1.0), (1.0, 0.1)], REALS, (-INF, 0)),
     "student_t": Case(laws.StudentT, [(0.0, 1.0, 1.0), (1.0, 0.5, 4.0), (0.0, 2.0, 300.0)], REALS, (-INF, 0, 0)),
     "poisson": Case(laws.Poisson, [1e-3, 1.0, 2.0, 150.0], COUNTS),
