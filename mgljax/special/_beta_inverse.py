@@ -153,7 +153,7 @@ def _third_order_step(
     return step, error_factor
 
 
-def _refine(shapes: Shapes, target: Array, by_routine: bool, search: _Search) -> _Search:
+def _refine(shapes: Shapes, target: Array, search: _Search) -> _Search:
     """Take one step, or bisect the bracket if the step would leave it."""
     a = shapes.a.value
     b = shapes.b.value
@@ -163,11 +163,8 @@ def _refine(shapes: Shapes, target: Array, by_routine: bool, search: _Search) ->
     later_effort = jnp.where(search.steps_taken == 1, _SECOND_EFFORT, 1.0)
     effort = jnp.where(is_first_step, _FIRST_EFFORT, later_effort).astype(z.dtype)
     # A value with fewer digits neither narrows the bracket nor ends the search.
-    is_exact = by_routine | (search.steps_taken > 1)
-    if by_routine:
-        value, slope = beta_partials(a, b, z, order=1, in_shapes=False).values()
-    else:
-        value, slope = logit_cdf_and_slope(shapes, point, effort)
+    is_exact = search.steps_taken > 1
+    value, slope = logit_cdf_and_slope(shapes, point, effort)
     lower = jnp.where(is_exact & (value < target), z, search.lower)
     upper = jnp.where(is_exact & (value > target), z, search.upper)
 
@@ -192,18 +189,15 @@ def _refine(shapes: Shapes, target: Array, by_routine: bool, search: _Search) ->
     )
 
 
-def _solve(a: Array, b: Array, target: Array, by_routine: bool = False) -> list[Array]:
-    """Return the z at which logit I equals the target, as the primitive's list of one result.
-
-    With ``by_routine``, each step calls the cdf's primitive, at full accuracy, in place of tracing its loops.
-    """
+def _solve(a: Array, b: Array, target: Array) -> list[Array]:
+    """Return the z at which logit I equals the target, as the primitive's list of one result."""
 
     def is_unfinished(search: _Search) -> Array:
         return (search.steps_taken < _MAX_STEPS) & ~jnp.all(search.is_done)
 
     shapes = prepare_shapes(a, b)
     first = _Search(jnp.int32(0), *_guess_and_bracket(shapes, target), is_done=jnp.zeros(target.shape, bool))
-    last: _Search = while_loop(is_unfinished, lambda search: _refine(shapes, target, by_routine, search), first)
+    last: _Search = while_loop(is_unfinished, partial(_refine, shapes, target), first)
     return [last.z]
 
 
@@ -225,12 +219,9 @@ def _implicit_derivative(
 _QUANTILE = broadcasting_primitive("beta_quantile", _solve, lambda: 1, _implicit_derivative)
 
 
-def _on_host(translation: Translation, _: dict[str, Any], inputs: list[int], avals: list[ShapedArray]) -> list[int]:
+def _on_host(translation: Translation, options: dict[str, Any], inputs: list[int], _: list[ShapedArray]) -> list[int]:
     """Add the primitive to a program of the NumPy interpreter, and return the slot of its result."""
-    if not translation.compile_routines:
-        return routine_step(translation, _solve, (), inputs, [0])
-    # The iteration is light, so it is interpreted, and the cdf's compiled program serves for its steps.
-    return translation.inline_function(partial(_solve, by_routine=True), inputs, avals)
+    return routine_step(translation, _solve, (), inputs, [0])
 
 
 RULES[_QUANTILE.name] = _on_host
