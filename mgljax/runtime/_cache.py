@@ -22,6 +22,11 @@ _DEFAULT_MEGABYTES = 500
 _BYTES_PER_MEGABYTE = 10**6
 # A half-written file of this age was left by a process that died.
 _ABANDONED_SECONDS = 3600
+# Tidying looks at every file, which in a full folder takes longer than tracing a small program. So a process tidies
+# at its first write, and then whenever it has added this share of the limit.
+_UNTIDIED_SHARE = 0.01
+
+_untidied_bytes: dict[Path, int] = {}
 
 
 def cache_folder() -> Path | None:
@@ -106,12 +111,15 @@ def read_entry(folder: Path, key: str) -> bytes | None:
 
 
 def write_entry(folder: Path, key: str, content: bytes) -> None:
-    """Store an entry, and then tidy the folder. A cache that cannot be written only costs time, so it is no error."""
+    """Store an entry, and at times tidy the folder. A cache that cannot be written only costs time, and is no error."""
     limit = size_limit()
     with suppress(OSError):
         write_atomically(folder / f"{key}{_SUFFIX}", _checksum(key, content) + content, is_cache=True)
-        _remove_least_recently_used(folder, limit)
-        _remove_abandoned_files(folder)
+        _untidied_bytes[folder] = _untidied_bytes.get(folder, limit) + len(content)
+        if _untidied_bytes[folder] >= _UNTIDIED_SHARE * limit:
+            _untidied_bytes[folder] = 0
+            _remove_least_recently_used(folder, limit)
+            _remove_abandoned_files(folder)
 
 
 def _remove_least_recently_used(folder: Path, limit: int) -> None:

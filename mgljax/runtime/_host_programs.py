@@ -20,6 +20,11 @@ SlotValue: TypeAlias = Any
 # function that compiles it, followed by that function's arguments, all but the last, which is the dtype.
 Routine: TypeAlias = tuple[Any, ...]
 
+# glibc hands freed memory back to the system once it exceeds twice the largest block that was ever freed. Each run
+# would then fault its arrays in again, which takes a tenth of its time. So one block of this size is freed, untouched.
+_KEPT_BLOCK_BYTES = 16 << 20
+np.empty(_KEPT_BLOCK_BYTES, np.uint8)
+
 
 class Effort(NamedTuple):
     """This is an estimate of what some code costs, by which ``_tiers`` decides when to compile it.

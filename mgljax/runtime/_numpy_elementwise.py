@@ -163,9 +163,11 @@ def _saturating_cast(dtype: np.dtype[Any], x: np.ndarray) -> np.ndarray:
     limits = np.iinfo(dtype)
     # A float holds the power of 2 after the largest integer exactly, but may not hold that integer.
     is_above = x >= float(limits.max + 1)
-    is_below = x < float(limits.min)
-    truncated = np.where(is_above | is_below | np.isnan(x), 0, x).astype(dtype)
-    return np.where(is_above, dtype.type(limits.max), np.where(is_below, dtype.type(limits.min), truncated))
+    is_inside = (x >= float(limits.min)) & ~is_above
+    if np.count_nonzero(is_inside) == x.size:
+        return x.astype(dtype)
+    nearest_end = np.where(is_above, dtype.type(limits.max), dtype.type(limits.min))
+    return np.where(is_inside, x.astype(dtype), np.where(np.isnan(x), dtype.type(0), nearest_end))
 
 
 def _build_conversion(parameters: Parameters, inputs: list[ArrayType], output: ArrayType) -> NumpyFunction | None:

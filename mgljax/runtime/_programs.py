@@ -153,7 +153,7 @@ def _load_or_make(
     key = entry_key(description)
     content = read_entry(folder, key)
     if content is not None:
-        with suppress(Exception):  # Whatever fails to load is made again, and replaced.
+        with suppress(Exception), collector_paused():  # Whatever fails to load is made again, and replaced.
             return unpack(pickle.loads(content))
     program = make()
     if is_named and not names_describe_code():  # Tracing may have loaded further modules.

@@ -9,9 +9,11 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.machinery import FileFinder, SourceFileLoader
+from itertools import chain
+from operator import attrgetter
 from types import FunctionType, ModuleType
 
 from ._collector import collector_paused
@@ -39,31 +41,44 @@ class _Namespace:
         self._live: Mapping[str, object] = vars(owner)  # This is the owner's dict itself, which shows any later change.
         self._code = {name: member for name, member in self._live.items() if _is_code(name, member)}
         self._is_class = isinstance(owner, type)
-        self._last_unpatched = dict(self._live)
+        self.members = self._live.values()
 
     def is_patched(self) -> bool:
         """Return whether a member has been replaced or removed since the record, or a class has gained one."""
-        # Some twelve thousand members are checked before each program is looked up. Comparing whole dicts is several
-        # times quicker than a loop, and misses only a member that was replaced by an equal one.
-        try:
-            if self._live == self._last_unpatched:
-                return False
-        except (TypeError, ValueError):  # An array was replaced, and its comparison has no single answer.
-            return True
         current = dict(self._live)
         if any(current.get(name) is not member for name, member in self._code.items()):
             return True
         # A new member of a class hides the one that it inherited.
-        if self._is_class and any(_is_code(name, current[name]) for name in current.keys() - self._code.keys()):
+        return self._is_class and any(_is_code(name, current[name]) for name in current.keys() - self._code.keys())
+
+
+class _Record:
+    """This holds the namespaces of all loaded modules and their classes."""
+
+    def __init__(self) -> None:
+        """Begin with no module loaded."""
+        self.namespaces: list[_Namespace] = []
+        self._unpatched_members: list[object] = []
+
+    def is_patched(self) -> bool:
+        """Return whether any namespace is patched."""
+        namespaces = self.namespaces.copy()
+        members = list(chain.from_iterable(map(attrgetter("members"), namespaces)))
+        # Some fifteen thousand members are checked before each program is looked up. Comparing two lists of them is
+        # many times quicker than a loop, and misses only a member that was replaced by an equal one.
+        with suppress(TypeError, ValueError):  # The comparison of an array has no single answer.
+            if members == self._unpatched_members:
+                return False
+        if any(map(_Namespace.is_patched, namespaces)):
             return True
-        self._last_unpatched = current
+        self._unpatched_members = members
         return False
 
 
 _modules: dict[str, ModuleType] = {}
 _reloaded: set[str] = set()
 _classes: set[type] = set()
-_namespaces: list[_Namespace] = []
+_record = _Record()
 _files_read: set[tuple[str, Stamp]] = set()
 
 
@@ -104,7 +119,7 @@ class _RecordingLoader(SourceFileLoader):
         members = vars(module).values()
         classes = [member for member in members if isinstance(member, type) and member.__module__ == module.__name__]
         _classes.update(classes)
-        _namespaces.extend([_Namespace(module), *map(_Namespace, classes)])
+        _record.namespaces.extend([_Namespace(module), *map(_Namespace, classes)])
 
 
 def _record_folder(folder: str) -> None:
@@ -145,14 +160,15 @@ def source_digest() -> str:
 
 def digest_describes_modules() -> bool:
     """Return whether each loaded module and table was read once, from the version of its file in the digest."""
-    loaded = [name for name in list(sys.modules) if name.startswith(f"{_PACKAGE}.") and name not in _FIRST_MODULES]
+    prefix = f"{_PACKAGE}."
+    loaded = [name for name in list(sys.modules) if name.startswith(prefix) and name not in _FIRST_MODULES]
     is_recorded = all(sys.modules.get(name) is _modules.get(name) for name in loaded)
     return is_recorded and not _reloaded and _files_read <= _files_on_disk()[1]
 
 
 def is_patched() -> bool:
     """Return whether a member of one of the package's modules or classes has been replaced since it loaded."""
-    return any(map(_Namespace.is_patched, _namespaces))
+    return _record.is_patched()
 
 
 def is_package_class(kind: type) -> bool:

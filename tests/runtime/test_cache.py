@@ -23,6 +23,16 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d"]
 
 
+def test_small_entries_pass_the_limit_by_a_hundredth_at_most(folder, monkeypatch):
+    monkeypatch.setenv("MGLJAX_CACHE_MB", "1")
+    _cache.write_entry(folder, "large", bytes(990_000))
+    os.utime(folder / "large.program", (0, 0))
+    for number in range(30):
+        _cache.write_entry(folder, str(number), bytes(1000))
+        assert sum(path.stat().st_size for path in folder.iterdir()) <= 1_011_000
+    assert len(_cache.entries(folder)) == 30
+
+
 def test_what_others_could_have_written_is_not_read(folder):
     assert folder.stat().st_mode & 0o777 == 0o700
     for key in "ab":

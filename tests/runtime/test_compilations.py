@@ -54,7 +54,7 @@ def test_a_family_is_compiled_once():
             assert compiled() == before, (family, compiled() - before)
         print(compiled())
     """
-    assert int(run(script, MGLJAX_CACHE="").stdout) == 4  # the last two share the incomplete beta function
+    assert int(run(script, MGLJAX_CACHE="").stdout) == 5  # the last two share the beta cdf, and MGB2 adds its inverse
 
 
 def test_a_joint_model_reuses_its_parts():
