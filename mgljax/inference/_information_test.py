@@ -2,7 +2,7 @@
 
 Under the right law the variance of the scores equals the information, so the sandwich agrees with the Hessian. This
 compares the two for each coefficient, in the spirit of White's information matrix test (Econometrica 50, 1982). It
-costs one more call of the kernel that the fit has used.
+costs one more call of the kernel that the fit has used, and none for a sound model without covariates.
 """
 
 from collections.abc import Sequence
@@ -30,15 +30,23 @@ _LEAST_MINOR_FACTOR = 1.4
 _LEAST_GRAVE_FACTOR = 1.75
 # A sandwich that rests on fewer rows than this, in effect, is often too small by chance or through leverage.
 _LEAST_ROWS_TO_BE_SMALL = 50
-# Without covariates, this many evenly spaced rows show any disagreement that matters.
-_ENOUGH_ROWS = 1 << 13
+
+
+def _are_close(ratios: np.ndarray) -> bool:
+    """Tell whether no ratio of variances is far enough from 1 to matter."""
+    return not np.any(np.abs(np.log(ratios)) > 2 * np.log(_LEAST_FACTOR))
+
+
+def _is_known_to_agree(estimate: Estimate) -> bool:
+    """Tell whether the scores that the search has left already show the sandwich to be close to the Hessian."""
+    if estimate.score_products is None:
+        return False
+    cov = estimate.cov_root @ estimate.cov_root.T
+    return _are_close(np.diagonal(cov @ estimate.score_products @ cov) / np.diagonal(cov))
 
 
 def _variance_ratios(likelihood: RowLikelihood, rows: Rows, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """Return each coefficient's sandwich variance over the Hessian's, and the squared relative error of that ratio."""
-    total_weight = rows.weights.sum(dtype=np.float64)
-    if not any(rows.widths) and rows.weights.min() == rows.weights.max():
-        rows = rows.take(slice(None, None, max(1, len(rows.weights) // _ENOUGH_ROWS)))
     weights = rows.weights.astype(np.float64)
     # Whole weights count separate draws. With any others, each row is one draw.
     squared_weights = weights if np.array_equal(weights, np.floor(weights)) else weights**2
@@ -55,7 +63,7 @@ def _variance_ratios(likelihood: RowLikelihood, rows: Rows, estimate: Estimate) 
         noise += np.square(squared_influences) @ squared_weights[chosen]
     if estimate.smoothing is not None:  # The Hessian's covariance has the bias of smooths too, which no score shows.
         ratios += np.square(estimate.smoothing.bias_root / errors[:, None]).sum(axis=1)
-    return ratios * (total_weight / weights.sum()), noise / ratios**2
+    return ratios, noise / ratios**2
 
 
 def _disagreements(ratios: np.ndarray, noise: np.ndarray, terms: Sequence[Term], residual_share: float) -> np.ndarray:
@@ -65,9 +73,10 @@ def _disagreements(ratios: np.ndarray, noise: np.ndarray, terms: Sequence[Term],
     nearly normal (Wilson and Hilferty). A thin level has a large relative error, and so needs a large ratio.
     """
     critical_score = -NormalDist().inv_cdf(_SIGNIFICANCE / len(ratios))
+    root_variance = noise / 3**2  # A cube root has a third of the relative error.
 
     def scores(ratios: np.ndarray) -> np.ndarray:
-        return np.asarray((np.cbrt(ratios) - 1 + noise / 9) / np.sqrt(noise / 9))
+        return np.asarray((np.cbrt(ratios) - 1 + root_variance) / np.sqrt(root_variance))
 
     least_factors = np.where(is_constant(terms), _LEAST_MINOR_FACTOR, _LEAST_FACTOR)
     is_larger = (ratios > least_factors**2) & (scores(ratios) > critical_score)
@@ -109,10 +118,12 @@ def warn_of_wrong_errors(
     if estimate.undetermined.any() and estimate.undetermined[is_constant(terms)].any():
         return ()
     with np.errstate(all="ignore"):
-        ratios, noise = _variance_ratios(likelihood, rows, estimate)
-        if not np.any(np.abs(np.log(ratios)) > 2 * np.log(_LEAST_FACTOR)):
+        if _is_known_to_agree(estimate):
             return ()
-        n = max(float(rows.weights.sum()), np.count_nonzero(rows.weights))
+        ratios, noise = _variance_ratios(likelihood, rows, estimate)
+        if _are_close(ratios):
+            return ()
+        n = max(float(rows.weights.sum()), int(np.count_nonzero(rows.weights)))
         disagrees = _disagreements(ratios, noise, terms, 1 - estimate.edf / n) & ~estimate.undetermined
     if not disagrees.any():
         return ()

@@ -53,7 +53,7 @@ def total_test(totals: np.ndarray, is_censored: np.ndarray, drawn_totals: np.nda
             break
         quantile = descending[round(draws * probability)]
         # Where totals repeat, as counts do, fewer draws than that lie strictly above the quantile.
-        expected = n * float(_simulated_rate(np.count_nonzero(descending > quantile), draws))
+        expected = n * float(_simulated_rate(float(np.sum(descending > quantile)), draws))
         exceeds = totals > quantile
         observed = float(np.clip(expected, rows.weights @ exceeds, rows.weights @ (exceeds | is_censored)))
         dispersion = weighting.dispersion(exceeds.astype(np.float64), expected) + n / draws
@@ -67,7 +67,7 @@ class JointCount(NamedTuple):
     columns: tuple[int, ...]
     least: int  # This many of the columns must be high.
     trials: float
-    count: LevelCount
+    level: LevelCount
 
 
 def _bins_of(survival: np.ndarray) -> np.ndarray:
@@ -126,8 +126,8 @@ class _Level:
         Given the second count, the first hardly depends on whether the margins were known, fitted or ranked.
         """
         high_columns = self._is_draw_high[list(columns)].sum(axis=0)
-        drawn_trials = np.count_nonzero(high_columns)
-        rate = float(_simulated_rate(np.count_nonzero(high_columns >= least), drawn_trials))
+        drawn_trials = int(np.count_nonzero(high_columns))
+        rate = float(_simulated_rate(float(np.sum(high_columns >= least)), drawn_trials))
         weights = self._rows.weights
         trials = float(weights @ some)
         if not (trials and drawn_trials):
@@ -169,8 +169,8 @@ class _Level:
         pairs = [(i, j) for i, j in combinations(range(len(has_steps)), 2) if has_steps[i] or has_steps[j]]
         if np.count_nonzero(~has_steps) > 1:
             pairs.append(self._most_deviant_pair(np.flatnonzero(~has_steps)))
-        worst = min(map(self._pair, pairs), key=lambda joint: joint.count.log_p_value)
-        return worst._replace(count=worst.count._replace(sides=worst.count.sides * math.comb(len(has_steps), 2)))
+        worst = min(map(self._pair, pairs), key=lambda joint: joint.level.log_p_value)
+        return worst._replace(level=worst.level._replace(sides=worst.level.sides * math.comb(len(has_steps), 2)))
 
     def most_columns(self) -> JointCount | None:
         """Return the count of rows that are high in over half of the columns, and in three or more.
@@ -199,7 +199,7 @@ def joint_tail_rejection(survival: np.ndarray, drawn: np.ndarray, rows: Observed
     in_pairs = [level.worst_pair() for level in levels]
     significance = SIGNIFICANCE / 2 if in_most_columns else SIGNIFICANCE
     for joint_counts in (in_most_columns, in_pairs):
-        by_count = {joint.count: joint for joint in joint_counts}
+        by_count = {joint.level: joint for joint in joint_counts}
         rejections = TailTest(tuple(by_count)).rejections(significance)
         if rejections:
             return by_count[rejections[0]]

@@ -35,7 +35,7 @@ def margin_findings(column: str, law: str, limits: np.ndarray, sample: Sample) -
 
 def _rows_to_draw(weights: np.ndarray) -> np.ndarray:
     """Return the fitted row whose covariates and bounds each draw has. Rows recur in proportion to their weights."""
-    n = max(float(weights.sum()), np.count_nonzero(weights))
+    n = max(float(weights.sum()), int(np.count_nonzero(weights)))
     return systematic_rows(weights, int(np.clip(_DRAWS_PER_ROW * n, _LEAST_DRAWS, _MOST_DRAWS)))
 
 
@@ -52,7 +52,7 @@ def _joint_tail_findings(
     joint = None if np.isnan(drawn).any() else joint_tail_rejection(survival, drawn, rows)
     if joint is None:
         return ()
-    return (joint_tail_finding([columns[index] for index in joint.columns], joint.least, joint.count, joint.trials),)
+    return (joint_tail_finding([columns[index] for index in joint.columns], joint.least, joint.level, joint.trials),)
 
 
 def copula_findings(

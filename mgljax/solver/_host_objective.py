@@ -53,6 +53,7 @@ class HostObjective:
         self.total_weight = float(rows.weights.sum()) / mean_weight
         self._regressed = [index for index, width in enumerate(widths) if width]
         self._has_constants = not all(widths)
+        self._latest_slopes: dict[int, np.ndarray] = {}  # It has each piece's, in a model without covariates.
         self._first_coefficients = [part.start for part in self.slices]
 
         self.to_point = np.eye(self.slices[-1].stop)
@@ -123,6 +124,8 @@ class HostObjective:
         predictors = with_offsets(linear_parts, offsets)
         values, slopes, curvatures = self.likelihood.derivatives(predictors, prepared, weights, order)
         if not self._regressed:
+            if order == 2:
+                self._latest_slopes[id(piece)] = slopes
             return Evaluation(values @ weights, _weighted_sum(slopes, weights), _weighted_sum(curvatures, weights))
 
         gradient = np.empty(len(point))
@@ -143,6 +146,16 @@ class HostObjective:
                     hessian[part_i, part_j] = block
                     hessian[part_j, part_i] = block.T
         return Evaluation(values @ weights, gradient, hessian)
+
+    def score_products(self) -> np.ndarray | None:
+        """Return the weighted sum of the scores' outer products at the latest point, for a model without covariates."""
+        if not self._latest_slopes:
+            return None
+        products = []
+        for piece in self._pieces:
+            slopes = self._latest_slopes[id(piece)]
+            products.append((slopes * piece.weights) @ slopes.T)
+        return np.asarray(sum(products))
 
     def __call__(self, point: np.ndarray, order: int = 2) -> Evaluation:
         """Return the log-likelihood at a point, and its derivatives, which need be right only up to this order."""

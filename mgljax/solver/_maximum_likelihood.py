@@ -93,6 +93,7 @@ def _solve_unpenalised(likelihood: RowLikelihood, rows: Rows, mean_weight: float
     if not optimum.value > -np.inf:
         return unusable(size, int(optimum.status), int(optimum.steps))
     axes = objective.to_coefficients @ optimum.axes
+    score_products = objective.score_products()
     return Estimate(
         coefficients=objective.to_coefficients @ optimum.point,
         cov_root=axes * np.sqrt(optimum.variances / mean_weight),
@@ -101,6 +102,7 @@ def _solve_unpenalised(likelihood: RowLikelihood, rows: Rows, mean_weight: float
         status=int(optimum.status),
         steps=int(optimum.steps),
         lost=LostDirections.of_axes(axes, optimum.flat),
+        score_products=None if score_products is None else score_products * mean_weight,
     )
 
 

@@ -186,6 +186,8 @@ class Estimate(NamedTuple):
     steps: int
     smoothing: Smoothing | None = None
     lost: LostDirections | None = None  # The flat directions, along which the covariance is 0.
+    # The weighted sum of the scores' outer products near the optimum, where the search has left it at no cost.
+    score_products: np.ndarray | None = None
 
     def lost_directions(self) -> LostDirections:
         """Return the flat directions, also for a fit that has none or that recorded only its coefficients."""
