@@ -147,9 +147,9 @@ def compare_margins(
     if laws is None and judged_laws:
         order = by_faults(judged_laws)
         notes = [_ORDER_NOTE.format(criterion.upper()), *notes, *heavy_count_notes(judged_laws[order[0]])]
-    cells = {
-        name: of_data | (law_cells(judged_laws[name]) if name in judged_laws else {"tail": ""}) for name in solutions
-    }
+    cells: dict[str, dict[str, object]] = {name: {**of_data, "tail": ""} for name in solutions}
+    for name, law in judged_laws.items():
+        cells[name] |= law_cells(law)
     attempts = {
         name: solution if isinstance(solution, str) else _finished(solution) for name, solution in solutions.items()
     }

@@ -44,5 +44,5 @@ def data_note(cells: dict[str, float]) -> str:
     """Return the sentence in which a printed table gives the ``data_cells``."""
     shown = {name: "unknown" if np.isnan(figure) else show_number(figure) for name, figure in cells.items()}
     observed = [f"{name} {shown[f'data_{name}']}" for name in AMOUNT_COLUMNS]
-    expected = [f"{name} {shown[key]}" for name, key in zip(_EXCEEDANCES, _EXPECTED_EXCEEDANCES, strict=True)]
+    expected = [f"{name} {cells[key]:,.6g}" for name, key in zip(_EXCEEDANCES, _EXPECTED_EXCEEDANCES, strict=True)]
     return f"The data have {', '.join(observed)}. A right law expects {', '.join(expected)}."

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..margins._law import Law
+from ..margins._margin import Margin
 from ..margins._pareto import GeneralisedPareto
 from ..solver._derivatives import MOST_FORWARD_PREDICTORS, DerivativeKernel
 from ..solver._problem import RowDerivatives, predictors_at
@@ -99,8 +100,10 @@ def density_from_parts(law: Law, whole_density: KernelMaker, log_cdf: KernelMake
     def density_of(part: Law) -> PartKernel:
         return density_from_parts(part, whole_density, log_cdf)
 
+    # A user's continuous law may declare atoms, which a hurdle would have to cut off.
+    is_continuous = not law.has_counts and law.kind.is_atom is Margin.is_atom
     # A kernel in reverse mode gives sums over the rows, which cannot be put together row by row.
-    can_be_split = not (law.has_counts or law.is_empirical) and size <= MOST_FORWARD_PREDICTORS
+    can_be_split = is_continuous and size <= MOST_FORWARD_PREDICTORS
     if can_be_split and law.has_extra_zeros:
         return _joined(PartKernel(_of_one_value, (), 0), density_of(law.without_zero_rule()), 0.0)
     if can_be_split and law.tail is not None and law.tail.lowest >= law.upper:

@@ -76,11 +76,11 @@ def _are_rounded_amounts(column: Column, has_zeros: bool) -> bool:
     if share_of_ones >= (_LEAST_SHARE_OF_ONES if is_zero_commonest else _OVERWHELMING_SHARE_OF_ONES):
         return False
     bounds = column.sample.truncated
-    rivals = [
+    laws = [
         resolve_law(_treatments_of_zero("counts", has_zeros, bounds)[-1].format("negative_binomial")),
         resolve_law(_treatments_of_zero("amounts", has_zeros, bounds)[-1].format("lognormal")),
     ]
-    as_counts, as_amounts = fit_laws(rivals, column).values()
+    as_counts, as_amounts = fit_laws(laws, column).values()
     if isinstance(as_counts, str) or isinstance(as_amounts, str):
         return False
     return as_amounts.estimate.loglik > as_counts.estimate.loglik + _DECISIVE_GAIN

@@ -115,8 +115,8 @@ class JudgedLaw:
     def _imitates_lower_end(self) -> bool:
         """Tell whether the law ran to a limit in order to start abruptly, which other candidates do outright."""
         is_on_boundary = self.solved.estimate.status == Status.BOUNDARY.code
-        has_rivals = not self.column.sample.designs.keys() - {"zero"}
-        return is_on_boundary and has_rivals and has_reporting_threshold(self.column.amounts)
+        has_laws_with_ends = not self.column.sample.designs.keys() - {"zero"}
+        return is_on_boundary and has_laws_with_ends and has_reporting_threshold(self.column.amounts)
 
     @cached_property
     def faults(self) -> Faults:

@@ -33,6 +33,9 @@ def select_law(column: Column, criterion: Criterion) -> tuple[MarginProblem, tup
         sentences.append(
             f"{passed_over} has a lower {criterion.upper()}, but {judged_laws[passed_over].faults.clause()}."
         )
+    law = judged_laws[best].solved.problem.likelihood.law
+    if law.loc and law.loc == column.amounts.declared_end:
+        sentences.append("It starts at the bound in truncated, so it says nothing of the losses below that.")
     sentences.append("The standard errors ignore that choice.")
     return judged_laws[best].solved.problem, (
         " ".join(sentences),

@@ -74,7 +74,8 @@ def _heap_notes(column: str, amounts: Amounts) -> list[str]:
             "limit, mark those rows with censored= (--censored and a column of flags), or the tail will be too light."
         )
     least_rows = max(_LEAST_HEAP_SHARE * len(amounts.values), _LEAST_HEAP_ROWS)
-    heaps = [position for position in np.flatnonzero(tie_sizes[:top] >= least_rows) if _is_heap(tie_sizes, position)]
+    frequent = np.flatnonzero(tie_sizes[:top] >= least_rows).tolist()
+    heaps = [position for position in frequent if _is_heap(tie_sizes, position)]
     if heaps:
         named = sorted(sorted(heaps, key=lambda position: -tie_sizes[position])[:_HEAPS_NAMED])
         share = tie_sizes[named].sum() / len(amounts.values)
