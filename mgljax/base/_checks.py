@@ -54,6 +54,8 @@ def is_traced(tree: PyTree) -> bool:
 
 def array_library(*values: PyTree) -> ArrayLibrary:
     """Return NumPy for concrete values, which spares a compilation per operation, and jax.numpy for traced ones."""
+    if len(values) == 1 and isinstance(values[0], np.ndarray):
+        return np
     if jax.config.jax_disable_jit and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
         return jnp  # A kernel that runs step by step mixes concrete JAX arrays with the tracers of its derivatives.
     return jnp if is_traced(values) else np

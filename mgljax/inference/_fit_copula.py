@@ -204,7 +204,10 @@ def fit(
     vine_covariance = CovarianceRequest.of(cov, "vine", sample, covariance.resampling)
     duplicate_notes = perfect_dependence_notes(sample, column_names(sample))
     rank_notes = () if covariance.ranks_again else ranking_notes(sample)
-    candidates = Candidates.of(families if named_family is None else [family], sample)
+    if named_family is None:
+        candidates = Candidates.of(families, sample)
+    else:
+        candidates = Candidates([named_family], has_vine=False, is_named=True)
     sample, tie_notes = with_ties_alike(sample, ties, candidates)
     if covariance.ranks_again and u_lower is not None:
         require_rank_intervals(sample, covariance.kind)

@@ -6,6 +6,7 @@ pairs of columns in two matrix products, and only the columns that pass are comp
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..results._sample import Sample
 from ..vines._concordance import kendall_taus
 
 _SCREENED_ROW_PAIRS = 512
+_SAMPLE_SIZES_KEPT = 16
 _PAIRS_FOR_SPARSE_COLUMN = 16
 _COLUMNS_AT_ONCE = 256  # bounds the memory of the screen
 # The screen is looser than the full comparison, by more than its sampling error.
@@ -30,31 +32,41 @@ _LEAST_VARYING_ROWS = 12  # fewer rows may fall in the same order by chance
 _MOST_NAMED = 6
 
 
+@lru_cache(_SAMPLE_SIZES_KEPT)
+def _screened_rows(rows: int) -> np.ndarray:
+    """Return the two rows of each screened pair. They are kept, as seeding a generator takes a tenth of a small fit."""
+    return np.random.default_rng(0).integers(rows, size=(2, _SCREENED_ROW_PAIRS))
+
+
 def _screening_signs(values: np.ndarray) -> np.ndarray:
-    """Return how each column orders some pairs of rows, as -1, 0 or 1, with shape (pairs, columns)."""
-    first, second = np.random.default_rng(0).integers(len(values), size=(2, _SCREENED_ROW_PAIRS))
-    differences = [values[first] - values[second]]
+    """Return how each column orders some pairs of rows, as -1, 0 or 1, with shape (columns, pairs)."""
+    first, second = _screened_rows(len(values))
+    columns = values.T
+    signs = np.sign(columns[:, first] - columns[:, second]).astype(np.float32, order="C")
     # Random rows say little of a column that is nearly all zeros, so some of its other rows are added.
-    for column in np.flatnonzero(np.count_nonzero(differences[0], axis=0) < _PAIRS_FOR_SPARSE_COLUMN):
-        usual_value = np.median(values[first, column])
-        unusual_rows = np.flatnonzero(values[:, column] != usual_value)[:_PAIRS_FOR_SPARSE_COLUMN]
-        differences.append(values[unusual_rows] - values[second[: len(unusual_rows)]])
-    return np.sign(np.concatenate(differences)).astype(np.float32)
+    (sparse_columns,) = (np.abs(signs).sum(axis=1) < _PAIRS_FOR_SPARSE_COLUMN).nonzero()
+    further_signs = []
+    for column in sparse_columns:
+        usual_value = np.median(columns[column, first])
+        unusual_rows = np.flatnonzero(columns[column] != usual_value)[:_PAIRS_FOR_SPARSE_COLUMN]
+        differences = columns[:, unusual_rows] - columns[:, second[: len(unusual_rows)]]
+        further_signs.append(np.sign(differences).astype(np.float32))
+    return np.hstack([signs, *further_signs]) if further_signs else signs
 
 
 def _screened_pairs(values: np.ndarray) -> Iterator[tuple[int, int]]:
     """Yield the pairs of columns that may be perfectly dependent, each with its earlier column first."""
     signs = _screening_signs(values)
     is_untied = np.abs(signs)
-    untied = is_untied.sum(axis=0)
+    untied = is_untied.sum(axis=1)
     for start in range(0, values.shape[1], _COLUMNS_AT_ONCE):
         stop = start + _COLUMNS_AT_ONCE
-        agreement = np.abs(signs[:, start:stop].T @ signs[:, :stop])
-        untied_in_both = is_untied[:, start:stop].T @ is_untied[:, :stop]
+        agreement = np.abs(signs[start:stop] @ signs[:stop].T)
+        untied_in_both = is_untied[start:stop] @ is_untied[:stop].T
         untied_in_coarser = np.minimum(untied[start:stop, None], untied[:stop])
         passes = agreement >= _SCREEN_AGREEMENT * untied_in_both
         passes &= untied_in_both > _SCREEN_OVERLAP * untied_in_coarser
-        for later, earlier in zip(*np.nonzero(passes), strict=True):
+        for later, earlier in zip(*passes.nonzero(), strict=True):
             if earlier < start + later:
                 yield int(earlier), int(start + later)
 

@@ -38,7 +38,7 @@ def check_probabilities(u: np.ndarray, u_lower: np.ndarray | None) -> None:
 
 def require_variation(sample: Sample) -> None:
     """Refuse a constant column of probabilities."""
-    suspects = np.flatnonzero(sample.values[0] == sample.values[-1])
+    (suspects,) = (sample.values[0] == sample.values[-1]).nonzero()
     for column in suspects:
         if np.ptp(sample.values[:, column]) == 0:
             label = repr(sample.columns[column]) if sample.columns else column
@@ -75,7 +75,7 @@ def looks_like_ranks(sample: Sample) -> bool:
     grid_points = 2.0 * (len(sample.values) + sample.dropped + 1)
     on_grid = grid_points * sample.values[:_ROWS_TO_RECOGNISE_RANKS].astype(np.float64)
     rounding_error = 4.0 * grid_points * np.finfo(sample.values.dtype).eps + _STORAGE_ERROR
-    return bool(np.abs(on_grid - np.round(on_grid)).max() <= min(_LARGEST_ROUNDING, rounding_error))
+    return bool(np.abs(on_grid - np.rint(on_grid)).max() <= min(_LARGEST_ROUNDING, rounding_error))
 
 
 def ranking_notes(sample: Sample) -> tuple[str, ...]:

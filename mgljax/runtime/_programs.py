@@ -338,5 +338,7 @@ def interpreted_block(signature: Signature, rows: int) -> HostProgram | None:
 def compile_in_parallel(tasks: Sequence[tuple[Hashable, Callable[[], object]]]) -> None:
     """Run tasks that make programs, all at once. Each comes after a key, and runs once in a process for that key."""
     new_tasks = [(("task", key), task) for key, task in dict(tasks).items() if ("task", key) not in _made]
+    if not new_tasks:
+        return
     for _ in in_threads(lambda key_and_task: _once(*key_and_task), new_tasks, spare=_SPARE_THREADS):
         pass

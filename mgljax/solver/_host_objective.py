@@ -75,7 +75,8 @@ class HostObjective:
             None if design is None else self.to_coefficients[part, part].T @ design[chosen].T
             for part, design in zip(self.slices, rows.designs, strict=True)
         ]
-        data = rows.data[chosen].T
+        # NumPy is many times slower on a transposed view, whose inner loops run over the few columns.
+        data = np.ascontiguousarray(rows.data[chosen].T)
         offsets = [None if offset is None else offset[chosen] for offset in rows.offsets]
         return _Piece(data, self.likelihood.prepared(data), designs, rows.weights[chosen] / mean_weight, offsets)
 
@@ -88,12 +89,12 @@ class HostObjective:
         """Return the means of a constant and of the rows' statistics, and their projections on each design."""
 
         def sums_of(piece: _Piece) -> list[np.ndarray]:
-            weighted = np.vstack([piece.weights, self.likelihood.statistics(piece.data) * piece.weights])
+            weighted = np.concatenate([piece.weights[None], self.likelihood.statistics(piece.data) * piece.weights])
             plain_sums = weighted.sum(axis=1)[None]
             return [plain_sums, *(plain_sums if design is None else design @ weighted.T for design in piece.designs)]
 
         sums_by_piece = over_pieces(sums_of, self._pieces)
-        means, *projections = (np.sum(sums, axis=0) / self.total_weight for sums in zip(*sums_by_piece, strict=True))
+        means, *projections = (reduce(np.add, sums) / self.total_weight for sums in zip(*sums_by_piece, strict=True))
         return means[0], projections
 
     def moment_start(self) -> np.ndarray:

@@ -132,7 +132,7 @@ def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None
     if not size:
         return _without_parameters(likelihood, rows)
     # Newton's tolerances are for weights of about 1. The mean is taken before merging, which is to change nothing.
-    mean_weight = float(rows.weights.mean(dtype=np.float64))
+    mean_weight = float(rows.weights.sum(dtype=np.float64)) / len(rows.weights)
     is_too_large_to_merge = rows.is_penalised and size * len(rows.weights) > _MOST_MERGED_ENTRIES
     if likelihood.is_costly and not is_too_large_to_merge:
         rows = _with_repeats_merged(rows)

@@ -140,7 +140,7 @@ def _with_labels(name: str, value: UserInput) -> UserInput:
 
 def _has_several_rows(value: UserInput) -> bool:
     """Return whether a value holds data for more than one row, and so has an order of rows."""
-    if hasattr(value, "shape") and np.prod(value.shape[:1]) > 1:
+    if hasattr(value, "shape") and len(value.shape) and value.shape[0] > 1:
         return True
     return isinstance(value, list | tuple) and len(value) > 1 and not _are_names(value)
 
