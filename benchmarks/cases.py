@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mgljax as mj
+from mgljax.runtime._tiers import compiling
 
 BETA, ROUNDS = np.array([-0.6, 0.5, 0.2]), 7
 
@@ -119,8 +121,28 @@ def danish(family: str) -> dict[str, float]:
 
     u = mj.pseudo_obs(mj.datasets.danish(positive=True)[["Building", "Contents"]].to_numpy(), "kernel")
     peer, columns = pv.Bicop(family=getattr(pv.BicopFamily, family.removesuffix("_t"))), np.asfortranarray(u)
-    result = race(lambda: mj.fit(family, u).params, lambda: peer.fit(columns), rounds=41)
+    with compiling("always"):  # A few hundred fits lead to this state.
+        result = race(lambda: mj.fit(family, u).params, lambda: peer.fit(columns), rounds=41)
     assert_allclose(mj.fit(family, u).loglik, peer.loglik(columns), atol=0.01)
+    return result
+
+
+def vine_gradient() -> dict[str, float]:
+    pairs = cycle([mj.Gaussian(0.5), mj.StudentT(0.4, 5.0), mj.Clayton(1.5), mj.Gumbel(1.6), mj.SurvivalMGL(1.2)])
+    vine = mj.Vine(mj.VineStructure.d_vine(5), [list(islice(pairs, edges)) for edges in (4, 3, 2, 1)])
+    u = np.random.default_rng(0).uniform(size=(1000, 5))
+    gradient = jax.jit(jax.grad(lambda vine, u: vine.logpdf(u).sum()))
+    result = race(lambda: gradient(vine, u))
+    up, down = (jax.tree.map(lambda leaf, step=step: leaf + step, vine).logpdf(u).sum() for step in (1e-6, -1e-6))
+    assert_allclose(sum(leaf.sum() for leaf in jax.tree.leaves(gradient(vine, u))), (up - down) / 2e-6, rtol=1e-6)
+    return result
+
+
+def law_gradient() -> dict[str, float]:
+    y = jax.numpy.asarray(np.random.default_rng(0).lognormal(size=100_000))
+    law, gradient = mj.margins.Lognormal(0.0, 1.0), jax.jit(jax.grad(lambda law, y: law.logpdf(y).sum()))
+    result = race(lambda: gradient(law, y), units=len(y), rounds=41)
+    assert_allclose(gradient(law, y).mu, np.log(y).sum())
     return result
 
 

@@ -27,6 +27,8 @@ PEERS = [
     ("`fit`, Danish data, Student t", "pyvinecopulib", "danish student_t"),
     ("`fit`, Danish data, Gumbel", "pyvinecopulib", "danish gumbel"),
     ("Survival MGL-EV `logpdf`, d = 6, per row", "`ExtremeValue` (autodiff)", "extreme_value_density"),
+    ("`jit(grad(logpdf))`, a vine of five columns and five families, 1,000 rows", "", "vine_gradient"),
+    ("`jit(grad(logpdf))`, a lognormal law, per row", "", "law_gradient"),
     ("`read_table`, a million rows of three numbers", "`pandas.read_csv`", "reading"),
     ("`copula_gof`, Danish data, 1,000 replicates", "", "bootstrap"),
     ("First MGL fit, with compilation (median of 3 processes)", "", "first_fit"),

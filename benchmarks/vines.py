@@ -18,6 +18,7 @@ from scipy import stats
 from selection import SHARED, THREADS
 
 import mgljax as mj
+from mgljax.runtime._tiers import compiling
 
 CONTROLS = {"selection_criterion": "aic", "num_threads": THREADS}
 OUR_PROCESS = "import numpy, mgljax; mgljax.fit_vine(numpy.load({path!r}), {families})"
@@ -88,7 +89,8 @@ def speed_rows(u):
     peer, rows = peer_fit(u), 100_000
     vine = mj.interop.from_pyvinecopulib(peer)  # ours may have parameters beyond the peer's bounds
     points = np.asfortranarray(vine.sample(0, rows))
-    vine.logpdf(points)
+    with compiling("always"):  # The kernels stay compiled, as they would be after a few such calls.
+        vine.logpdf(points)
     times = seconds(lambda: vine.logpdf(points)), seconds(lambda: peer.pdf(points, num_threads=THREADS))
     yield against("The peer's vine: log-density, per row", *times, "µs", 1e6 / rows)
     times = seconds(lambda: vine.sample(0, rows)), seconds(lambda: peer.sample(rows, num_threads=THREADS))
