@@ -11,13 +11,16 @@ a large shape. Near x = 1, where 1 - I would cancel, that complement has a power
 """
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._derivatives import with_stored_partials
+from ._derivatives import with_last_partial, with_stored_partials
 from ._elementary import expm1, horner, log, reciprocal, softplus
+from ._fusion import stored
 from ._normal import erfcx
 
 # The Taylor series of sqrt((t / 2) / sinh(t / 2)) in t^2. Once the shape is raised by 12, the first omitted term adds
@@ -40,9 +43,14 @@ _CENTRAL_LIMIT = 0.5
 _CENTRAL_TERMS = 16
 
 
-def _steps(count: int, like: Array) -> np.ndarray:
-    """Return 0, ..., count - 1 along a new first axis, in the type of an array against which they broadcast."""
-    return np.arange(count, dtype=like.dtype).reshape(count, *(1,) * like.ndim)
+class _Shape(NamedTuple):
+    """This holds what depends on the shape alone. The raised shape's integrand is exp(-rate t) S(t) / sqrt(t)."""
+
+    rate: Array
+    whole_integral: Array  # This is the integral over all t.
+    coefficients: list[Array]  # These are of the polynomial in ``_expansion_coefficients``.
+    ratios: tuple[Array, ...]  # These are the recurrence's (a + 1/2) / (a + 1), at a, a + 1 and so on.
+    inverse_norm: Array  # This is 1 / M(a, 1).
 
 
 def _expansion_coefficients(inverse_rate: Array) -> tuple[Array, list[Array]]:
@@ -63,11 +71,24 @@ def _expansion_coefficients(inverse_rate: Array) -> tuple[Array, list[Array]]:
     return _SINH_SERIES[0] + 0.5 * coefficients[-1], coefficients[::-1]
 
 
-def _central_series(a: Array, y: Array) -> Array:
-    """Return the sum of y^k (a + 1/2)_k / (3/2)_k over k, where (c)_k is a rising factorial."""
+@jax.jit
+def _prepare_shape(a: Array) -> _Shape:
+    """Return all that the function needs of the shape alone."""
+    rate = a + (_SHAPE_RISE - 0.25)
+    inverse_rate = reciprocal(rate)
+    multiple, coefficients = _expansion_coefficients(inverse_rate)
+    whole_integral = multiple * jnp.sqrt(math.pi * inverse_rate)
+    rises = np.arange(1, _SHAPE_RISE + 1, dtype=a.dtype).reshape(-1, *(1,) * a.ndim)
+    ratios = jnp.unstack(1.0 - 0.5 * reciprocal(a[None] + rises))
+    norm = math.prod(ratios, start=(a + _SHAPE_RISE) * whole_integral)
+    return _Shape(rate, whole_integral, coefficients, ratios, reciprocal(norm))
+
+
+def _central_series(a: Array, y: Array, first: int) -> Array:
+    """Return the sum of y^k (a + 1/2)_k / (3/2)_k, in rising factorials, from k = ``first`` on and over that term."""
     total = jnp.ones_like(y)
     scaled_y = a * y
-    for k in reversed(range(_CENTRAL_TERMS - 1)):
+    for k in reversed(range(first, _CENTRAL_TERMS - 1)):
         total = 1.0 + (scaled_y + (k + 0.5) * y) * (total * (1.0 / (k + 1.5)))
     return total
 
@@ -77,32 +98,45 @@ def is_central_depth(a: Array, depth: Array) -> Array:
     return (a + _CENTRAL_SHAPE_OFFSET) * depth <= _CENTRAL_LIMIT
 
 
-@with_stored_partials
-def half_beta_tail(a: Array, depth: Array) -> Array:
-    """Return (1 - I) / (x^a sqrt(y)) in central rows, and I / x^a in the others. Neither underflows."""
+def _scaled_tail(a: Array, depth: Array) -> Array:
+    """Return the value of ``half_beta_tail``."""
     is_central = is_central_depth(a, depth)
+    shape = _prepare_shape(a)
     x = jnp.exp(-depth)
     y = -expm1(-depth)
-    # The integrand is exp(-rate t) S(t) / sqrt(t), with the series S of ``_expansion_coefficients``.
-    raised_a = a + _SHAPE_RISE
-    rate = raised_a - 0.25
-    inverse_rate = reciprocal(rate)
-    multiple, coefficients = _expansion_coefficients(inverse_rate)
-    whole_integral = multiple * jnp.sqrt(math.pi * inverse_rate)
-    ratios = jnp.unstack(1.0 - 0.5 * reciprocal(a[None] + (_steps(_SHAPE_RISE, a) + 1.0)))
-    inverse_norm = reciprocal(math.prod(ratios, start=raised_a * whole_integral))
 
     # The roots have an infinite slope at 0, so central rows get harmless arguments.
     held_depth = jnp.where(is_central | (depth > _DEEPEST_EXPANSION), _DEEPEST_EXPANSION, depth)
     root_y = jnp.sqrt(jnp.where(is_central, 1.0, y))
     root_depth = jnp.sqrt(held_depth)
-    integral = whole_integral * erfcx(jnp.sqrt(rate) * root_depth) + root_depth * horner(coefficients, held_depth)
-    scaled_tail = raised_a * jnp.exp(0.25 * held_depth) * integral
-    for ratio in reversed(ratios):
-        scaled_tail = root_y + ratio * x * scaled_tail
+    integral = shape.whole_integral * erfcx(jnp.sqrt(shape.rate) * root_depth)
+    integral += root_depth * horner(shape.coefficients, held_depth)
+    tail = (a + _SHAPE_RISE) * jnp.exp(0.25 * held_depth) * integral
+    for ratio in reversed(shape.ratios):
+        tail = root_y + ratio * x * tail
 
-    scaled_complement = 2.0 * a * _central_series(a, jnp.where(is_central, y, 0.0))
-    return jnp.where(is_central, scaled_complement, scaled_tail) * inverse_norm
+    complement = 2.0 * a * _central_series(a, jnp.where(is_central, y, 0.0), first=0)
+    return jnp.where(is_central, complement, tail) * shape.inverse_norm
+
+
+@jax.jit
+def _slope_in_depth(a: Array, depth: Array) -> Array:
+    """Return the slope of ``half_beta_tail``, from that of I, which is -a x^a / (M(a, 1) sqrt(y)).
+
+    In central rows the series' first term is cancelled on paper, since what is left is divided by y.
+    """
+    is_central = is_central_depth(a, depth)
+    inverse_norm = _prepare_shape(a).inverse_norm
+    y = -expm1(-depth)
+    value = half_beta_tail(a, depth)
+    later_terms = _central_series(a, jnp.where(is_central, y, 0.0), first=1)
+    central_slope = (a + 0.5) * (value - a * inverse_norm * later_terms * (2.0 / 3.0))
+    tail_slope = a * (value - inverse_norm * reciprocal(jnp.sqrt(jnp.where(is_central, 1.0, y))))
+    return stored(jnp.where(is_central, central_slope, tail_slope))
+
+
+half_beta_tail = with_last_partial(with_stored_partials(_scaled_tail), _slope_in_depth)
+"""Return, from a and the depth, (1 - I) / (x^a sqrt(y)) in central rows and I / x^a elsewhere. Neither underflows."""
 
 
 def half_beta_logit_cdf(a: Array, log_t: Array) -> Array:

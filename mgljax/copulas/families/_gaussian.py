@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...base._types import Numbers
+from ...special._elementary import reciprocal
 from ...special._fusion import sum_coordinates
 from ...special._normal import normal_logit_cdf, normal_quantile
 from ...special._rectangle import Limits, finite_limits, log_rectangle
@@ -55,7 +56,12 @@ class Gaussian(Elliptical):
         return jnp.concatenate([first_level, normal_logit_cdf(innovations[1:])])
 
     def conditional_logit(self, z: Array, index: Array | int) -> Array:
-        return self.rosenblatt_logits(z)[index]
+        if self.dim > 2:
+            return self.rosenblatt_logits(z)[index]
+        first, second = normal_quantile(z)
+        rho = self._pair_correlation()
+        # As a product, 1 - rho^2 keeps its digits near either limit.
+        return normal_logit_cdf((second - rho * first) * reciprocal(jnp.sqrt((1.0 - rho) * (1.0 + rho))))
 
     def inverse_rosenblatt_logits(self, w: Array) -> Array:
         first_coordinate = w[:1]
