@@ -195,11 +195,25 @@ class JointLaw:
 
     def values_at(self, logits: np.ndarray) -> np.ndarray:
         """Return each margin's quantile above its bound, at its own logit in each row. The shape is (dim, rows)."""
-        values = [
-            self._map_column(quantile_kernel, column, logit_above(floor, z))
-            for column, (floor, z) in enumerate(zip(self._floors(), logits, strict=True))
-        ]
-        return np.array(values, np.float64)
+        return self._own_quantiles(logit_above(self._floors(), logits))
+
+    def draw_each_row(self, key: Array, rows: int) -> np.ndarray:
+        """Return one draw of each of so many rows, which have their own parameters. The shape is (dim, rows)."""
+        return self._own_quantiles(self._draw_logits(key, (rows,), {}))
+
+    def _own_quantiles(self, logits: np.ndarray) -> np.ndarray:
+        """Return each row's quantiles at its own ground-up logits, which have shape (dim, rows).
+
+        One draw of a row repays no table. But most claims are 0, which the cdf tells without a search.
+        """
+        values = np.zeros(logits.shape)
+        for column, z in enumerate(logits.astype(self.dtype)):
+            margin = as_rows(self.margins[column], z.shape, self.dtype)
+            searched = np.arange(len(z))
+            if starts_with_atom(self.margins[column]):
+                searched = np.flatnonzero(z > map_margin(guarded_logit_cdf, margin, np.zeros_like(z)))
+            values[column, searched] = map_margin(quantile_kernel, take_rows(margin, searched), z[searched])
+        return values
 
     def _count_table(self, margin: Margin, draws: int, rows: int) -> CountTable | None:
         """Return a table for so many draws of so many rows, or None if the margin has neither counts nor zeros."""

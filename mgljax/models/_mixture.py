@@ -53,5 +53,5 @@ class Mixture(NamedTuple):
         draws_per_batch = max(1, _VALUES_AT_ONCE // (self.risks * dim))
         for start in range(0, draws, draws_per_batch):
             count = min(draws_per_batch, draws - start)
-            values = self.law(self.scores(key, count, start)).draw(fold_in(key, start), (count * self.risks,), {})
-            yield np.asarray(values.T, np.float64).reshape(dim, count, self.risks)
+            values = self.law(self.scores(key, count, start)).draw_each_row(fold_in(key, start), count * self.risks)
+            yield values.reshape(dim, count, self.risks)

@@ -15,11 +15,14 @@ from ._joint_law import JointLaw
 from ._lines import Lines
 from ._mixture import Mixture
 
-# One draw in this many is valued again, within these limits on the draws and on their values.
+# One draw in this many is valued again, within these limits.
 _DRAWS_PER_SCENARIO = 64
 _FEWEST_SCENARIOS = 16
 _MOST_SCENARIOS = 512
-_MOST_VALUES = 1 << 20
+# Scenarios times risks are kept to the first of these, which NumPy values without a compilation, unless that leaves too
+# few scenarios. The second bounds the memory.
+_USUAL_VALUES = 1 << 17
+_MOST_VALUES = 1 << 22
 # The total's quantiles come from at most about this many draws.
 _MOST_TOTALS = 1 << 17
 # The steepness of its tail is measured over this distance in normal scores, below the level.
@@ -34,10 +37,9 @@ class PlugInCheck:
     def __init__(self, level: float, draws: int, risks: int) -> None:
         """Prepare for a run of so many draws of so many risks."""
         self._level = level
-        wanted = min(
-            max(draws // _DRAWS_PER_SCENARIO, _FEWEST_SCENARIOS), _MOST_SCENARIOS, draws, _MOST_VALUES // risks
-        )
-        self._pairs = max(wanted // 2, 1)
+        affordable = min(draws // _DRAWS_PER_SCENARIO, _MOST_SCENARIOS, _USUAL_VALUES // risks)
+        scenarios = min(max(affordable, _FEWEST_SCENARIOS), draws, _MOST_VALUES // risks)
+        self._pairs = max(scenarios // 2, 1)
         self._logits: list[np.ndarray] = []
         self._totals: list[np.ndarray] = []
         self._draws_seen = 0
