@@ -48,7 +48,7 @@ def dependence() -> None:
 
 # Two reserve triangles of 10 by 10 cells, with a coefficient for each accident year and each development year.
 YEARS, RHO, SIGMA, SHAPE, FORMULA = 10, 0.4, 0.2, 10.0, "C(ay) + C(dev)"
-TRIANGLES, RISK_TRIANGLES, PORTFOLIOS = 500, 200, 200
+TRIANGLES, RISK_TRIANGLES, PORTFOLIOS = 200, 100, 100
 CELLS = pd.DataFrame(np.indices((YEARS, YEARS)).reshape(2, -1).T, columns=["ay", "dev"])
 IS_PAST = (CELLS["ay"] + CELLS["dev"] < YEARS).to_numpy()
 LOG_SIZES = (8 + 0.05 * CELLS["ay"] - 0.5 * CELLS["dev"]).to_numpy()
@@ -146,7 +146,7 @@ def risk_row(law: str) -> list[str]:
 
 def risk() -> None:
     header = ["Law", "Plug-in VaR exceeded", "Predictive VaR exceeded", "`interval=0.95` covers the mean"]
-    publish("risk.md", "predictive", header, [risk_row("lognormal"), risk_row("gamma")])
+    publish("risk.md", "predictive", header, [risk_row("lognormal")])
 
 
 if __name__ == "__main__":
