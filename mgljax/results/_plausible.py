@@ -21,7 +21,7 @@ _SCORES = np.linspace(-8.0, 8.0, 257)
 _LARGE_LINK_ERROR = 1.0
 
 
-@lru_cache(maxsize=64)
+@lru_cache
 def _log_spreads(df: float) -> np.ndarray:
     """Return the quantiles at ``_SCORES`` of the log of a true spread over its estimate, which has these df."""
     from scipy.special import gammainccinv, gammaincinv, ndtr

@@ -45,6 +45,9 @@ from ._undetermined import lost_rows_at
 
 # A note names at most this many parameters, and counts the rest.
 _MOST_NAMED = 5
+# Without covariates, so many fitted rows for each risk add about 1% to the variance at the 99.5% level. A tenth of them
+# would still add too little to matter, so the plug-in figures are not checked.
+_AMPLE_ROWS_PER_RISK = 750
 _PREDICTIVE_NOTE = (
     "Figures are predictive: each draw has its own plausible parameters, which all of its risks share. "
     "They leave out the choice of the model."
@@ -78,6 +81,16 @@ class _RiskArguments(NamedTuple):
     replicate_draws: int | None = None
     progress: bool | None = None
     predictive: bool = False
+
+    def check_predictive(self) -> None:
+        """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
+        if not isinstance(self.predictive, bool | np.bool_):
+            raise TypeError(f"predictive must be True or False, but it is {self.predictive!r}.")
+        if self.predictive and self.interval is not None:
+            raise ValueError(
+                "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
+                "Ask for one of the two."
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -272,13 +285,7 @@ class LossModel(Estimates):
 
     def _measured(self, request: Request, arguments: _RiskArguments) -> dict[str, Measure]:
         """Hand the request to the model at these covariates, and add this fit's notes to the measures."""
-        if not isinstance(arguments.predictive, bool | np.bool_):
-            raise TypeError(f"predictive must be True or False, but it is {arguments.predictive!r}.")
-        if arguments.predictive and arguments.interval is not None:
-            raise ValueError(
-                "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
-                "Ask for one of the two."
-            )
+        arguments.check_predictive()
         key = as_key(arguments.key)
         lines = Lines(arguments.lines, self._loss_columns())
         with collecting_new_levels() as new_level_notes:
@@ -314,7 +321,7 @@ class LossModel(Estimates):
         if measurement.interval is not None and not lost_notes:
             plausible_laws = _laws_of(self._plausible_fits(key, measurement.replicates), arguments.X_new)
         compared_mixture = None
-        if request.mean and self._has_covariance and len(self.params):  # Only a whole report has the mean, and notes.
+        if request.mean and self._may_be_too_uncertain(layout):  # Only a whole report has the mean, and shows notes.
             # The whole allowance for a small sample would cost a fit that lacks it a pass over its rows.
             parameter_law = self._parameter_law(self._fitted.allowance, "This")
             compared_mixture = self._mixture(parameter_law, layout, arguments.X_new, covariates)
@@ -348,6 +355,12 @@ class LossModel(Estimates):
     def _has_covariance(self) -> bool:
         """Tell whether the fit has the covariance from which other plausible parameters are drawn."""
         return self._has_optimum and bool(np.isfinite(self._fitted.cov_root).all())
+
+    def _may_be_too_uncertain(self, layout: PortfolioLayout) -> bool:
+        """Tell whether the parameters have an uncertainty that could matter to this portfolio."""
+        if not (len(self.params) and self._has_covariance):
+            return False
+        return bool(designs_of(self._fitted.terms)) or self.n < _AMPLE_ROWS_PER_RISK * layout.risks
 
     def _parameter_law(self, small_sample: SmallSample, purpose: str) -> ParameterLaw:
         """Return the law of the parameters, or raise an error that starts with the purpose."""

@@ -24,10 +24,10 @@ _LEAST_RESIDUAL_DF = 0.5
 def _credibility(leverages: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return Z. The model takes a cluster's rows as independent, so the larger that is, the less the model is used."""
     with np.errstate(divide="ignore"):
-        others = (1.0 - leverages) / leverages
+        fellow_rows = (1.0 - leverages) / leverages
     standard = np.maximum(_FULL_CREDIBILITY / sizes, 1.0)
     # The last bound keeps Z / (1 - h) finite, for a score that does not vanish with the residual.
-    return np.asarray(np.minimum(np.minimum(np.sqrt(others / standard), 1.0), others))
+    return np.asarray(np.minimum(np.minimum(np.sqrt(fellow_rows / standard), 1.0), fellow_rows))
 
 
 def _residual_factor(leverages: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -103,6 +103,28 @@ def _calibrated_basis(member: Regression) -> np.ndarray:
     return np.asarray(basis * np.sqrt(np.maximum(observed, 0.0) / np.where(expected > 0, expected, np.inf))[:, None])
 
 
+def _shortfall_root(block: Block, root: np.ndarray) -> np.ndarray:
+    """Return the columns of ``Adjustment.shortfall_root`` for one block's constants."""
+    estimate = block.step.estimate
+    first = block.first_coefficient
+    constants = [member for member in block.members if not member.has_design]
+    spreads = [member for member in constants if member is not block.leader or block.step.is_copula]
+    positions = np.array([block.coefficients_of(member).start - first for member in spreads], int)
+    positions = positions[~estimate.undetermined[positions]]
+    if not len(positions) or block.residual_df < _LEAST_RESIDUAL_DF:
+        return np.empty((len(root), 0))
+    model_root = estimate.cov_root * np.sqrt(block.observations.sum() / block.residual_df)
+    # Along these axes the model gives the constants a unit variance, and the rest follow their optimum.
+    axes, triangle = np.linalg.qr(model_root[positions].T)
+    relative_root = np.linalg.lstsq(triangle.T, root[first + positions])[0]
+    variances, directions = np.linalg.eigh(relative_root @ relative_root.T)
+    model_share = np.average(1.0 - _credibility(block.leverages, np.ones(1)), weights=block.observations)
+    shortfalls = model_share * np.maximum(1.0 - variances, 0.0)
+    columns = np.zeros((len(root), len(positions)))
+    columns[first : first + len(model_root)] = model_root @ axes @ directions * np.sqrt(shortfalls)
+    return columns
+
+
 class Adjustment:
     """This is what a rule changes in the sandwich of a fit."""
 
@@ -174,24 +196,6 @@ class Adjustment:
         it that is the model's to supply is held to the inverse information, on the residual degrees of freedom.
         """
         columns = [np.empty((self._size, 0))]
-        for block in filter(self._needs_model, self._blocks if self._rule.residual_factor else ()):
-            estimate = block.step.estimate
-            others = [member for member in block.members if member is not block.leader or block.step.is_copula]
-            positions = np.array(
-                [block.coefficients_of(member).start for member in others if not member.has_design], int
-            )
-            positions = positions[~estimate.undetermined[positions - block.first_coefficient]]
-            residual_df = block.observations @ (1.0 - block.leverages)
-            if not len(positions) or residual_df < _LEAST_RESIDUAL_DF:
-                continue
-            model_root = estimate.cov_root * np.sqrt(block.observations.sum() / residual_df)
-            # Along these axes the model gives the constants a unit variance, and the rest follow their optimum.
-            axes, triangle = np.linalg.qr(model_root[positions - block.first_coefficient].T)
-            relative_root = np.linalg.lstsq(triangle.T, root[positions])[0]
-            variances, directions = np.linalg.eigh(relative_root @ relative_root.T)
-            model_share = np.average(1.0 - _credibility(block.leverages, np.ones(1)), weights=block.observations)
-            shortfalls = model_share * np.maximum(1.0 - variances, 0.0)
-            added = np.zeros((self._size, len(positions)))
-            added[block.first_coefficient :][: len(model_root)] = model_root @ axes @ directions * np.sqrt(shortfalls)
-            columns.append(added)
+        if self._rule.residual_factor is not None:
+            columns += [_shortfall_root(block, root) for block in filter(self._needs_model, self._blocks)]
         return np.hstack(columns)

@@ -249,6 +249,11 @@ class Block:
         return np.asarray((self.leader.information > 0) * np.maximum(self.step.rows.weights, 1.0))
 
     @property
+    def residual_df(self) -> float:
+        """Return the number of observations, less what the fit takes up of them."""
+        return float(self.observations @ (1.0 - self.leverages))
+
+    @property
     def greatest_unit_leverage(self) -> float:
         """Return the most leverage that any row or cluster has."""
         return max(float(source.unit_leverages.max()) for source in self._sources)
@@ -260,9 +265,9 @@ class Block:
 
     def times(self, function: OfLeverage, columns: np.ndarray) -> np.ndarray:
         """Multiply columns of shape (rows, any) by a function of each independent unit's leverage."""
-        first, *others = np.flatnonzero(np.bincount(self._source_of_row))
+        first, *later = np.flatnonzero(np.bincount(self._source_of_row))
         products = self._sources[first].times(function, columns)
-        for index in others:
+        for index in later:
             is_chosen = self._source_of_row == index
             products[is_chosen] = self._sources[index].times(function, columns)[is_chosen]
         return products

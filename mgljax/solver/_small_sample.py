@@ -120,7 +120,7 @@ def small_sample(
     stretches: dict[int, float] = {}
     for number, block in enumerate(blocks):
         observations = block.observations.sum()
-        df = float(block.observations @ (1.0 - block.leverages))
+        df = block.residual_df
         if df < _LEAST_DF or df == observations:
             continue
         fitted_share = float(1.0 - df / observations)
@@ -133,7 +133,8 @@ def small_sample(
         if errors != "information":
             inflation = 1.0 if errors == "adjusted" else (1.0 - fitted_share) ** -0.5
         if clusters is not None:
-            df = min(df, max(np.count_nonzero(np.bincount(clusters, block.observations)) - 1, 1))
+            cluster_count = int(np.count_nonzero(np.bincount(clusters, block.observations)))
+            df = min(df, max(cluster_count - 1.0, 1.0))
         for member in block.members:
             part = block.coefficients_of(member)
             record.df[part] = df

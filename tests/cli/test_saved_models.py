@@ -69,6 +69,7 @@ def test_a_joint_model_with_zeros_and_clusters(claims, run, table):
     assert_allclose(
         pd.read_csv("risk.csv")["estimate"], fit.risk(0.99, NEW, 5000, layers=[(5, 20)]).to_frame()["estimate"]
     )
+    assert "Predictive risk" in run("risk", "m.json", "new.csv", "--draws", 2000, "--predictive")
     with pytest.raises(RuntimeError, match="use mgljax risk"):
         run("predict", "m.json", "--truncated", "1")
 

@@ -191,3 +191,17 @@ def test_a_report_says_which_kind_it_is_and_when_that_matters(reserve):
     assert not any("predictive" in note for note in large.risk(0.995, copies=10, draws=4000).notes)
     with pytest.raises(ValueError, match="count it twice"):
         reserve.risk(0.9, FUTURE, predictive=True, interval=0.95)
+
+
+def test_a_full_correlation_matrix_and_zeros_are_drawn_row_by_row():
+    generator = np.random.default_rng(10)
+    scores = generator.multivariate_normal(np.zeros(3), [[1, 0.7, 0], [0.7, 1, -0.4], [0, -0.4, 1]], 3000)
+    y = np.exp(0.5 * scores)
+    for fit in (
+        mj.fit_joint("gaussian_full", y, "lognormal"),
+        mj.fit_margin("hurdle(lognormal)", y[:, 0] * (y[:, 1] > 1)),
+    ):
+        plug_in, predictive = (
+            fit.risk(0.9, draws=10_000, predictive=flag).tail_value_at_risk for flag in (False, True)
+        )
+        assert np.all(np.abs(plug_in.estimate - predictive.estimate) < 4 * np.hypot(plug_in.se, predictive.se))
