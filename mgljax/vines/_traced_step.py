@@ -29,7 +29,7 @@ def _with_partials(branch: Branch, signs: Array, lines: Array, given: Array, tar
     """Return a branch's results, and on a first axis their partials in each line and then in the two variables."""
     arguments = lines, given, target
 
-    def along(direction: Array) -> tuple[Results, Results]:
+    def along(direction: Array | np.ndarray) -> tuple[Results, Results]:
         components = direction[:-2, None], direction[-2], direction[-1]
         changes = tuple(map(jnp.broadcast_to, components, map(jnp.shape, arguments)))
         return jax.jvp(partial(branch, signs), *varying_alike((arguments, changes)))
