@@ -36,6 +36,9 @@ _MARGINAL_DEGREE = 6
 _NUISANCE_COUNT = 2 * _MARGINAL_DEGREE + 1
 # Intervals can make polynomials collinear. A direction with less than this share of the largest variance is dropped.
 _COLLINEAR = 1e-9
+# Where intervals hide a polynomial, what is left of its score comes from rare rows and from the grid's rounding. So its
+# information is raised by this share of what exact rows would give.
+_LEAST_INFORMATION_SHARE = 0.01
 
 # A ridge lies along a fixed ratio of the columns' logs. The scan tries bumps of these widths in the log of that ratio,
 # one width apart, as far as this from the diagonal.
@@ -191,9 +194,11 @@ class Misfit:
         self._nuisance_scores, self._nuisance_root = self._scores_and_root(polynomials[:, :_NUISANCE_COUNT])
         nuisance_information = _product(self._nuisance_root, self._nuisance_root)
         self._nuisance_covariance = np.linalg.pinv(nuisance_information, _COLLINEAR, hermitian=True)
-        self._least_information = _COLLINEAR * np.trace(nuisance_information)
-        self._scores, root, explained = self._efficient_scores(polynomials[:, _NUISANCE_COUNT:])
-        self._information = _product(root, root) - explained
+        tested = polynomials[:, _NUISANCE_COUNT:]
+        self._scores, root, explained = self._efficient_scores(tested)
+        least_share = _LEAST_INFORMATION_SHARE if self._has_intervals else _COLLINEAR
+        least_information = least_share * _product(self._expected, tested**2)[0]
+        self._information = _product(root, root) - explained + np.diag(least_information)
         self._verdicts: dict[int, bool] = {}  # The families of one rotation share theirs.
 
     def _scores_and_root(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -215,10 +220,8 @@ class Misfit:
 
     def _smooth_gain(self, contrasts: np.ndarray) -> float:
         """Return half of the score statistic for these combinations of the polynomials, one in each row."""
-        informations, axes = np.linalg.eigh(contrasts @ self._information @ contrasts.T)
-        scores = axes.T @ contrasts @ self._scores
-        is_informative = informations > self._least_information
-        return 0.5 * float(np.sum(scores[is_informative] ** 2 / informations[is_informative]))
+        scores = contrasts @ self._scores
+        return 0.5 * float(scores @ np.linalg.solve(contrasts @ self._information @ contrasts.T, scores))
 
     def _ridge_gain(self, signs: np.ndarray) -> float:
         """Return half of the largest score statistic among the bumps that hold more rows than they should."""
