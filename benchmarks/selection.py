@@ -45,9 +45,9 @@ def main():
     stocks = pd.read_csv(Path(os.environ["MGLJAX_DATA"]) / "dax15.csv").to_numpy()
     pairs = [stocks[:, own] for own in itertools.combinations(range(15), 2)][: arguments.pairs]
     ours = {
-        '`fit("auto")`, the same twelve families': lambda u: mj.fit("auto", u, families=SHARED).aic,
-        "`compare`, the same twelve families": lambda u: mj.compare(u, families=SHARED, rotations=True).best.aic,
-        '`fit("auto")`, all families': lambda u: mj.fit("auto", u).aic,
+        '`fit("auto")`, the same twelve families': lambda u: mj.fit("auto", u, families=SHARED, criterion="aic").aic,
+        "`compare`, the same twelve families": lambda u: mj.compare(u, families=SHARED, rotations=True)["aic"].min(),
+        '`fit("auto")`, all families': lambda u: mj.fit("auto", u, criterion="aic").aic,
     }
     ratios, gaps, seconds = {name: [] for name in ours}, {}, {}
     for choose in ours.values():

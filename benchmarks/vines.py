@@ -21,7 +21,7 @@ import mgljax as mj
 from mgljax.runtime._tiers import compiling
 
 CONTROLS = {"selection_criterion": "aic", "num_threads": THREADS}
-OUR_PROCESS = "import numpy, mgljax; mgljax.fit_vine(numpy.load({path!r}), {families})"
+OUR_PROCESS = "import numpy, mgljax; mgljax.fit_vine(numpy.load({path!r}), {families}, criterion='aic')"
 PEER_PROCESS = (
     "import numpy, pyvinecopulib as pv; pv.Vinecop.from_data(numpy.load({path!r}), "
     "controls=pv.FitControlsVinecop(family_set=pv.families.parametric, **{controls}))"
@@ -64,7 +64,7 @@ def against(name, ours, theirs, unit="s", scale=1.0):
 
 
 def fit_rows(stocks):
-    ours, theirs = mj.fit_vine(stocks).aic, peer_fit(stocks).aic(np.asfortranarray(stocks))
+    ours, theirs = mj.fit_vine(stocks, criterion="aic").aic, peer_fit(stocks).aic(np.asfortranarray(stocks))
     yield ["AIC on `dax15.csv`, default families", f"{ours:,.1f}", f"{theirs:,.1f}", f"{ours - theirs:+.1f}"]
     for criterion in ("aic", "bic"):
         ours = theirs = 0.0
@@ -76,8 +76,8 @@ def fit_rows(stocks):
 
 
 def speed_rows(u):
-    mj.fit_vine(u, SHARED)
-    times = seconds(lambda: mj.fit_vine(u, SHARED)), seconds(lambda: peer_fit(u))
+    mj.fit_vine(u, SHARED, criterion="aic")
+    times = seconds(lambda: mj.fit_vine(u, SHARED, criterion="aic")), seconds(lambda: peer_fit(u))
     yield against("Selection, the same twelve families, n = 1000, d = 10, warm", *times)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/u.npy", np.asfortranarray(u))

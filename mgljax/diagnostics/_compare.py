@@ -99,6 +99,18 @@ def _vine_cells(fit: VineFit) -> "Cells":
     return {"estimates": {"edges": len(edges), "edf": round(fit.edf, 2)}, **means}
 
 
+def _with_adjusted_aic(
+    cells: Mapping[str, "Cells"], attempts: Mapping[str, Fit | VineFit | str], surcharge_of: Mapping[str, float]
+) -> dict[str, "Cells"]:
+    """Return the cells with, for each fit that has a surcharge, its AIC plus that surcharge on the same scale."""
+    adjusted = {
+        name: cells.get(name, {}) | {"adjusted_aic": fit.aic + 2.0 * surcharge_of[name]}
+        for name, fit in attempts.items()
+        if name in surcharge_of and not isinstance(fit, str)
+    }
+    return {**cells, **adjusted}
+
+
 def compare(
     u: ColumnsLike,
     X: ColumnsLike | None = None,
@@ -198,10 +210,8 @@ def compare(
             notes = (*notes, _VINE_NOTE)
             perfect_notes = perfect_notes or vine.perfect_edge_notes()
 
-    for name, attempt in attempts.items():
-        if name in surcharge_of and not isinstance(attempt, str):
-            extra_cells[name]["adjusted_aic"] = attempt.aic + 2.0 * surcharge_of[name]
     if has_prior(criterion):
+        extra_cells = _with_adjusted_aic(extra_cells, attempts, surcharge_of)
         notes = (*notes, _PRIOR_NOTE)
     for note in perfect_notes:
         warn(note, FitWarning)

@@ -37,7 +37,9 @@ def test_auto_takes_the_winner_of_compare(run, frame):
     flags = "losses.csv", "--columns", "a,b", "--families", "gumbel,gaussian", "--json"
     report = json.loads(run("fit", *flags, "--family", "auto"))
     assert report["family"] == "gumbel"
-    assert "chosen by AIC" in " ".join(report["notes"])
+    assert "chosen by AIC with a weak prior" in " ".join(report["notes"])
+    assert "adjusted_aic" in json.loads(run("compare", *flags))
+    assert "adjusted_aic" not in json.loads(run("compare", *flags, "--criterion", "aic"))
     assert "gumbel_180" in run("compare", *flags, "--rotations")
 
 

@@ -1,8 +1,8 @@
 """This module holds the weak prior that the default choice of a copula family adds to AIC.
 
-AIC's price is right for one regular model that was named in advance. It is too low for the best of many rivals, and
-no price is high enough for a fit near a singular limit, under which new rows are all but impossible. So each fit also
-pays a *surcharge*, in units of log-likelihood, which has two parts:
+AIC's price is right for one regular model that was named in advance. It is too low for the best of many candidates,
+and no price is high enough for a fit near a singular limit, under which new rows are all but impossible. So each fit
+also pays a *surcharge*, in units of log-likelihood, which has two parts:
 
 - The family pays for the search that it allows: over its rotations, and over the place of a ridge.
 - The estimate pays for what it loses, against a Gaussian copula, on a few imaginary rows. They come from a Student t
@@ -30,13 +30,13 @@ from ._criteria import is_usable
 
 # The imaginary rows weigh as much as so many real ones. From 10 to 40, held-out rows are predicted about equally well.
 IMAGINARY_ROWS = 20.0
-# The place of a ridge is undetermined under every simpler family, so chance gains far more than AIC allows for. On
-# samples of those families, the best ridge gains more than this, beyond its two parameters, about once in a hundred.
+# The place of a ridge is undetermined under every simpler family, so chance gains far more than AIC allows for. With
+# this price, a ridge must gain 7 in log-likelihood over a family of one parameter that has rotations too.
 _PRICE_OF_RIDGE = 5.0
 # Heavy tails fit the imaginary rows better than the Gaussian's do. The credit is at most AIC's price of a parameter, so
 # the prior alone never buys one.
 LARGEST_CREDIT = 1.0
-# A density of 0 costs this much. It is finite so that a family without a rival still has a score.
+# A density of 0 costs this much. It is finite so that a sole candidate still has a score.
 _LARGEST_CHARGE = 1e12
 
 # With these degrees of freedom the tails are as heavy as those of financial returns, and the cdf is algebraic.
@@ -151,6 +151,7 @@ class FamilyPrior:
         variances = np.maximum(shares @ deviations**2, np.finfo(float).tiny)
         variance_of_sum = shares @ (deviations @ variances**-0.5) ** 2
         mean_spearman = (variance_of_sum - self._dim) / (self._dim * (self._dim - 1))
+        # This is the correlation of the Gaussian copula that has this Spearman's rho.
         return 2.0 * math.sin(math.pi / 6.0 * mean_spearman)
 
     @cached_property

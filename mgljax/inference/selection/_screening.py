@@ -18,8 +18,8 @@ from ...solver._problem import Estimate
 from ._copula_data import CopulaProblem
 from ._prior import exact_log_density
 
-# The tests look for what these families cannot do. Without them as rivals, a family with a ridge may win on any data.
-_SYMMETRIC_RIVALS = frozenset({"gumbel", "student_t", "bb1", "bb8"})
+# The tests look for what these families cannot do. Without them, a family with a ridge may win on any data.
+_SYMMETRIC_FAMILIES = frozenset({"gumbel", "student_t", "bb1", "bb8"})
 
 # The grid is even in normal scores, and its outer cells take the rest of the tails. Beyond a correlation of about 0.98
 # it is too coarse, which looks like a misfit and so rules nothing out.
@@ -46,7 +46,7 @@ _BUMP_WIDTHS = (0.2, 0.5, 1.0)
 _FARTHEST_BUMP = 2.5
 
 # A family with a ridge must gain about 7 to win. These limits are low enough to let such gains through, and under the
-# simpler family each is passed by about 1 sample in 100, or fewer.
+# simpler family only a few samples in 100 pass any of them.
 _ASYMMETRY_LIMIT = 5.3
 _SMOOTH_LIMIT = 14.0
 _RIDGE_LIMIT = 6.5
@@ -56,7 +56,9 @@ _CLEAR_TAIL = 2.0
 
 def can_screen(problems: Sequence[CopulaProblem]) -> bool:
     """Return whether these candidates are for a pair, and include enough simpler families for the tests to be sound."""
-    return {problem.likelihood.family.base for problem in problems if problem.likelihood.dim == 2} >= _SYMMETRIC_RIVALS
+    return {
+        problem.likelihood.family.base for problem in problems if problem.likelihood.dim == 2
+    } >= _SYMMETRIC_FAMILIES
 
 
 class _Grid(NamedTuple):

@@ -13,7 +13,6 @@ from ...likelihoods._copula import CopulaLikelihood
 from ...results._estimates import Estimates, notes_of
 from ...solver._problem import Estimate, Rows
 from ._copula_data import CopulaProblem
-from ._criteria import is_usable
 from ._prior import IMAGINARY_ROWS, FamilyPrior
 
 # Chance does not put so many rows on a ridge, however long the data are.
@@ -51,7 +50,7 @@ def is_spike(problem: CopulaProblem, estimate: Estimate | None) -> bool:
 
 def is_singular(problem: CopulaProblem, estimate: Estimate) -> bool:
     """Return whether the prior's few imaginary rows lose more than 1 each, and more than all real rows gain."""
-    if not (may_spike(problem.likelihood) and is_usable(estimate)):
+    if not (may_spike(problem.likelihood) and math.isfinite(estimate.loglik)):
         return False
     loss = FamilyPrior(problem).charge_at(problem.likelihood, problem.rows.predictors(estimate.coefficients))
     return loss > max(IMAGINARY_ROWS, estimate.loglik)
