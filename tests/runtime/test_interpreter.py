@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mgljax as mj
 from mgljax.runtime import _draws, _rows
 from mgljax.runtime._programs import Signature, interpreted
+from mgljax.runtime._tiers import compiling
 
 
-def on_host(call, monkeypatch):
-    with monkeypatch.context() as patch, _rows.one_off():
-        patch.setattr(
-            _rows, "_map_compiled", lambda kernel, options, *_: pytest.fail(f"{kernel} {options} was compiled")
-        )
-        return call()
+def check_routes(call, monkeypatch):
+    with monkeypatch.context() as patch, compiling("never"):
+        patch.setattr(_rows, "compiled", lambda signature, *_: pytest.fail(f"{signature} was compiled"))
+        on_host = call()
+    with compiling("always"):
+        assert_allclose(on_host, call(), rtol=1e-10)
 
 
 COPULAS = [
@@ -39,14 +40,14 @@ def test_copulas(copula, monkeypatch):
         lambda: copula.sample(3, 64),
         copula.kendall_tau,
     ):
-        assert_allclose(on_host(call, monkeypatch), call(), rtol=1e-10)
+        check_routes(call, monkeypatch)
 
 
 def test_margins(monkeypatch):
     body, tail = mj.margins.NegativeBinomial(4.0, 0.7), mj.margins.GeneralisedPareto(0.4, 3.0, 10.0)
     for law in (mj.margins.GB2(2.0, 3.0, 0.2, 1.5), mj.margins.Spliced(body, tail, 10, 0.8), mj.margins.Poisson(30.0)):
         for call in (lambda own=law: own.logsf(np.arange(-1.0, 63)), lambda own=law: own.sample(1, 2000)):
-            assert_allclose(on_host(call, monkeypatch), call(), rtol=1e-10)
+            check_routes(call, monkeypatch)
 
 
 FUNCTIONS = [
