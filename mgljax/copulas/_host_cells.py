@@ -43,7 +43,7 @@ def pair_log_likelihood(pair: Kernels, probabilities: np.ndarray) -> np.ndarray:
     is_reflected = np.array(pair._reflected)[:, None]
     limits = np.vstack([np.where(is_reflected, -upper, lower), np.where(is_reflected, -lower, upper)])
     areas = np.flatnonzero(~is_point.any(axis=0))
-    others = np.flatnonzero(is_point.any(axis=0))
+    with_point = np.flatnonzero(is_point.any(axis=0))
     cost = pair.cost(2)
 
     def values_at(function: PointFunction, rows: np.ndarray, points: np.ndarray) -> Derivatives:
@@ -54,6 +54,8 @@ def pair_log_likelihood(pair: Kernels, probabilities: np.ndarray) -> np.ndarray:
     values[areas] += log_rectangles(
         PairKernels(partial(values_at, conditional_level), orthant), limits[:, areas]
     ).values
-    if len(others):
-        values[others] += map_rows(_log_point_or_segment, (), (_in_rows(pair, others), limits[:, others]), 4 * cost)
+    if len(with_point):
+        values[with_point] += map_rows(
+            _log_point_or_segment, (), (_in_rows(pair, with_point), limits[:, with_point]), 4 * cost
+        )
     return np.asarray(values)

@@ -73,9 +73,9 @@ def _over(jet: Jet, divisor: Array, letters: str) -> Jet:
     return quotient
 
 
-def _plus(jet: Jet, *others: Jet) -> Jet:
+def _plus(jet: Jet, *addends: Jet) -> Jet:
     """Add jets to one that has all of their keys."""
-    return {key: sum((other[key] for other in others if key in other), part) for key, part in jet.items()}
+    return {key: sum((addend[key] for addend in addends if key in addend), part) for key, part in jet.items()}
 
 
 def _partials(order: int, a: Array, b: Array, s: Array, x: Array, y: Array, second_weight: Array) -> list[Array]:

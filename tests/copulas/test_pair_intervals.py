@@ -210,3 +210,18 @@ def test_the_method_takes_every_kind_of_row_with_its_own_parameters(dtype, toler
     expected = [log_likelihood("tawn", (psi, 0.75, 2.5), low, high, [True, False]) for psi, low, high in rows]
     assert values.dtype == dtype
     assert_allclose(values, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "predictors"), [("student_t_full", [0.7, 1.5]), ("mgb2_90", [-0.5, 0.7, -0.2]), ("mgl", [0.4])]
+)
+def test_a_strip_is_a_difference_of_h_given_either_coordinate(name, predictors):
+    family, predictors = resolve_family(name), [np.array([eta]) for eta in predictors]
+    data = np.vstack([ONE_EXACT[:2].T, np.zeros(2)])
+    values = CopulaLikelihood(family, 2, False, 1).derivatives(predictors, data, np.ones(2)).values
+    copula = family.copula(
+        [link.value(eta)[0] for link, eta in zip(family.links(2).values(), predictors, strict=True)], 2
+    )
+    lower, upper = special.expit(data[:2].T), special.expit(data[2:4].T)
+    expected = [copula.hfunc(upper[0], 0), copula.hfunc(upper[1], 1) - copula.hfunc(lower[1], 1)]
+    assert_allclose(np.exp(values), expected, rtol=1e-9)
