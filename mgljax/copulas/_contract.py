@@ -325,7 +325,8 @@ class Kernels(Parametric):
         if self.exchangeable:
             return function(self)
         reversed_pair = self.select_coordinates((1, 0))
-        if jax.tree.structure(reversed_pair) != jax.tree.structure(self):
+        structures = {jax.tree.structure(pair) for pair in (self, reversed_pair)}
+        if len(structures) > 1:
             return jnp.where(rows, function(reversed_pair), function(self))
 
         def by_row(parameter: Array, of_reversed: Array) -> Array:

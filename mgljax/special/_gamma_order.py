@@ -37,9 +37,9 @@ _SHARED_ORDER = 2
 
 
 class _Series(NamedTuple):
-    """This is the state of the sum, after the term with this index."""
+    """This is the state of the sum, after so many terms beyond the first."""
 
-    index: Array
+    terms_added: Array
     first_source: Jet  # This is g_n,
     second_source: Jet  # and this is the same for the order in which the first two variables change places.
     term: Jet
@@ -89,8 +89,8 @@ def _partials(order: int, a: Array, b: Array, s: Array, x: Array, y: Array, seco
         return series.term[""] > 0.25 * epsilon(s) * series.total[""]
 
     def add_term(series: _Series, _: Array) -> tuple[_Series, None]:
-        rise = s + series.index
-        index = series.index + 1.0
+        rise = s + series.terms_added
+        index = series.terms_added + 1.0
         first = _over(_times(_times(series.first_source, rise, "s"), x, "x"), a + index, "a")
         second = _over(_times(_times(series.second_source, rise, "s"), y, "y"), b + index, "b")
         carried = _times(_times(series.term, rise, "s"), x + y, "xy")
@@ -105,7 +105,9 @@ def _partials(order: int, a: Array, b: Array, s: Array, x: Array, y: Array, seco
     second = _over(constant(second_weight, "bsy"), b, "b")
     term = _over(_plus(constant(jnp.zeros_like(s), _ARGUMENTS), first, second), a + b, "ab")
     start = _Series(jnp.zeros((), s.dtype), first, second, term, term)
-    series = while_loop(lambda series: jnp.any(is_unfinished(series)) & (series.index < _MOST_TERMS), one_pass, start)
+    series = while_loop(
+        lambda series: jnp.any(is_unfinished(series)) & (series.terms_added < _MOST_TERMS), one_pass, start
+    )
     is_cut_short = is_unfinished(series)
     return [jnp.where(is_cut_short, jnp.nan, series.total[key]) for key in _keys(order)]
 
