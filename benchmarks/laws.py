@@ -108,7 +108,7 @@ def simulated(sets):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["claims", "simulated"])
-    parser.add_argument("--sets", type=int, default=25)
+    parser.add_argument("--sets", type=int, default=10)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mj.FitWarning)
     if arguments.part == "claims":

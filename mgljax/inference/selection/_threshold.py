@@ -33,14 +33,16 @@ _LEAST_SHAPE = -0.5
 _SEARCH_RANGE = (-7.0, 40.0)
 _SEARCH_POINTS = 14
 _SEARCH_ROUNDS = 5
-_ONE_SIDED_95_PERCENT = 1.645
+# A shape that exceeds 1 by so many standard errors gives odds of about 2 to 1 on an infinite mean. Asking for proof
+# would force a finite mean, and with it far too low a VaR, on most small samples from a law that has none.
+_ERRORS_FOR_INFINITE_MEAN = 0.5
 
 
 class ChosenTail(NamedTuple):
     """This is what the largest values of a column say."""
 
     threshold: float
-    has_infinite_mean: bool  # This tells whether the data give clear evidence of a tail index below 1.
+    has_infinite_mean: bool  # This tells whether the data point to a tail index below 1.
 
 
 class _TailFit(NamedTuple):
@@ -155,9 +157,9 @@ def choose_tail(amounts: Amounts) -> ChosenTail | None:
     best_agreement = min(fit.agreement.shortfall for fit in fits)
     fits = [fit for fit in fits if fit.agreement.shortfall == best_agreement]
     lowest = fits[0]
-    # The lowest threshold has the rows to be sure of a shape, and the others show that it lasts into the far tail.
-    is_clearly_heavy = lowest.shape - _ONE_SIDED_95_PERCENT * lowest.shape_error > 1
-    if is_clearly_heavy and np.median([fit.shape for fit in fits]) >= 1:
+    # The lowest threshold has the most precise shape, and the others show that it lasts into the far tail.
+    is_heavy = lowest.shape - _ERRORS_FOR_INFINITE_MEAN * lowest.shape_error > 1
+    if is_heavy and np.median([fit.shape for fit in fits]) >= 1:
         return ChosenTail(lowest.threshold, has_infinite_mean=True)
     wide_fits = [fit for fit in fits if fit.share >= _WIDE_SHARE and fit.mean_gap <= _LARGEST_TOLERATED_GAP]
     # All gaps within one standard error tie, and so the lowest of those thresholds is taken.
