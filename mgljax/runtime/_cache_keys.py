@@ -12,7 +12,9 @@ import platform
 import sys
 import threading
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from enum import Enum
 from functools import cache, partial
 from types import FunctionType
@@ -103,6 +105,7 @@ def describe(item: object) -> str:
 
 
 _patch_was_seen = threading.Event()
+_verdicts: ContextVar[list[bool] | None] = ContextVar("verdicts", default=None)
 
 
 def names_describe_code() -> bool:
@@ -117,13 +120,37 @@ def names_describe_code() -> bool:
     return digest_describes_modules()
 
 
+@contextmanager
+def checking_names_once() -> Iterator[None]:
+    """Within this block, check the package's code at the first look-up only. A selection makes hundreds.
+
+    A program is still checked anew before it is stored.
+    """
+    outer_verdicts = _verdicts.get()
+    token = _verdicts.set([] if outer_verdicts is None else outer_verdicts)
+    try:
+        yield
+    finally:
+        _verdicts.reset(token)
+
+
+def _names_hold() -> bool:
+    """Return ``names_describe_code``, as it was first found within ``checking_names_once``."""
+    verdicts = _verdicts.get()
+    if verdicts is None:
+        return names_describe_code()
+    if not verdicts:
+        verdicts.append(names_describe_code())
+    return verdicts[0]
+
+
 def program_name(item: object) -> str | None:
     """Return the text by which a program is found without tracing it, or None if only its trace can tell."""
     try:
         name = describe(item)
     except ForeignCode:
         return None
-    return name if names_describe_code() else None
+    return name if _names_hold() else None
 
 
 def is_debugged(*parts: object) -> bool:
