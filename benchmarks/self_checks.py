@@ -1,6 +1,5 @@
 """Measure how often a fit's checks of itself speak, for sound models and for wrong ones."""
 
-import sys
 import warnings
 from collections.abc import Callable
 
@@ -11,7 +10,7 @@ from scipy import special, stats
 
 import mgljax as mj
 
-DATA_SETS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+DATA_SETS = 60
 PHRASES = {
     "A margin": "quantile is exceeded in",
     "Joint tail": "the joint upper tail",
