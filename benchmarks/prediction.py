@@ -38,8 +38,8 @@ def vine_rows(splits):
         count = splits if u.size < 10_000 else max(1, splits // 3)
         designs = {
             "Each third, by row number": [thirds == fold for fold in range(3)],
-            f"A random third ({count} splits)": [generator.permutation(thirds) == 0 for _ in range(count)],
-            f"A random two thirds ({count} splits)": [generator.permutation(thirds) > 0 for _ in range(count)],
+            f"A random third (splits: {count})": [generator.permutation(thirds) == 0 for _ in range(count)],
+            f"A random two thirds (splits: {count})": [generator.permutation(thirds) > 0 for _ in range(count)],
         }
         for design, masks in designs.items():
             ours, peers = np.array([held_out_logliks(u, mask) for mask in masks]).T
