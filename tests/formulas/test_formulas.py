@@ -60,6 +60,7 @@ def test_missing_rows_raise_unless_dropped(frame):
         "bs(year, df=3)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The standard errors take the model as right")
 def test_a_saved_fit_predicts_and_summarises_as_before(formula, frame, tmp_path):
     fit, new = regress(frame, formula), NEW | {"year": [1981, 1989]}
     fit.save(tmp_path / "model.json")
