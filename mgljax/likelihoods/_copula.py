@@ -15,11 +15,12 @@ from ..base._types import PyTree
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._operations import cell_log_likelihood
 from ..copulas._registry import REGISTRY, Family, resolve_family
+from ..runtime._programs import Task
 from ..runtime._rows import run_on_host
 from ..solver._covariance import difference_step, score_drift
 from ..solver._derivatives import DerivativeKernel, by_kind, derivative_kernel, making_task
 from ..solver._fused_objective import TableProblem
-from ..solver._problem import HostOrDeviceArray, RowDerivatives, Rows, Task
+from ..solver._problem import HostOrDeviceArray, RowDerivatives, Rows
 from ._columns import SEVERAL_INTERVALS, logit_steps
 from ._copula_kernels import (
     CopulaRoute,

@@ -12,8 +12,9 @@ from ..base._checks import working_dtype
 from ..base._links import LOG, LOG_POWER, LOG_SHAPE, Link
 from ..margins._registry import resolve_law
 from ..models._mgl_distribution import log_density_of_logs
+from ..runtime._programs import Task
 from ..solver._derivatives import DerivativeKernel, derivative_kernel, making_task
-from ..solver._problem import RowDerivatives, Task
+from ..solver._problem import RowDerivatives
 from ._margin import MarginLikelihood
 
 GLMGA_LAW = resolve_law("glmga")  # It is the law of each of the distribution's margins.

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..base._links import Link
 from ..copulas._registry import Family
+from ..runtime._programs import Task
 from ..solver._covariance import row_log_likelihoods
 from ..solver._derivatives import making_task
-from ..solver._problem import RowDerivatives, Rows, Task, consecutive_slices, count_coefficients
+from ..solver._problem import RowDerivatives, Rows, consecutive_slices, count_coefficients
 from ._columns import SEVERAL_INTERVALS, count_intervals
 from ._copula import CopulaLikelihood, shared_likelihood
 from ._margin import MarginLikelihood

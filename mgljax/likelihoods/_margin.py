@@ -13,6 +13,7 @@ from jax import Array
 from ..base._checks import working_dtype
 from ..base._links import Link
 from ..margins._law import Law
+from ..runtime._programs import Task
 from ..runtime._rows import run_on_host
 from ..solver._derivatives import (
     MOST_FORWARD_PREDICTORS,
@@ -22,7 +23,7 @@ from ..solver._derivatives import (
     derivative_kernel,
     making_task,
 )
-from ..solver._problem import RowDerivatives, Rows, Task
+from ..solver._problem import RowDerivatives, Rows
 from . import _margin_kernels as row_functions
 from ._margin_kernels import (
     ABOVE,

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ..copulas._registry import Family
-from ..solver._problem import RowDerivatives, Rows, Task
+from ..runtime._programs import Task
+from ..solver._problem import RowDerivatives, Rows
 from ..special._elementary import far_logit
 from ._columns import SEVERAL_INTERVALS, interval_limits
 from ._joint import JointLikelihood, tables_of

@@ -126,7 +126,7 @@ def next_values(arcs: Mapping[Edge, Arc | None], values: Values, wanted: Collect
     """Return those of a tree's outputs that are wanted, from its inputs. An arc of None stands for independence."""
     if wanted:
         kernels = {arc.kernel(False) for arc in arcs.values() if arc is not None and arc.is_compiled}
-        compile_in_parallel([(kernel, kernel.make) for kernel in kernels])
+        compile_in_parallel([(kernel, kernel.compilations) for kernel in kernels])
     outputs: Values = {}
     for edge, arc in arcs.items():
         nodes = outputs_of(edge)

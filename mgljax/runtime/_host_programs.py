@@ -17,7 +17,7 @@ from ._compact_arrays import NumpyFunction, Shape, expand
 # A slot holds a compact array, the number of rows, a list of one step's results, or a position in such a list.
 SlotValue: TypeAlias = Any
 # A routine is a looping special function that is compiled once for all the programs that call it. Its record is a
-# function that compiles it, followed by that function's arguments, all but the last, which is the dtype.
+# function that finds its kernel, followed by that function's arguments, all but the last, which is the dtype.
 Routine: TypeAlias = tuple[Any, ...]
 
 # glibc hands freed memory back to the system once it exceeds twice the largest block that was ever freed. Each run

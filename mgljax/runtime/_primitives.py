@@ -154,11 +154,6 @@ def _routine_kernel(function: RowFunction, static: Static, argument_count: int, 
     return RowKernel(function, static, [_SCALAR_PER_ROW] * argument_count, dtype, _ROUTINE_COST, host_only=True)
 
 
-def _compile_routine(function: RowFunction, static: Static, argument_count: int, dtype: np.dtype[Any]) -> None:
-    """Make a routine's program ahead of its first call."""
-    _routine_kernel(function, static, argument_count, dtype).make()
-
-
 def _run_routine(function: RowFunction, static: Static, may_compile: bool, *arguments: np.ndarray) -> np.ndarray:
     """Return a routine's results, one after another, for compact arrays that broadcast against each other."""
     broadcast = np.broadcast(*arguments)
@@ -182,7 +177,7 @@ def routine_step(
     The routine is ``function(*static, *inputs)``, a looping elementwise function that is traced once for all its uses.
     """
     if translation.compile_routines:
-        translation.routines.append((_compile_routine, function, static, len(inputs)))
+        translation.routines.append((_routine_kernel, function, static, len(inputs)))
     run = partial(_run_routine, function, static, translation.compile_routines)
     packed = translation.apply(run, inputs, name=(function, static))
     if not translation.compile_routines:

@@ -4,6 +4,7 @@ A program is for one ``Signature``. It is made once per process, whichever threa
 between processes. Row kernels, fused programs and the interpreter all get theirs here.
 """
 
+import operator
 import os
 import pickle
 import threading
@@ -42,6 +43,9 @@ Static: TypeAlias = tuple[Any, ...]
 # The compiler's options are pairs of a name and a value, since a dict could not be part of a key.
 Option: TypeAlias = tuple[str, str | int | bool]
 Options: TypeAlias = tuple[Option, ...]
+# A compilation makes or loads one compiled program. A task is a key, and a call that lists a kernel's compilations.
+Compilation: TypeAlias = Callable[[], object]
+Task: TypeAlias = tuple[Hashable, Callable[[], list[Compilation]]]
 
 # With these a program compiles faster, and runs several times slower.
 QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
@@ -335,10 +339,15 @@ def interpreted_block(signature: Signature, rows: int) -> HostProgram | None:
     return _once(("block", signature), lambda: _host_program(signature, False, rows))
 
 
-def compile_in_parallel(tasks: Sequence[tuple[Hashable, Callable[[], object]]]) -> None:
-    """Run tasks that make programs, all at once. Each comes after a key, and runs once in a process for that key."""
-    new_tasks = [(("task", key), task) for key, task in dict(tasks).items() if ("task", key) not in _made]
-    if not new_tasks:
-        return
-    for _ in in_threads(lambda key_and_task: _once(*key_and_task), new_tasks, spare=_SPARE_THREADS):
-        pass
+def compile_in_parallel(tasks: Sequence[Task]) -> None:
+    """Make the programs that some work is about to call. Each task runs once in a process for its key.
+
+    The tasks themselves only trace, which threads would slow down. What they leave to compile is shared among threads.
+    """
+    compilations: list[Compilation] = []
+    for key, task in tasks:
+        if ("task", key) not in _made:
+            compilations += _once(("task", key), task)
+    if compilations:
+        for _ in in_threads(operator.call, list(dict.fromkeys(compilations)), spare=_SPARE_THREADS):
+            pass

@@ -30,6 +30,7 @@ from ._placement import host_processor
 from ._programs import (
     ONE_CORE,
     SHARED_LOOPS,
+    Compilation,
     Options,
     RowFunction,
     Signature,
@@ -214,16 +215,15 @@ class RowKernel:
         piece_rows = self.block if self.weighted else self.capacity
         return self._tier.route(rows, math.ceil(rows / piece_rows), arguments)
 
-    def make(self) -> None:
-        """Trace, load or compile now what the first call would."""
+    def compilations(self) -> list[Compilation]:
+        """Make the interpreter's programs that the first call would, and return the compilations that it needs."""
         if is_debugged(self.function, self.static):
-            return
+            return []
         program = self._route(0, ())
         if program is None:
-            self._compile()
-            return
-        for make_routine, *arguments in program.routines:
-            make_routine(*arguments, self.dtype)
+            return [self._compile]
+        routines = [find_kernel(*arguments, self.dtype) for find_kernel, *arguments in program.routines]
+        return [compilation for routine in routines for compilation in routine.compilations()]
 
     @without_checks
     def _step_by_step(self, table: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ _WORK_PER_COMPILED_STEP = 900_000
 _MOST_PRICES_UNSEEN = 4
 
 _chosen_policy: ContextVar[Policy | None] = ContextVar("chosen_policy", default=None)
+_this_thread = threading.local()
 _repeats = ContextVar("repeats", default=1)
 _fresh_start: ContextVar[object] = ContextVar("fresh_start", default=None)
 
@@ -82,6 +83,11 @@ def afresh() -> Iterator[None]:
         _fresh_start.reset(token)
 
 
+def interpreted_calls() -> int:
+    """Return how many of this thread's calls the tiers have sent to the interpreter."""
+    return int(getattr(_this_thread, "interpreted_calls", 0))
+
+
 def price_of_compiling(effort: Effort) -> int:
     """Return the interpreter's work that pays for compiling a program of this size."""
     return _WORK_PER_PROGRAM + _WORK_PER_COMPILED_STEP * effort.size
@@ -111,6 +117,13 @@ class Tier:
 
         The interpreter would take the rows in so many pieces. With no pieces, nothing is counted.
         """
+        program = self._choose(rows, pieces, inputs)
+        if program is not None:
+            _this_thread.interpreted_calls = interpreted_calls() + 1
+        return program
+
+    def _choose(self, rows: int, pieces: int, inputs: Sequence[np.ndarray]) -> HostProgram | None:
+        """Return what ``route`` does, by the policy, the cache and the work."""
         when = policy()
         if when == "never":
             return self._interpreted()

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from ..base._types import PyTree
+from ..runtime._programs import Task
 from ..runtime._row_kernels import RowKernel
-from ._problem import RowDerivatives, Task, predictors_at
+from ._problem import RowDerivatives, predictors_at
 
 # Above this many predictors, forward derivatives of all pairs cost more than reverse mode.
 MOST_FORWARD_PREDICTORS = 12
@@ -270,7 +271,7 @@ def derivative_kernel(
 
 def making_task(kernel: DerivativeKernel) -> Task:
     """Return the task that makes a kernel's program, as ``RowLikelihood.programs`` lists it."""
-    return kernel, kernel.kernel.make
+    return kernel, kernel.kernel.compilations
 
 
 def by_kind(

@@ -4,12 +4,14 @@ Python's time for a step exceeds that of a small kernel, so one step on arrays s
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base._checks import working_dtype
 from ..runtime._threads import free_cores, share_among_threads
+from ..runtime._tiers import interpreted_calls
 from ._newton import Evaluation, Outlook, maximise_together, undetermined_coefficients
 from ._problem import Estimate
 
@@ -25,22 +27,38 @@ class Lane(NamedTuple):
     start: np.ndarray
 
 
-def _evaluate(lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray) -> Evaluation:
-    """Evaluate the running lanes at points of shape (parameters, lanes), on every free core.
+def _sums_by_lane(
+    lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray, is_interpreted: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Return the running lanes' sums, from every free core, and note in the flags which lanes were interpreted.
+
+    Those that were so last time stay in one thread. NumPy's steps are so short that two threads would spend more time
+    on passing Python's global lock than they save.
+    """
+    interpreted = [index for index in running if is_interpreted[index]]
+    compiled = [index for index in running if not is_interpreted[index]]
+    waiting = iter(compiled)  # The threads share it, so that each takes the next lane when it is free.
+    sums_by_lane = {}
+
+    def work(thread_number: int) -> None:
+        with np.errstate(all="ignore"):
+            for index in waiting if thread_number else chain(interpreted, waiting):
+                calls_before = interpreted_calls()
+                sums_by_lane[index] = lanes[index].sums(points[: len(lanes[index].start), index, None])
+                is_interpreted[index] = interpreted_calls() > calls_before
+
+    share_among_threads(work, min(free_cores(), len(compiled) + bool(interpreted)))
+    return sums_by_lane
+
+
+def _evaluate(
+    lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray, is_interpreted: np.ndarray
+) -> Evaluation:
+    """Evaluate the running lanes at points of shape (parameters, lanes).
 
     A lane with fewer parameters than the widest sits at the top of a parabola in the rest, so that they never move.
     """
-    waiting = iter(running)  # The threads share it, so that each takes the next lane when it is free.
-    sums_by_lane = {}
-
-    def work(_: int) -> None:
-        with np.errstate(all="ignore"):
-            for index in waiting:
-                lane = lanes[index]
-                sums_by_lane[index] = lane.sums(points[: len(lane.start), index, None])
-
-    share_among_threads(work, min(free_cores(), len(running)))
-
+    sums_by_lane = _sums_by_lane(lanes, running, points, is_interpreted)
     width = len(points)
     values = np.zeros(len(lanes))
     gradients = np.zeros(points.shape)
@@ -74,8 +92,10 @@ def solve_together(
     for index, lane in enumerate(lanes):
         starts[: sizes[index], index] = lane.start
 
+    is_interpreted = np.zeros(len(lanes), bool)
+
     def objective(points: np.ndarray, is_running: np.ndarray) -> Evaluation:
-        return _evaluate(lanes, np.flatnonzero(is_running).tolist(), points)
+        return _evaluate(lanes, np.flatnonzero(is_running).tolist(), points, is_interpreted)
 
     def lanes_to_stop(outlook: Outlook) -> np.ndarray:
         if should_stop is None:

@@ -5,7 +5,7 @@ predictor is either a constant or a design matrix times its coefficients. Deriva
 the whole gradient and Hessian, whatever the number of covariates.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -13,12 +13,11 @@ import numpy as np
 
 from ..base._links import Link
 from ..base._penalty import Penalty
+from ..runtime._programs import Task
 from ._directions import LostDirections
 
 # A NumPy array in a fit on the host, and a JAX array in a fused program. A type checker cannot follow which it is.
 HostOrDeviceArray: TypeAlias = Any
-# A program that a likelihood needs: a key for it, and a call that makes it.
-Task: TypeAlias = tuple[Hashable, Callable[[], object]]
 
 # Rows are hashed with the odd number nearest 2**64 over the golden ratio. A product carries bits only upwards, so a
 # shift folds the high ones back down.

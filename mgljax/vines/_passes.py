@@ -198,5 +198,5 @@ def run_plan(
     with repeatable() if makes_draws else nullcontext():
         if is_compiled:
             kernels = {arc.kernel(step.is_inverse) for step, arc in steps}
-            compile_in_parallel([(kernel, kernel.make) for kernel in kernels])
+            compile_in_parallel([(kernel, kernel.compilations) for kernel in kernels])
         return over_chunks(partial(_stepped, steps, plan, inputs), rows, is_compiled)
