@@ -3,7 +3,7 @@
 Python's time for a step exceeds that of a small kernel, so one step on arrays serves all of the fits.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -25,40 +25,46 @@ class Lane(NamedTuple):
     rows: int
     mean_weight: float  # The weights were divided by this.
     start: np.ndarray
+    kernel_key: Hashable = None  # This is equal for lanes that call the same kernels.
 
 
-def _sums_by_lane(
-    lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray, is_interpreted: np.ndarray
-) -> dict[int, np.ndarray]:
-    """Return the running lanes' sums, from every free core, and note in the flags which lanes were interpreted.
+# These are the keys of the lanes whose last evaluation was compiled code alone.
+_compiled_keys: set[Hashable] = set()
 
-    Those that were so last time stay in one thread. NumPy's steps are so short that two threads would spend more time
-    on passing Python's global lock than they save.
+
+def _sums_by_lane(lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the running lanes' sums. Those whose kernels are compiled are shared among the free cores.
+
+    The interpreted ones stay in one thread. NumPy's steps are so short that two threads would spend more time on
+    passing Python's global lock than they save.
     """
-    interpreted = [index for index in running if is_interpreted[index]]
-    compiled = [index for index in running if not is_interpreted[index]]
+    is_compiled = {index: lanes[index].kernel_key in _compiled_keys for index in running}
+    interpreted = [index for index in running if not is_compiled[index]]
+    compiled = [index for index in running if is_compiled[index]]
     waiting = iter(compiled)  # The threads share it, so that each takes the next lane when it is free.
     sums_by_lane = {}
 
     def work(thread_number: int) -> None:
         with np.errstate(all="ignore"):
             for index in waiting if thread_number else chain(interpreted, waiting):
+                lane = lanes[index]
                 calls_before = interpreted_calls()
-                sums_by_lane[index] = lanes[index].sums(points[: len(lanes[index].start), index, None])
-                is_interpreted[index] = interpreted_calls() > calls_before
+                sums_by_lane[index] = lane.sums(points[: len(lane.start), index, None])
+                if interpreted_calls() == calls_before:
+                    _compiled_keys.add(lane.kernel_key)
+                else:
+                    _compiled_keys.discard(lane.kernel_key)
 
     share_among_threads(work, min(free_cores(), len(compiled) + bool(interpreted)))
     return sums_by_lane
 
 
-def _evaluate(
-    lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray, is_interpreted: np.ndarray
-) -> Evaluation:
+def _evaluate(lanes: Sequence[Lane], running: Sequence[int], points: np.ndarray) -> Evaluation:
     """Evaluate the running lanes at points of shape (parameters, lanes).
 
     A lane with fewer parameters than the widest sits at the top of a parabola in the rest, so that they never move.
     """
-    sums_by_lane = _sums_by_lane(lanes, running, points, is_interpreted)
+    sums_by_lane = _sums_by_lane(lanes, running, points)
     width = len(points)
     values = np.zeros(len(lanes))
     gradients = np.zeros(points.shape)
@@ -92,10 +98,8 @@ def solve_together(
     for index, lane in enumerate(lanes):
         starts[: sizes[index], index] = lane.start
 
-    is_interpreted = np.zeros(len(lanes), bool)
-
     def objective(points: np.ndarray, is_running: np.ndarray) -> Evaluation:
-        return _evaluate(lanes, np.flatnonzero(is_running).tolist(), points, is_interpreted)
+        return _evaluate(lanes, np.flatnonzero(is_running).tolist(), points)
 
     def lanes_to_stop(outlook: Outlook) -> np.ndarray:
         if should_stop is None:

@@ -64,7 +64,7 @@ class _SharedData:
                 self._prepared[preparation] = likelihood.prepared(self._columns)
             return likelihood.constant_sums(self._prepared[preparation], self._weights, point)
 
-        return Lane(sums, len(self._weights), self._mean_weight, start)
+        return Lane(sums, len(self._weights), self._mean_weight, start, (likelihood.family.base, likelihood.intervals))
 
 
 def lanes_of(

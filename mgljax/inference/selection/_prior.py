@@ -99,12 +99,14 @@ def _student_tail(t: np.ndarray) -> np.ndarray:
 
 def _typical_predictors(predictors: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Return a few values of each predictor, from weak dependence to strong. A constant keeps its one value."""
-    return [
-        predictor
-        if len(predictor) == 1
-        else np.append(np.linspace(*np.quantile(predictor, _PREDICTOR_RANGE), _PREDICTOR_STEPS), predictor.mean())
-        for predictor in predictors
-    ]
+
+    def typical_values(predictor: np.ndarray) -> np.ndarray:
+        if len(predictor) == 1:
+            return predictor
+        lowest, highest = np.quantile(predictor, _PREDICTOR_RANGE)
+        return np.append(np.linspace(lowest, highest, _PREDICTOR_STEPS), predictor.mean())
+
+    return list(map(typical_values, predictors))
 
 
 def exact_log_density(likelihood: CopulaLikelihood, predictors: Sequence[np.ndarray], logits: np.ndarray) -> np.ndarray:
