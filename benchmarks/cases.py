@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import special
+from steady_state import warming_up
 
 import mgljax as mj
-from mgljax.runtime._tiers import compiling
 
 BETA, ROUNDS = np.array([-0.6, 0.5, 0.2]), 7
 
@@ -37,7 +37,9 @@ def race(
     rounds: int = ROUNDS,
 ) -> dict[str, float]:
     """Median warm times per unit. The two take turns, so that a busy machine slows both alike."""
-    first, own, other, busy = seconds(ours), [], [], []
+    with warming_up():
+        first = seconds(ours)
+    own, other, busy = [], [], []
     if peer is not None:
         seconds(peer)
     for _ in range(rounds):
@@ -121,8 +123,7 @@ def danish(family: str) -> dict[str, float]:
 
     u = mj.pseudo_obs(mj.datasets.danish(positive=True)[["Building", "Contents"]].to_numpy(), "kernel")
     peer, columns = pv.Bicop(family=getattr(pv.BicopFamily, family.removesuffix("_t"))), np.asfortranarray(u)
-    with compiling("always"):  # A few hundred fits lead to this state.
-        result = race(lambda: mj.fit(family, u).params, lambda: peer.fit(columns), rounds=41)
+    result = race(lambda: mj.fit(family, u).params, lambda: peer.fit(columns), rounds=41)
     assert_allclose(mj.fit(family, u).loglik, peer.loglik(columns), atol=0.01)
     return result
 

@@ -3,6 +3,7 @@
 Usage: MGLJAX_DATA=FOLDER python benchmarks/first_answer.py, where the folder holds dax15.csv.
 """
 
+import compileall
 import os
 import re
 import subprocess
@@ -17,7 +18,8 @@ from report import DOCS, publish
 
 UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
 ROUNDS = 5
-DANISH = DOCS.parent / "mgljax" / "datasets" / "danish.csv"
+PACKAGE = DOCS.parent / "mgljax"
+DANISH = PACKAGE / "datasets" / "danish.csv"
 STOCKS = Path(os.environ.get("MGLJAX_DATA", ".")).resolve() / "dax15.csv"
 
 
@@ -108,5 +110,6 @@ def table_row(job: Job) -> list[str]:
 if __name__ == "__main__":
     if not STOCKS.is_file():
         sys.exit("Set MGLJAX_DATA to a folder that holds dax15.csv.")
+    compileall.compile_dir(PACKAGE, quiet=1)  # This is what pip does on installing, and has done for JAX and pandas.
     header = ["Job, with the defaults", "Empty cache", "Again", "pyvinecopulib"]
     publish("speed.md", "first", header, list(map(table_row, JOBS)))

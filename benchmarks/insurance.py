@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from report import publish
 from scipy.special import expit, ndtr, ndtri
+from steady_state import warming_up
 
 import mgljax as mj
 
@@ -72,7 +73,9 @@ def coverage(sets):
 
 def warm(call):
     """The median of three timings after a first call, and the result."""
-    result, seconds = call(), []
+    with warming_up():
+        result = call()
+    seconds = []
     for _ in range(3):
         start = time.perf_counter()
         call()

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pandas as pd
 from report import publish
+from steady_state import warming_up
 
 import mgljax as mj
-from mgljax.runtime._tiers import compiling
 
 # Each family may take so many times as long as the Gaussian.
 TARGETS = (
@@ -60,7 +60,7 @@ def main() -> None:
     warnings.simplefilter("ignore")  # Some families end on a limit of their range, and say so.
     fits = workloads()
     # The Gaussian is timed at its best, fully compiled. The others compile only what pays, as they do for a user.
-    with compiling("always"):
+    with warming_up():
         units = [warm_seconds(fit, "gaussian", clock) for fit in fits.values()]
     rows = [["`gaussian`", *(f"{unit:.2f} s" for unit in units), ""]]
     missed = []

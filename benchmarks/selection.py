@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyvinecopulib as pv
 from report import publish
+from steady_state import warming_up
 
 import mgljax as mj
 
@@ -48,10 +49,12 @@ def main():
         '`fit("auto")`, the same twelve families': lambda u: mj.fit("auto", u, families=SHARED, criterion="aic").aic,
         "`compare`, the same twelve families": lambda u: mj.compare(u, families=SHARED, rotations=True)["aic"].min(),
         '`fit("auto")`, all families': lambda u: mj.fit("auto", u, criterion="aic").aic,
+        '`fit("auto")` with its defaults': lambda u: mj.fit("auto", u).aic,
     }
     ratios, gaps, seconds = {name: [] for name in ours}, {}, {}
-    for choose in ours.values():
-        choose(pairs[0])
+    with warming_up():
+        for choose in ours.values():
+            choose(pairs[0])
     for _ in range(arguments.rounds):
         # The peer is given the better of its two ways to use the threads.
         theirs, by_family = timed(lambda: [peer_aic(u) for u in pairs])

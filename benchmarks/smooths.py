@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from report import publish
 from scipy import special
+from steady_state import warming_up
 
 import mgljax as mj
 
@@ -85,7 +86,8 @@ def long_fit(rows: int) -> tuple[float, float]:
     frame = pd.DataFrame(rng.uniform(size=(rows, 9))).add_prefix("x")
     eta = 0.4 + sum(0.15 * np.sin((index + 1) * frame[f"x{index}"].to_numpy() + index) for index in range(8))
     u = special.ndtr(scores(rng, eta))
-    mj.fit("gaussian", u[:20_000], formula="s(x0)", data=frame[:20_000])
+    with warming_up():
+        mj.fit("gaussian", u[:20_000], formula="s(x0)", data=frame[:20_000])
     start = time.perf_counter()
     fit = mj.fit("gaussian", u, formula=WIDE, data=frame)
     seconds = time.perf_counter() - start
@@ -99,7 +101,8 @@ def speed() -> list[bool]:
     frame = pd.DataFrame({"x": rng.uniform(size=1500)})
     samples = [special.ndtr(scores(rng, wave(frame["x"].to_numpy()))) for _ in range(30)]
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    mj.fit("gaussian", samples[0])
+    with warming_up():
+        mj.fit("gaussian", samples[0])
     events.clear()
     for u in samples:
         start = time.perf_counter()

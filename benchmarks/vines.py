@@ -16,9 +16,9 @@ import pyvinecopulib as pv
 from report import publish
 from scipy import stats
 from selection import SHARED, THREADS
+from steady_state import warming_up
 
 import mgljax as mj
-from mgljax.runtime._tiers import compiling
 
 CONTROLS = {"selection_criterion": "aic", "num_threads": THREADS}
 OUR_PROCESS = "import numpy, mgljax; mgljax.fit_vine(numpy.load({path!r}), {families}, criterion='aic')"
@@ -76,7 +76,8 @@ def fit_rows(stocks):
 
 
 def speed_rows(u):
-    mj.fit_vine(u, SHARED, criterion="aic")
+    with warming_up():
+        mj.fit_vine(u, SHARED, criterion="aic")
     times = seconds(lambda: mj.fit_vine(u, SHARED, criterion="aic")), seconds(lambda: peer_fit(u))
     yield against("Selection, the same twelve families, n = 1000, d = 10, warm", *times)
     with tempfile.TemporaryDirectory() as folder:
@@ -89,7 +90,7 @@ def speed_rows(u):
     peer, rows = peer_fit(u), 100_000
     vine = mj.interop.from_pyvinecopulib(peer)  # ours may have parameters beyond the peer's bounds
     points = np.asfortranarray(vine.sample(0, rows))
-    with compiling("always"):  # The kernels stay compiled, as they would be after a few such calls.
+    with warming_up():
         vine.logpdf(points)
     times = seconds(lambda: vine.logpdf(points)), seconds(lambda: peer.pdf(points, num_threads=THREADS))
     yield against("The peer's vine: log-density, per row", *times, "µs", 1e6 / rows)
