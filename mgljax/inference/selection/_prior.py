@@ -28,8 +28,9 @@ from .._explicit import is_explicit
 from ._copula_data import CopulaProblem
 from ._criteria import is_usable
 
-# The imaginary rows weigh as much as so many real ones. From 10 to 40, held-out rows are predicted about equally well.
-IMAGINARY_ROWS = 20.0
+# The imaginary rows weigh as much as so many real ones. With half as many, held-out rows are predicted about as well
+# on average, but a small sample of strong dependence too easily takes a copula with light tails.
+IMAGINARY_ROWS = 40.0
 # The place of a ridge is undetermined under every simpler family, so chance gains far more than AIC allows for. With
 # this price, a ridge must gain 7 in log-likelihood over a family of one parameter that has rotations too.
 _PRICE_OF_RIDGE = 5.0
