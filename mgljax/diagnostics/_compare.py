@@ -32,7 +32,7 @@ from ..results._copula import Fit, mean_over_pairs, regressed_names
 from ..results._estimates import FitWarning, fitted
 from ..results._measures import MEASURES, pair_measures
 from ..results._vine import VineFit
-from ..runtime._cache_keys import checking_names_once
+from ..runtime._cache_keys import checks_names_once
 from ..runtime._progress import progress_bar
 from ..runtime._rows import one_off
 from ..solver._problem import Estimate
@@ -112,7 +112,7 @@ def _with_adjusted_aic(
     return {**cells, **adjusted}
 
 
-@checking_names_once()
+@checks_names_once
 def compare(
     u: ColumnsLike,
     X: ColumnsLike | None = None,

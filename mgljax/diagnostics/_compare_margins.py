@@ -24,7 +24,7 @@ from ..margins._registry import resolve_law
 from ..results._estimates import FitWarning
 from ..results._margin import MarginFit
 from ..results._outcome import Outcome
-from ..runtime._cache_keys import checking_names_once
+from ..runtime._cache_keys import checks_names_once
 from ..runtime._progress import progress_bar
 from ._tail_figures import DATA_COLUMNS, LAW_COLUMNS, data_cells, data_note, law_cells
 
@@ -68,7 +68,7 @@ def _finished(solved: SolvedMargin) -> MarginFit:
     return finished_margin(problem, Outcome(problem.terms, solved.estimate, problem.sample, "hessian"))
 
 
-@checking_names_once()
+@checks_names_once
 def compare_margins(
     y: ColumnsLike,
     margins: LawsLike | None = None,

@@ -1,7 +1,7 @@
 """This module is the family "auto": it picks the best of the single families and, above two dimensions, a vine."""
 
 from ..base._types import Criterion
-from ..runtime._cache_keys import checking_names_once
+from ..runtime._cache_keys import checks_names_once
 from .selection._candidates import Candidates, eligible_families
 from .selection._copula_data import CopulaData
 from .selection._criteria import price_of_parameter, score
@@ -30,7 +30,7 @@ def _skipped_note(data: CopulaData, candidates: Candidates) -> str:
     return "".join(f" Skipped, as {reason}: {name}." for name, reason in reasons.items() if reason)
 
 
-@checking_names_once()
+@checks_names_once
 def select_copula(
     data: CopulaData, candidates: Candidates, names: tuple[str, ...], criterion: Criterion, progress: bool | None
 ) -> tuple[SelectedFamily | SelectedVine, str]:

@@ -33,7 +33,7 @@ from ..risk._request import (
     with_total,
 )
 from ..risk._results import Measure, Report, Risk
-from ..runtime._cache_keys import checking_names_once
+from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..solver._newton import Status
 from ..solver._small_sample import SmallSample
@@ -284,7 +284,7 @@ class LossModel(Estimates):
         request = Request(thresholds=checked_thresholds(thresholds), curve=thresholds is None)
         return self._measured(request, _RiskArguments(X_new, draws, key, **options))["exceedance"]
 
-    @checking_names_once()
+    @checks_names_once
     def _measured(self, request: Request, arguments: _RiskArguments) -> dict[str, Measure]:
         """Hand the request to the model at these covariates, and add this fit's notes to the measures."""
         arguments.check_predictive()

@@ -12,11 +12,11 @@ import platform
 import sys
 import threading
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from enum import Enum
-from functools import cache, partial
+from functools import cache, partial, wraps
 from types import FunctionType
 
 import jax
@@ -25,6 +25,7 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from ._numpy_primitives import BUILDERS
+from ._settings import Arguments, Result
 from ._sources import digest_describes_modules, is_package_class, is_package_function, is_patched, source_digest
 
 # These change what the compiler makes of a trace, and not the trace itself.
@@ -120,22 +121,26 @@ def names_describe_code() -> bool:
     return digest_describes_modules()
 
 
-@contextmanager
-def checking_names_once() -> Iterator[None]:
-    """Within this block, check the package's code at the first look-up only. A selection makes hundreds.
+def checks_names_once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Have a function check the package's code at its first look-up only. A selection makes hundreds.
 
     A program is still checked anew before it is stored.
     """
-    outer_verdicts = _verdicts.get()
-    token = _verdicts.set([] if outer_verdicts is None else outer_verdicts)
-    try:
-        yield
-    finally:
-        _verdicts.reset(token)
+
+    @wraps(function)
+    def with_one_verdict(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        outer_verdicts = _verdicts.get()
+        token = _verdicts.set([] if outer_verdicts is None else outer_verdicts)
+        try:
+            return function(*arguments, **options)
+        finally:
+            _verdicts.reset(token)
+
+    return with_one_verdict
 
 
 def _names_hold() -> bool:
-    """Return ``names_describe_code``, as it was first found within ``checking_names_once``."""
+    """Return ``names_describe_code``, as it was first found within a call that ``checks_names_once``."""
     verdicts = _verdicts.get()
     if verdicts is None:
         return names_describe_code()

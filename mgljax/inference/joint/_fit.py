@@ -24,7 +24,7 @@ from ...results._findings import Finding
 from ...results._joint import JointFit, joint_result
 from ...results._joint_vine import joint_vine_result
 from ...results._outcome import Outcome
-from ...runtime._cache_keys import checking_names_once
+from ...runtime._cache_keys import checks_names_once
 from ...runtime._placement import follows_arrays
 from ...runtime._programs import compile_in_parallel
 from ...solver._bootstrap import Resampling
@@ -56,7 +56,7 @@ from ._problem import FullLikelihood, JointProblem
 
 
 @follows_arrays
-@checking_names_once()
+@checks_names_once
 def fit_joint(
     family: str,
     y: ColumnsLike,

@@ -4,7 +4,7 @@ from ...base._types import Criterion
 from ...margins._law import Law
 from ...margins._registry import resolve_law
 from ...results._sample import Sample
-from ...runtime._cache_keys import checking_names_once
+from ...runtime._cache_keys import checks_names_once
 from .._margin_problem import MarginProblem, check_column
 from ._candidates import is_auto
 from ._criteria import first_reason, price_of_parameter
@@ -18,7 +18,7 @@ def law_or_auto(margin: object) -> Law | None:
     return None if is_auto(margin) else resolve_law(margin)
 
 
-@checking_names_once()
+@checks_names_once
 def select_law(column: Column, criterion: Criterion) -> tuple[MarginProblem, tuple[str, ...]]:
     """Return the problem of the law that ``compare_margins`` ranks first, and what a summary says of that choice."""
     candidates = eligible_laws(column)

@@ -20,7 +20,7 @@ from ...base._types import (
 from ...results._copula import sample_columns
 from ...results._estimates import with_tail_warning
 from ...results._vine import METHODS, VineFit, vine_result
-from ...runtime._cache_keys import checking_names_once
+from ...runtime._cache_keys import checks_names_once
 from ...runtime._placement import follows_arrays
 from ...solver._bootstrap import Replicates, Resampling
 from ...solver._newton import Status
@@ -36,7 +36,7 @@ from ._selected import SelectedVine
 
 
 @follows_arrays
-@checking_names_once()
+@checks_names_once
 def fit_vine(
     u: ColumnsLike,
     families: VineFamilies | None = None,
