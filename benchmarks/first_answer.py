@@ -17,7 +17,7 @@ from typing import NamedTuple
 from report import DOCS, publish
 
 UNIT = "import jax.numpy as j, pandas; j.zeros(1)"
-ROUNDS = 5
+ROUNDS = 3
 PACKAGE = DOCS.parent / "mgljax"
 DANISH = PACKAGE / "datasets" / "danish.csv"
 STOCKS = Path(os.environ.get("MGLJAX_DATA", ".")).resolve() / "dax15.csv"

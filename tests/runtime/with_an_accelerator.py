@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mgljax as mj
+from mgljax.runtime._fusion import _CHECKED_ROWS
 
 ACCELERATOR, OTHER_ACCELERATOR, CPU = jax.devices()
 LONG = 300_000
@@ -45,7 +46,9 @@ run_program, device_get = jax.stages.Compiled.__call__, jax.device_get
 def recorded_call(program, *arguments):
     results = run_program(program, *arguments)
     (device,) = jax.tree.leaves(results)[0].devices()
-    calls.append(SimpleNamespace(device=device, shapes=[np.shape(argument) for argument in arguments]))
+    shapes = [np.shape(argument) for argument in arguments]
+    if shapes[0] != (_CHECKED_ROWS,):  # That is the check of XLA, which is made once for an installation.
+        calls.append(SimpleNamespace(device=device, shapes=shapes))
     return results
 
 
