@@ -13,6 +13,7 @@ from ..margins._exceedances import exceedance_test, survival_limits
 from ..models._joint_law import JointLaw
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
+from ..runtime._tiers import by_work
 from ._findings import Findings, joint_tail_finding, margin_finding, total_finding
 from ._joint_exceedances import ObservedRows, joint_tail_rejection, total_test
 from ._sample import Sample, systematic_rows
@@ -67,7 +68,7 @@ def copula_findings(
     drawn_rows = _rows_to_draw(sample.weights)
     copula = copula_at([values[drawn_rows] if np.ndim(values) else values for values in parameters])
     try:
-        with one_off():
+        with by_work():
             points = np.asarray(copula.sample(_SEED, len(drawn_rows)), np.float64)
     except NotImplementedError:  # A user's family need not have draws.
         return ()

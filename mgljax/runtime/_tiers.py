@@ -8,7 +8,7 @@ each time that it runs. Its unit is one arithmetic step on one element, which Nu
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Literal, get_args
 
@@ -58,9 +58,17 @@ def compiling(when: Policy) -> Iterator[None]:
 
 @contextmanager
 def repeatable() -> Iterator[None]:
-    """Within this block, let no earlier work change the route, so that a seed always gives the same bits."""
-    with compiling("never" if policy() == "never" else "always"):
+    """Within this block, let no earlier work change the route, so that a seed always gives the same bits.
+
+    A choice that an outer block has made stands.
+    """
+    with compiling(_chosen_policy.get() or ("never" if policy() == "never" else "always")):
         yield
+
+
+def by_work() -> AbstractContextManager[None]:
+    """Return a block in which even draws start in the interpreter, for those whose last bits nobody sees."""
+    return compiling(policy())
 
 
 @contextmanager

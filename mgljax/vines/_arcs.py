@@ -4,6 +4,7 @@ On NumPy arrays each family has one small program for each operation, which all 
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from ..copulas._pairs import (
 from ..copulas._rectangles import log_rectangles
 from ..copulas._strips import Derivatives, PairKernels
 from ..runtime._row_kernels import RowKernel
-from ..runtime._rows import run_on_host
+from ..runtime._tiers import compiling
 from ..special._elementary import far_logit
 
 # So few quadratures are over in NumPy before their program could be compiled.
@@ -92,11 +93,9 @@ class Arc(NamedTuple):
         """Run one of the kernels of ``copulas/_pairs.py``: traced, compiled, or by NumPy."""
         if is_traced(columns[0]):
             return function(self.form, self.lines, *columns)
-        if self.is_compiled:
-            kernel = _kernel(function, self.form, self.lines.shape[1] == 1, working_dtype())
+        kernel = _kernel(function, self.form, self.lines.shape[1] == 1, working_dtype())
+        with nullcontext() if self.is_compiled else compiling("never"):
             return kernel(len(columns[0]), self.lines, *columns)
-        cost = QUADRATURE_COST if function is log_area else 2
-        return run_on_host(function, (self.form,), self.lines, *columns, cost=cost)
 
     def _unsigned(self, z: Real) -> Real:
         """Undo the target's reflection in a result. An infinite logit becomes the finite one that stands for it."""
