@@ -112,13 +112,13 @@ class Copula(Kernels):
         require(name, u, CLOSED_UNIT, _NOT_PROBABILITIES)
         return u
 
-    @follows_arrays
     def _in_row_form(self, u: Real) -> tuple[tuple[int, ...], tuple[Self, Real]]:
         """Return the batch's shape, and the copula and checked points as a row kernel takes them."""
         batch = self._batch_shape(**{"rows of u": u.shape[:-1]})
         dtype = common_dtype(u, *jax.tree.leaves(self))
         return batch, (as_rows(self, batch, dtype), to_rows(u, batch, dtype, 1))
 
+    @follows_arrays
     def _map(self, operation: Callable[..., Array], u: Real, *options: object, cost: int = 1) -> Array:
         """Apply a row kernel to checked points. ``cost`` is its work, as a multiple of the density's."""
         batch, arguments = self._in_row_form(u)
@@ -172,6 +172,7 @@ class Copula(Kernels):
         """Return the work of the cdf, as a multiple of the density's."""
         return QUADRATURE_COST
 
+    @follows_arrays
     def log_likelihood(self, u: Numbers, u_lower: Numbers | None = None) -> Array:
         """Evaluate the log-likelihood of rows whose coordinates are exact, or lie in ``(u_lower, u]``.
 

@@ -49,7 +49,7 @@ def test_a_family_is_compiled_once():
                 mj.fit(f"{family}_{rotation}", u[:300])
             for cov in ("sandwich", "rank", "bootstrap"):
                 mj.fit(family, u[:300], cov=cov, replicates=3)
-            trend.summary(), trend.predict(fires[:3], 0.95, "tau"), trend.simulate(0), first.simulate(1, 10)
+            trend.conf_int(), trend.predict(fires[:3], 0.95, "tau"), trend.simulate(0), first.simulate(1, 10)
             trend.row_logliks(), trend.plot(), first.plot(), mj.compare(u, families=[family])
             assert compiled() == before, (family, compiled() - before)
         print(compiled())

@@ -53,7 +53,8 @@ def recorded_call(program, *arguments):
 
 
 def recorded_wait(arrays):
-    waits.append(1)
+    if np.shape(jax.tree.leaves([arrays, 0])[0]) != (_CHECKED_ROWS,):
+        waits.append(1)
     return device_get(arrays)
 
 

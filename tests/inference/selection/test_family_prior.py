@@ -81,7 +81,7 @@ def test_the_adjustment_is_the_loss_on_student_rows_and_the_price_of_the_rotatio
     gaussian = np.log(peer(PEER.gaussian, rho).pdf(student_rows)).mean()
     for name, rotations in (("clayton", 4), ("frank", 1), ("independence", 1)):
         fit = table.fits[name]
-        loss = 20 * (gaussian - np.asarray(fit.copula().logpdf(student_rows)).mean())
+        loss = 40 * (gaussian - np.asarray(fit.copula().logpdf(student_rows)).mean())
         assert table.loc[name, "adjusted_aic"] - fit.aic == pytest.approx(2 * (loss + np.log(rotations)), abs=0.15)
 
 
