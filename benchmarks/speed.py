@@ -97,22 +97,13 @@ def peers() -> None:
                 f"{memory / 1e6:,.0f} MB",
             ]
         )
-    publish(
-        "speed.md",
-        "peers",
-        [
-            "Case",
-            "mgljax",
-            "Peer",
-            "Its time",
-            "Ratio",
-            "On the oldest JAX",
-            "Compilation",
-            "Cores busy",
-            "Peak memory",
-        ],
-        rows,
-    )
+    header = ["Case", "mgljax", "Peer", "Its time", "Ratio", "On the oldest JAX", "Compilation", "Cores busy"]
+    header.append("Peak memory")
+    if not oldest:
+        unmeasured = header.index("On the oldest JAX")
+        for row in (header, *rows):
+            del row[unmeasured]
+    publish("speed.md", "peers", header, rows)
     draw(ratios)
     found = [measure("refused_options", python)[0] for python in filter(None, (sys.executable, oldest))]
     rows = [[version, ", ".join(f"`{name}`" for name in names) or "None"] for version, *names in found]

@@ -55,6 +55,11 @@ def seconds(work, rounds=3):
     return float(np.median(times))
 
 
+def in_turns(ours, theirs, rounds=9):
+    """The median times of two calls that take turns, so that a busy machine slows both alike."""
+    return np.median([[seconds(ours, 1), seconds(theirs, 1)] for _ in range(rounds)], axis=0)
+
+
 def process(code, **environment):
     return subprocess.run([sys.executable, "-c", code], env=os.environ | environment, check=True, capture_output=True)
 
@@ -92,7 +97,7 @@ def speed_rows(u):
     points = np.asfortranarray(vine.sample(0, rows))
     with warming_up():
         vine.logpdf(points)
-    times = seconds(lambda: vine.logpdf(points)), seconds(lambda: peer.pdf(points, num_threads=THREADS))
+    times = in_turns(lambda: vine.logpdf(points), lambda: peer.pdf(points, num_threads=THREADS))
     yield against("The peer's vine: log-density, per row", *times, "µs", 1e6 / rows)
     times = seconds(lambda: vine.sample(0, rows)), seconds(lambda: peer.sample(rows, num_threads=THREADS))
     yield against("Its sampling, per row", *times, "µs", 1e6 / rows)
@@ -137,7 +142,7 @@ def main():
     for row in chain(fit_rows(stocks), speed_rows(stocks[:1000, :10]), wide_rows()):
         print(*row, sep="; ", flush=True)
         rows.append(row)
-    publish("speed.md", "vines", ["", "mgljax", "pyvinecopulib", ""], rows)
+    publish("speed.md", "vines", ["Measure", "mgljax", "pyvinecopulib", "Comparison"], rows)
 
 
 if __name__ == "__main__":
