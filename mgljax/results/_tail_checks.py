@@ -1,6 +1,6 @@
 """This module checks a fitted model's upper tail against its own rows: in a margin, in the copula and in the total.
 
-A summary waits for these checks, so their kernels are left to the interpreter. The draws have a fixed seed.
+A summary waits for these checks, so their kernels start in the interpreter. The draws have a fixed seed.
 """
 
 from collections.abc import Callable, Sequence

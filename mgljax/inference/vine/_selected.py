@@ -1,6 +1,6 @@
 """This module holds a vine once it has been selected and fitted, with what its summary and warnings say."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -112,13 +112,14 @@ class SelectedVine(NamedTuple):
             )
         return (*notes, *self.selection_notes, *self._failure_notes(), *self.singular_edge_notes())
 
+    def _labels_where(self, condition: Callable[[SelectedEdge], bool]) -> list[str]:
+        """Return the labels of the edges whose selection meets a condition."""
+        pairs = zip(self.structure.edges, self.edges, strict=True)
+        return [edge.label(self.structure.names) for edge, selected in pairs if condition(selected)]
+
     def _failure_notes(self) -> tuple[str, ...]:
         """Return one note that names the edges to which no family could be fitted, or none."""
-        failed = [
-            edge.label(self.structure.names)
-            for edge, selected in zip(self.structure.edges, self.edges, strict=True)
-            if selected.has_failed
-        ]
+        failed = self._labels_where(lambda selected: selected.has_failed)
         if not failed:
             return ()
         return (f"No family could be fitted to these edges, which are taken as independent: {abridged(failed)}.",)
@@ -130,11 +131,7 @@ class SelectedVine(NamedTuple):
 
     def singular_edge_notes(self) -> tuple[str, ...]:
         """Return one note that names the edges whose fits are singular, or none."""
-        labels = [
-            edge.label(self.structure.names)
-            for edge, selected in zip(self.structure.edges, self.edges, strict=True)
-            if selected.is_singular
-        ]
+        labels = self._labels_where(lambda selected: selected.is_singular)
         if not labels:
             return ()
         return (
