@@ -39,6 +39,8 @@ _PRICE_OF_RIDGE = 5.0
 LARGEST_CREDIT = 1.0
 # A density of 0 costs this much. It is finite so that a sole candidate still has a score.
 _LARGEST_CHARGE = 1e12
+# A predictor this close to the end of its link's reach has run there, up to the solver's last step.
+_NEAR_REACH = 0.01
 
 # With these degrees of freedom the tails are as heavy as those of financial returns, and the cdf is algebraic.
 _DF = 4.0
@@ -108,6 +110,19 @@ def _typical_predictors(predictors: Sequence[np.ndarray]) -> list[np.ndarray]:
         return np.append(np.linspace(lowest, highest, _PREDICTOR_STEPS), predictor.mean())
 
     return list(map(typical_values, predictors))
+
+
+def _has_closed_ridge(likelihood: CopulaLikelihood, predictors: Sequence[np.ndarray]) -> bool:
+    """Return whether a family with a ridge has run to infinity in some parameter, where the ridge has no width.
+
+    Ranks can lie exactly on a line, so the likelihood then has no bound, while the imaginary rows' loss has one.
+    """
+    if likelihood.family.kind._ridge_share is None:
+        return False
+    return any(
+        link.upper == math.inf and predictor.min() >= link.reach[1] - _NEAR_REACH
+        for link, predictor in zip(likelihood.links().values(), predictors, strict=True)
+    )
 
 
 def exact_log_density(likelihood: CopulaLikelihood, predictors: Sequence[np.ndarray], logits: np.ndarray) -> np.ndarray:
@@ -205,5 +220,8 @@ class FamilyPrior:
     def surcharge(self, problem: CopulaProblem, estimate: Estimate) -> float:
         """Return all that the prior adds to AIC's price of this fit, in units of log-likelihood."""
         likelihood, rows = problem
-        charge = self.charge_at(likelihood, rows.predictors(estimate.coefficients))
+        predictors = rows.predictors(estimate.coefficients)
+        if _has_closed_ridge(likelihood, predictors):
+            return _LARGEST_CHARGE
+        charge = self.charge_at(likelihood, predictors)
         return price_of_search(likelihood.family, self._dim) + charge

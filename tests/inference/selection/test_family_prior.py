@@ -150,3 +150,15 @@ def test_a_clear_tawn_is_found_in_its_rotation_alone(parameters, fitted_families
 
 def test_a_true_mgb2_is_found():
     assert quietly(mj.fit, "auto", mgb2_ranks([0.3, 3.0], 0.8, 1000), families=SCREENED).family == "mgb2"
+
+
+def test_a_ridge_that_closes_on_ranks_in_a_line_does_not_win():
+    truth = peer(PEER.clayton, 3.5)
+    order = np.argsort(draws(truth, 0, 50)[:, 0])
+    u = np.asarray(mj.pseudo_obs(draws(truth, 0, 50)))[order]
+    # The lowest 18 rows are given equal ranks in both columns, and the others keep their order.
+    u[18:, 1] = u[18:, 0][np.argsort(np.argsort(u[18:, 1]))]
+    u[:18, 1] = u[:18, 0]
+    table = mj.compare(u, families=["tawn_180", "clayton", "gumbel_180"])
+    assert table["aic"].idxmin() == "tawn_180"
+    assert table.index[-1] == "tawn_180"
