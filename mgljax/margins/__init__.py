@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..base._labelled_array import LabelledArray
 from ..base._lazy import load_on_first_use
+from ._beta import Beta
 from ._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from ._empirical import Empirical
 from ._left_truncated import LeftTruncated
@@ -25,6 +26,7 @@ __all__ = [
     "GB2",
     "GLMGA",
     "Bernoulli",
+    "Beta",
     "Binomial",
     "Burr",
     "DoubleParetoLognormal",

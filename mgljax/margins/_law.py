@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from ..base._checks import FINITE, Domain, require
 from ..base._links import LOGIT, Link
+from ._beta import Beta
 from ._counts import Binomial, Poisson
 from ._empirical import Empirical, Observed
 from ._margin import Margin
@@ -169,6 +170,8 @@ class Law:
     @property
     def size_parameter(self) -> str | None:
         """Return the name of the parameter that sets the size of the values, which a single formula moves."""
+        if self.kind is Beta and self.tail is None:
+            return "a"  # Its b, unlike that of the other laws, is no scale, and lowers the values.
         return next((name for name in _SIZE_PARAMETERS if name in self.links()), None)
 
     def _fixed_attributes(self, values: Sequence[ParameterValue]) -> dict[str, object]:
@@ -225,7 +228,12 @@ class Law:
     @property
     def _body_end(self) -> float:
         """Return the upper end of the law without its tail. A Bernoulli law has one trial, though ``trials`` is 0."""
-        return min(self.upper, self.trials or 1) if issubclass(self.kind, Binomial) else self.upper
+        return min(self.upper, self.trials or 1) if issubclass(self.kind, Binomial | Beta) else self.upper
+
+    @property
+    def _excludes_one(self) -> bool:
+        """Say whether the body is a whole beta law, whose density at its upper end is 0 or infinite."""
+        return issubclass(self.kind, Beta) and self._body_end == 1
 
     @property
     def highest(self) -> float:
@@ -254,6 +262,8 @@ class Law:
         else:
             suits_body = (y > self.lowest) | (self.has_extra_zeros & (y == 0))
         in_body = suits_body & (y <= self._body_end)
+        if self._excludes_one:
+            in_body &= y < 1
         if self.tail is None:
             return in_body
         return in_body | ((y > self.upper) & self.tail._accepts(y))
@@ -272,6 +282,8 @@ class Law:
             return f"{description} up to {end:g}, and from there {self.tail._describe_support()}"
         if self.kind.discrete and end == 1:
             return "be 0 or 1"
+        if self._excludes_one:
+            return f"{description} and be below 1"
         return f"{description} and be at most {end:g}" if end < math.inf else description
 
     def _remedy(self, value: float) -> str:
@@ -280,6 +292,10 @@ class Law:
             return f"To give zeros a probability of their own, use the margin 'hurdle({self.without_zero_rule()})'."
         if value < 0 and not self.kind.discrete:
             return "Correct or filter such rows, or choose a margin that has negative values, such as 'student_t'."
+        if self._excludes_one and value > 1:
+            return "A beta law is for shares, so divide the values by the most that each could be."
+        if self._excludes_one and value == 1:
+            return "To give total losses a probability of their own, fit 'hurdle(beta)' to 1 less the values."
         if issubclass(self.kind, Pareto) and value <= self.loc:
             return "Leave out loc, and the lower end is put just below the least value."
         return "Correct or filter such rows, or choose another margin."

@@ -14,6 +14,7 @@ from difflib import get_close_matches
 
 from ..base._checks import UnknownName
 from ..base._sizes import BINOMIAL_TRIALS, checked_size
+from ._beta import Beta
 from ._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from ._empirical import Empirical
 from ._law import ZERO_RULES
@@ -45,6 +46,7 @@ REGISTRY: dict[str, type[Margin]] = {
     "burr": Burr,
     "inverse_gaussian": InverseGaussian,
     "pareto": Pareto,
+    "beta": Beta,
     "normal": Normal,
     "student_t": StudentT,
     "poisson": Poisson,
@@ -58,7 +60,7 @@ _SPELLINGS = {_spelling(alias): name for name, kind in REGISTRY.items() for alia
 _SPELLINGS |= {"generalizedpareto": "gpd", "negbin": "negative_binomial"}
 _ZERO_RULE_SPELLINGS = {_spelling(rule): rule for rule in ZERO_RULES}
 # A user's law from before these names were taken keeps its name, and its saved models.
-_REPLACEABLE = "gamma lomax burr inverse_gaussian pareto normal student_t bernoulli binomial empirical".split()  # noqa: SIM905
+_REPLACEABLE = "gamma lomax burr inverse_gaussian pareto beta normal student_t bernoulli binomial empirical".split()  # noqa: SIM905
 # These words mean something other than a law where a margin is named.
 _KEYWORDS = ("spliced", "auto", "rank", "ranks", "kernel", "uniform")
 _RESERVED_SPELLINGS = frozenset(

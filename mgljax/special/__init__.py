@@ -1,11 +1,11 @@
-"""This package holds the beta and Student distribution functions and quantiles, differentiable in every argument.
+"""This package holds beta and Student cdfs and quantiles, and gamma quantiles, differentiable in every argument.
 
 They have SciPy's names and argument order. Each has derivatives of any order, in forward and reverse mode, under
 ``jit`` and ``vmap``. The private files also supply the numerics on which copulas and margins are built. There a
 probability p travels as its logit, z = log(p / (1 - p)), which keeps the digits of both p and 1 - p.
 
 The public functions:
-    ``_public``: their signatures, formulas and domains.
+    ``_public``, ``_public_gamma``: their signatures, formulas and domains.
     ``_public_kernels``: their argument checks, end points and output scales.
 
 The incomplete beta function:
@@ -51,6 +51,7 @@ from ._public import (
     stdtr,
     stdtrit,
 )
+from ._public_gamma import gammainccinv, gammaincinv, log_gammainccinv, log_gammaincinv
 
 __all__ = [
     "betainc",
@@ -59,10 +60,14 @@ __all__ = [
     "betainccinv",
     "betaincinv",
     "betaincinv_on_logits",
+    "gammainccinv",
+    "gammaincinv",
     "log_betainc",
     "log_betaincc",
     "log_betainccinv",
     "log_betaincinv",
+    "log_gammainccinv",
+    "log_gammaincinv",
     "logit_betainccinv",
     "logit_betaincinv",
     "stdtr",

@@ -24,6 +24,7 @@ from ._beta_inverse import beta_logit_quantile
 from ._derivatives import with_last_partial
 from ._elementary import log, log1p, logit, reciprocal, sigmoid
 from ._gamma import log_beta
+from ._gamma_law import gamma_log_quantile
 from ._singularities import Singularity, with_singularities
 from ._student import student_angle, student_level, student_logit_cdf
 
@@ -145,6 +146,23 @@ def beta_quantile_kernel(scale: Scale, sign: int) -> Kernel:
         inverse_a = reciprocal(a)
         inverse_b = reciprocal(b)
         return _with_end_slopes(value, p, (inverse_a, inverse_b), (sign * inverse_b, sign * inverse_a))
+
+    return kernel
+
+
+@cache
+def gamma_quantile_kernel(is_log: bool, sign: int) -> Kernel:
+    """Return the function of (a, p) that gives the x, or its log, at which one tail of the gamma law has p."""
+
+    def kernel(a: Array, p: Array) -> Array:
+        def signed_log_quantile(p: Array) -> Array:
+            return sign * gamma_log_quantile(a, sign * logit(p))
+
+        value = _between_ends(signed_log_quantile, keep_logit if is_log else jnp.exp, sign, p)
+        # Near x = 0, x^a is about Gamma(a + 1) times the probability below x. At the other end x is infinite.
+        power = reciprocal(a)
+        slope = jnp.full_like(a, sign)
+        return _with_end_slopes(value, p, (power, power), (slope, slope))
 
     return kernel
 

@@ -20,6 +20,7 @@ INF = np.inf
 AMOUNTS = (-1.0, 0.0, 1e-30, 1e-6, 0.3, 1.0, 2.5, 40.0, 1e4, 1e30)
 # For a law whose lower end is a parameter. Differences in it could not resolve a value that is closer to that end.
 NEAR_AMOUNTS = (-1.0, 0.0, 1e-6, 0.3, 1.0, 2.5, 40.0, 1e4)
+SHARES = (-1.0, 1e-6, 0.3, 0.9, 0.999, 2.5)
 REALS = (-1e30, -1e4, -30.0, -1.0, 0.0, 1e-9, 1.0, 1.01, 30.0, 1e30)
 COUNTS = (-1.0, 0.0, 0.5, 1.0, 2.0, 2.5, 12.0, 13.0, 150.5, 400.5)
 LEVELS = (1e-100, 1e-12, 0.03, 0.5, 0.85, 1 - 2.0**-20)
@@ -63,6 +64,7 @@ REGISTERED = {
     "burr": Case(laws.Burr, [(1.0, 1.0, 1.0), (0.7, 12.0, 2.5), (9.0, 0.4, 1.0)]),
     "inverse_gaussian": Case(laws.InverseGaussian, [(1.0, 1.0), (2.5, 0.05), (0.5, 40.0)]),
     "pareto": Case(laws.Pareto, [(1.0, 1.0), (3.0, 0.2), (0.4, 2.0)], NEAR_AMOUNTS),
+    "beta": Case(laws.Beta, [(1.0, 1.0), (0.3, 2.5), (40.0, 7.0)], SHARES),
     "normal": Case(laws.Normal, [(0.0, 1.0), (1.0, 0.1)], REALS, (-INF, 0)),
     "student_t": Case(laws.StudentT, [(0.0, 1.0, 1.0), (1.0, 0.5, 4.0), (0.0, 2.0, 300.0)], REALS, (-INF, 0, 0)),
     "poisson": Case(laws.Poisson, [1e-3, 1.0, 2.0, 150.0], COUNTS),

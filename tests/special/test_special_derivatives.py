@@ -18,11 +18,11 @@ REALS = [-1e30, -600.0, -30.0, -1.0, 0.0, 1e-9, 0.01, 2.0, 600.0]
 @pytest.mark.parametrize("name", special.__all__)
 def test_derivatives_inside_the_domain(name):
     takes_reals = name == "stdtr" or name.endswith("on_logits")
-    points = grid(FREEDOMS if name.startswith("stdtr") else SHAPES, REALS if takes_reals else PROBABILITIES)
+    points = grid(SHAPES if "beta" in name else FREEDOMS, REALS if takes_reals else PROBABILITIES)
     lower, upper = np.zeros(points.shape[1]), np.full(points.shape[1], INF)
     lower[-1], upper[-1] = (-INF, INF) if takes_reals else (0, 1)
     # A result that crosses 0 has an absolute error there. The others keep their digits however small they are.
-    magnitude = float("logit" in name or name == "stdtrit")
+    magnitude = float("logit" in name or name == "stdtrit" or name.startswith("log_gamma"))
     function = getattr(special, name)
     check_derivatives(
         lambda x: function(*x), points, lower, upper, accuracy=1e-12, magnitude=magnitude, elementwise=True
@@ -48,6 +48,8 @@ AT_ENDS = {
         in_last(-1 / 3, NAN, -1 / 4, 0),
     ),
     "betainc_on_logits": ([(1.0, 2.0, INF), (1.0, 2.0, -INF), (-1.0, 2.0, 0.0)], [UNDEFINED] * 3),
+    "gammaincinv": ([(0.5, 0.0), (1.0, 0.0), (2.0, 0.0), (1.0, 1.0)], [(0, 0), (0, 1), (0, NAN), (NAN, NAN)]),
+    "gammainccinv": ([(0.5, 1.0), (1.0, 1.0), (2.0, 1.0), (1.0, 0.0)], [(0, 0), (0, -1), (0, NAN), (NAN, NAN)]),
     "stdtr": ([(3.0, INF), (3.0, -INF), (-1.0, 0.0)], [(0, 0), (0, 0), (NAN, NAN)]),
     "stdtrit": ([(3.0, 0.0), (3.0, 1.0), (3.0, 1.5)], [(NAN, NAN)] * 3),
 }

@@ -24,7 +24,11 @@ _LEAST_SHARE_OF_ONES = 0.05
 _OVERWHELMING_SHARE_OF_ONES = 0.25
 # Other whole numbers are counts unless a law of amounts gains this much log-likelihood, which is odds of 150 to 1.
 _DECISIVE_GAIN = 5.0
-_ONLY_ON_REQUEST = {"binomial": "the number of trials is not known", "empirical": "ranks have no density to compare"}
+_ONLY_ON_REQUEST = {
+    "beta": "the values are not known to be shares of a whole",
+    "binomial": "the number of trials is not known",
+    "empirical": "ranks have no density to compare",
+}
 
 
 class LawCandidates(NamedTuple):
