@@ -92,17 +92,26 @@ class Tail:
         tvar = np.array([window.tail_means()[-1] for window in self._windows])
         tvar_errors = errors[of_tvar]
         allocation_errors = np.append(errors[of_allocation], tvar_errors[-1])
-        tvar_benefit, tvar_share = _diversification(tvar, cov[of_tvar, of_tvar])
-        var_benefit, var_share = _diversification(var, var_cov)
-        return {
-            "VaR": Figure(var, var_errors),
-            "TVaR": Figure(tvar, tvar_errors),
-            "allocation": Figure(self._total_window.tail_means(), allocation_errors),
-            "diversification": tvar_benefit,
-            "diversification share": tvar_share,
-            "VaR diversification": var_benefit,
-            "VaR diversification share": var_share,
-        }
+        allocation = Figure(self._total_window.tail_means(), allocation_errors)
+        tvar_cov = cov[of_tvar, of_tvar]
+        return tail_figures(Figure(var, var_errors), var_cov, Figure(tvar, tvar_errors), tvar_cov, allocation)
+
+
+def tail_figures(
+    var: Figure, var_cov: np.ndarray, tvar: Figure, tvar_cov: np.ndarray, allocation: Figure
+) -> dict[str, Figure]:
+    """Return the measures at one level by name. The covariances are those of the columns' VaRs and of their TVaRs."""
+    tvar_benefit, tvar_share = _diversification(tvar.estimate, tvar_cov)
+    var_benefit, var_share = _diversification(var.estimate, var_cov)
+    return {
+        "VaR": var,
+        "TVaR": tvar,
+        "allocation": allocation,
+        "diversification": tvar_benefit,
+        "diversification share": tvar_share,
+        "VaR diversification": var_benefit,
+        "VaR diversification share": var_share,
+    }
 
 
 def _diversification(risks: np.ndarray, cov: np.ndarray) -> tuple[Figure, Figure]:
