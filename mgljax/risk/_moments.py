@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base._checks import array_library
 from ._results import Figure
 
 # No figure needs more than a mean and a variance, so moments are counted up to two.
@@ -53,12 +54,13 @@ class Moments(NamedTuple):
         """
         if name in ("VaR", "exceedance") or name.startswith("VaR "):
             return figure
+        xp = array_library(figure, unlimited)
         if name.startswith("diversification"):
             # Without a mean, this is the difference of two infinite TVaRs.
-            estimate = np.where(self.possible.min() == 0, np.nan, figure.estimate)
-            return Figure(estimate, np.where(self.upper.min() < BOTH_MOMENTS, np.inf, figure.se))
+            estimate = xp.where(self.possible.min() == 0, np.nan, figure.estimate)
+            return Figure(estimate, xp.where(self.upper.min() < BOTH_MOMENTS, np.inf, figure.se))
 
-        estimate = np.where(unlimited & (self.possible == 0), np.inf, figure.estimate)
+        estimate = xp.where(unlimited & (self.possible == 0), np.inf, figure.estimate)
         finite = self.upper
         if name == "allocation":
             # A line may be very negative while the total is large, so both of its tails count.
@@ -66,9 +68,9 @@ class Moments(NamedTuple):
         lacks_variance = unlimited & (finite < BOTH_MOMENTS)
         if name == "mean":
             # This gives -inf, or NaN if the upper tail has no mean either.
-            estimate = np.where(self.lower == 0, estimate - np.inf, estimate)
+            estimate = xp.where(self.lower == 0, estimate - np.inf, estimate)
             lacks_variance = lacks_variance | (self.lower < BOTH_MOMENTS)
-        return Figure(estimate, np.where(lacks_variance, np.inf, figure.se))
+        return Figure(estimate, xp.where(lacks_variance, np.inf, figure.se))
 
     def notes(self, names: Sequence[str]) -> list[str]:
         """Return a sentence for each kind of missing moment, naming the columns that lack it."""

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..base._checks import FINITE, OPEN_UNIT, Domain, checked
+from ..base._checks import FINITE, OPEN_UNIT, Domain, array_library, checked, is_traced
 from ..base._sizes import RISK_DRAWS, checked_size
 from ..base._types import Numbers, SupportsArray
 
@@ -55,7 +56,7 @@ class Request(NamedTuple):
 
     def draws_for(self, beyond: int) -> int:
         """Return how many draws it takes to leave ``beyond`` of them above the highest level."""
-        if self.levels is None:
+        if self.levels is None or is_traced(self.levels):
             return _FEWEST_DRAWS
         return math.ceil(beyond / (1.0 - self.levels.max()) * (1.0 - ROUNDING_SLACK))
 
@@ -73,7 +74,10 @@ class Request(NamedTuple):
 
 def _checked_numbers(name: str, value: Numbers, domain: Domain, remedy: str = "") -> np.ndarray:
     """Return an argument as a float64 array, and refuse one that is empty or leaves its domain."""
-    array = np.asarray(checked(name, value, domain, remedy))
+    numbers = checked(name, value, domain, remedy)
+    if is_traced(numbers):
+        return cast(np.ndarray, numbers)
+    array = np.asarray(numbers)
     if not array.size:
         raise ValueError(f"{name} is empty. Give at least one number.")
     if array.dtype == np.float32:
@@ -102,7 +106,15 @@ def checked_layer(attachment: Numbers, limit: Numbers | None) -> np.ndarray:
         raise ValueError(
             f"Give one limit, or one per attachment; their shapes are {limits.shape} and {attachments.shape}."
         )
-    return np.stack(np.broadcast_arrays(attachments, limits), axis=-1)
+    xp = array_library(attachments, limits)
+    return cast(np.ndarray, xp.stack(xp.broadcast_arrays(attachments, limits), axis=-1))
+
+
+def _is_pair(pair: Numbers) -> bool:
+    """Tell whether this holds exactly two single values, which may be traced."""
+    if isinstance(pair, list | tuple):
+        return len(pair) == 2 and all(np.ndim(value) == 0 for value in pair)
+    return np.shape(cast(ArrayLike, pair)) == (2,)
 
 
 def checked_layers(layers: LayersLike | None) -> np.ndarray | None:
@@ -117,9 +129,9 @@ def checked_layers(layers: LayersLike | None) -> np.ndarray | None:
     pairs: list[Any] = list(layers)  # The user may have given anything, which is checked below.
     if not pairs:
         return None
-    if any(np.shape(pair) != (2,) for pair in pairs):
+    if any(not _is_pair(pair) for pair in pairs):
         raise ValueError(complaint.format(pairs))
-    return np.stack([checked_layer(*pair) for pair in pairs])
+    return cast(np.ndarray, array_library(pairs).stack([checked_layer(*pair) for pair in pairs]))
 
 
 def full_request(level: Numbers, layers: LayersLike | None, thresholds: Numbers | None) -> Request:

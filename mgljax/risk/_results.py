@@ -4,19 +4,33 @@ A ``Report`` holds several of ``Measure``, and a ``Measure`` holds a ``Figure`` 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
-from ..base._checks import one_of
+from ..base._checks import is_traced, one_of
 from ..base._display import Summarised, Summary
 from ._request import TOTAL
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# These are all the measures, in the order of a report.
+MEASURE_NAMES = (
+    "mean",
+    "VaR",
+    "TVaR",
+    "allocation",
+    "diversification",
+    "diversification share",
+    "VaR diversification",
+    "VaR diversification share",
+    "layer loss",
+    "exceedance",
+)
 _SETTING_NAMES = ("level", "attachment", "limit", "threshold")
 
 # These are the significant digits that a table shows of an estimate, of its error, and of what the user gave.
@@ -93,8 +107,8 @@ class Measure(Summarised):
 
     def _of_lines(self, position: int | slice) -> Figure:
         """Return the figures of one line or of several. Indexing by () turns an array without axes into a float."""
-        fields = self._figures._asdict()
-        return Figure(**{name: array[..., position][()] for name, array in fields.items() if array is not None})
+        arrays = self._figures._asdict()
+        return Figure(**{name: array[..., position][()] for name, array in arrays.items() if array is not None})
 
     def _of_all_lines(self) -> Figure:
         """Return all the figures, without the axis of lines if there is only one."""
@@ -137,10 +151,10 @@ class Measure(Summarised):
         indices = list(np.ndindex(shape))
         if "threshold" in self._settings:
             indices.sort(key=lambda index: index[-1])
-        fields = {name: array for name, array in self._figures._asdict().items() if array is not None}
+        arrays = {name: np.asarray(array) for name, array in self._figures._asdict().items() if array is not None}
         for index in indices:
             settings = {name: float(np.broadcast_to(array, shape)[index]) for name, array in self._settings.items()}
-            figures = {name: float(array[index]) for name, array in fields.items()}
+            figures = {name: float(array[index]) for name, array in arrays.items()}
             yield _Record(self.lines[index[-1]], settings, figures)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -251,6 +265,25 @@ class Report(Summarised):
         return _as_summary(self._listed())
 
 
+_MEASURE_ARRAYS = ("_figures", "_settings")
+_MEASURE_LABELS = tuple(field.name for field in fields(Measure) if field.name not in _MEASURE_ARRAYS)
+jax.tree_util.register_dataclass(Measure, _MEASURE_ARRAYS, _MEASURE_LABELS)
+
+
+def _flatten_report(report: Report) -> tuple[list[Measure], tuple[tuple[str, ...], bool]]:
+    """Return a report's measures and their names. As a dict, JAX would put them in alphabetical order."""
+    return list(report.measures.values()), (tuple(report.measures), report._has_own_thresholds)
+
+
+def _unflatten_report(labels: tuple[tuple[str, ...], bool], measures: Iterable[Measure]) -> Report:
+    """Return the report that ``_flatten_report`` took apart."""
+    names, has_own_thresholds = labels
+    return Report(dict(zip(names, measures, strict=True)), has_own_thresholds)
+
+
+jax.tree_util.register_pytree_node(Report, _flatten_report, _unflatten_report)
+
+
 def thresholds_of(exceedance: Measure) -> np.ndarray:
     """Return the thresholds of an exceedance curve, with shape (thresholds, lines)."""
     return exceedance._settings["threshold"].reshape(-1, len(exceedance.lines))
@@ -309,6 +342,8 @@ def _figure_cells(figures: Mapping[str, float]) -> list[str]:
 
 def _as_summary(measures: Sequence[Measure]) -> Summary:
     """Return a table with a row for each figure of these measures, which come from the same draws."""
+    if is_traced(measures):
+        return Summary.of_tables(f"Traced risk figures: {', '.join(measure.name for measure in measures)}", [])
     rows = [
         [_row_label(measure.name, record.settings), record.line, *_figure_cells(record.figures)]
         for measure in measures

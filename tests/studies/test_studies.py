@@ -230,6 +230,14 @@ def test_kernels_export_for_cuda():
         assert_runs_on_cuda_alone(lambda c, key: c.logpdf(c.sample(key, 8)), copula, jax.random.PRNGKey(0))
 
 
+def test_risk_measures_export_for_cuda():
+    def figures(draws, weights):
+        report = mj.risk.report(draws, [0.5, 0.8], layers=[(1, 2)], weights=weights)
+        return sum(measure.estimate.sum() for measure in report.measures.values())
+
+    assert_runs_on_cuda_alone(jax.value_and_grad(figures, (0, 1)), np.ones((64, 2)), np.ones(64))
+
+
 def test_batched_fit_and_study_step_export_for_cuda():
     cell = paper_cell()
     layout, problem = cell.layout(8, accelerator(16)), cell.experiment.problem

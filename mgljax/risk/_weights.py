@@ -1,0 +1,71 @@
+"""This module says what the weights of draws mean, and what follows from that for a figure's Monte Carlo error."""
+
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+
+from ..base._checks import Real, array_library
+
+Weighting: TypeAlias = Literal["relative", "ratios", "counts", "probabilities"]
+WEIGHTINGS: tuple[Weighting, ...] = ("relative", "ratios", "counts", "probabilities")
+
+
+def held(value: Real) -> Real:
+    """Return a value without its derivatives."""
+    return value if array_library(value) is np else jax.lax.stop_gradient(value)
+
+
+def tangent(value: Real) -> Real:
+    """Return zeros that have the derivatives of a value. Added to a figure, they change its slope and nothing else."""
+    return value - held(value)
+
+
+class Weights(NamedTuple):
+    """This holds each draw's probability, and how the draws make a weighted mean vary.
+
+    Each draw adds ``value_factors * value - mean_factors * mean`` to the mean's error, independently of the others.
+
+    Attributes:
+        probabilities: The probability that each draw stands for.
+        value_factors: What multiplies the draw's value in its part of the error.
+        mean_factors: What multiplies the weighted mean there.
+    """
+
+    probabilities: Real
+    value_factors: Real
+    mean_factors: Real
+
+    @classmethod
+    def of(cls, weights: Real, weighting: Weighting) -> Self:
+        """Return the weights of independent draws, or of the scenarios of a whole law, by what they mean."""
+        xp = array_library(weights)
+        if weighting == "ratios":
+            probabilities = weights / len(weights)
+            return cls(probabilities, held(probabilities), xp.full_like(weights, 1.0 / len(weights)))
+        total = weights.sum()
+        probabilities = weights / total
+        if weighting == "counts":
+            factors = xp.sqrt(held(weights)) / held(total)
+        elif weighting == "probabilities":
+            factors = xp.zeros_like(weights)
+        else:
+            factors = held(probabilities)
+        return cls(probabilities, factors, factors)
+
+    def mean(self, values: Real) -> Real:
+        """Return the weighted mean over the last axis."""
+        return (values * self.probabilities).sum(axis=-1)
+
+    def error(self, values: Real) -> Real:
+        """Return the standard error of that mean, which has no derivatives."""
+        parts = held(self.value_factors * values - self.mean_factors * self.mean(values)[..., None])
+        return array_library(parts).sqrt((parts * parts).sum(axis=-1))
+
+    def tail_error(self, shares: Real) -> Real:
+        """Return the standard error of a tail's probability, if each draw is in it with a chance of its share."""
+        shares = held(shares)
+        outside = -self.mean_factors * held(self.mean(shares))[..., None]
+        inside = self.value_factors + outside
+        variance = (shares * inside**2 + (1.0 - shares) * outside**2).sum(axis=-1)
+        return array_library(variance).sqrt(variance)
