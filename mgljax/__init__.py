@@ -62,6 +62,7 @@ if TYPE_CHECKING:
         load,
     )
     from .margins import LabelledArray, MGLDistribution, pseudo_obs, register_margin
+    from .models import Joint
     from .studies import Study, StudyGrid, paper_study, study
     from .tables import ns, read_table
     from .vines import Vine, VineStructure
@@ -88,6 +89,7 @@ __all__ = [
     "Gumbel",
     "Independence",
     "Joe",
+    "Joint",
     "JointFit",
     "LabelledArray",
     "Link",
@@ -133,7 +135,7 @@ __all__ = [
 
 _SUBPACKAGES = ("copulas", "datasets", "diagnostics", "interop", "margins", "plots", "risk", "special")
 # The folders are searched for a name in this order. The first three load their modules on first use themselves.
-_HOMES = ("inference", "diagnostics", "tables", "copulas", "margins", "vines", "studies")
+_HOMES = ("inference", "diagnostics", "tables", "copulas", "margins", "vines", "models", "studies")
 
 enable_double_precision()
 watch_forks()

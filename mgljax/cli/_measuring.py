@@ -8,8 +8,9 @@ from pathlib import Path
 
 from ..inference import load
 from ..models._lines import Lines
+from ..models._risk_methods import loss_columns
 from ..results._estimates import fitted
-from ..results._risk import LossModel, loss_columns
+from ..results._risk import LossModel
 from ..risk import Layer, Report
 from ._arguments import RiskArguments
 from ._covariates import columns_in, file_rows, warn_of_reading_without_file

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..inference import DistributionFit, Fit, JointFit, MarginFit, VineFit, load
+from ..models._risk_methods import loss_columns
 from ..results._estimates import Band, fitted
 from ..results._margin import MarginScale
-from ..results._risk import LossModel, loss_columns
+from ..results._risk import LossModel
 from ..results._sample import Term
 from ._arguments import PredictArguments, SavedModelArguments, SimulateArguments
 from ._covariates import FileRows, columns_in, file_rows, warn_of_reading_without_file

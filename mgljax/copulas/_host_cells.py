@@ -33,13 +33,20 @@ def _log_point_or_segment(pair: Kernels, limits: Array) -> Array:
 
 def pair_log_likelihood(pair: Kernels, probabilities: np.ndarray) -> np.ndarray:
     """Return the log-likelihood of cells, from a pair in row form and their two lower and two upper probabilities."""
-    dtype = probabilities.dtype
     far = far_logit(probabilities)
     with np.errstate(divide="ignore"):
         z = np.clip(np.log(probabilities / (1.0 - probabilities)), -far, far)
     lower, upper, is_point = narrow_as_points(z[:2], z[2:])
     widths = probabilities[2:] - probabilities[:2]
-    values = np.log(np.where(is_point & (widths > 0), widths, 1.0)).sum(axis=0)
+    log_widths = np.log(np.where(is_point & (widths > 0), widths, 1.0)).sum(axis=0)
+    return np.asarray(log_widths + pair_cell_log_likelihood(pair, lower, upper))
+
+
+def pair_cell_log_likelihood(pair: Kernels, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the log-likelihood of cells from their finite logits, which are equal where a coordinate is exact."""
+    dtype = upper.dtype
+    is_point = lower == upper
+    values = np.zeros(upper.shape[1], dtype)
     is_reflected = np.array(pair._reflected)[:, None]
     limits = np.vstack([np.where(is_reflected, -upper, lower), np.where(is_reflected, -lower, upper)])
     areas = np.flatnonzero(~is_point.any(axis=0))
@@ -58,4 +65,4 @@ def pair_log_likelihood(pair: Kernels, probabilities: np.ndarray) -> np.ndarray:
         values[with_point] += map_rows(
             _log_point_or_segment, (), (_in_rows(pair, with_point), limits[:, with_point]), 4 * cost
         )
-    return np.asarray(values)
+    return values

@@ -419,6 +419,13 @@ def just_below(margin: Margin, y: Array) -> Array:
     return margin._just_below(y)
 
 
+def has_atoms(margin: Margin) -> bool:
+    """Tell whether a law may give a single value a probability, whatever its parameters, which may be traced."""
+    if not margin._parts:
+        return margin.discrete or type(margin).is_atom is not Margin.is_atom
+    return any(has_atoms(getattr(margin, part)) for part in margin._parts) or bool(np.any(margin.is_atom(0.0)))
+
+
 def start_probability(share: Array) -> Array:
     """Return an observed share as a probability from which a fit can start, which is clear of 0 and 1."""
     return jnp.clip(share, _LEAST_START_PROBABILITY, 1.0 - _LEAST_START_PROBABILITY)

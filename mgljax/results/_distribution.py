@@ -9,6 +9,7 @@ from ..copulas.families._mgl import MGL
 from ..likelihoods._distribution import DistributionLikelihood
 from ..margins._margin import Margin
 from ..margins._positive import GLMGA
+from ..models._joint import Joint
 from ..models._joint_law import JointLaw
 from ..models._mgl_distribution import MGLDistribution
 from ..runtime._rows import one_off
@@ -50,6 +51,14 @@ class DistributionFit(LossModel):
         dim = len(self.columns)
         sigma, (a,), b = np.split(self.params, [dim, dim + 1])
         return MGLDistribution(sigma, a, b)
+
+    def model(self) -> Joint:
+        """Return the fitted law as a ``Joint``.
+
+        Returns:
+            The MGL copula with GLMGA margins, at the estimates.
+        """
+        return self._as_joint(None)
 
     def _loss_columns(self) -> tuple[str, ...]:
         return self.columns

@@ -1,35 +1,26 @@
-"""This module reads and writes the file of a fitted model, which is versioned JSON with a checksum.
+"""This module holds what is particular to the file of a fitted model: its entries, and their versions.
 
 ``Estimates.save`` chooses the model's entries, and ``_loading`` builds a result from them.
 """
 
-import hashlib
 import json
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base._links import Link
-from ..base._types import Json, Numbers, PathLike
-from ..base._version import __version__
-from ..runtime._atomic import write_atomically
+from ..base._types import PathLike
+from ..models._file import Entries as Entries
+from ..models._file import to_json as to_json
+from ..models._file import write_file
 from ..solver._directions import LostDirections
 from ._sample import Term, designs_of
 
-# This is a JSON object.
-Entries: TypeAlias = dict[str, Json]
-
-FORMAT = "mgljax model"
-VERSION = 5
 # Later formats only add entries to this one. A model is written in the oldest format that has all of its entries,
 # which the most releases can read.
 _PLAIN_VERSION = 3
 _VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5, "is_adjusted": 5, "chosen_ends": 5}
-# A larger file is refused unread, since it would be parsed whole in memory.
-_MEGABYTE = 1 << 20
-_LARGEST_FILE = 256 * _MEGABYTE
 
 
 class ModelDescription(NamedTuple):
@@ -37,12 +28,6 @@ class ModelDescription(NamedTuple):
 
     fields: dict[str, Any]  # those that the result's class adds to ``Estimates``, as keyword arguments
     links: dict[str, Link]  # of each parameter, in the order of ``params``
-
-
-def to_json(values: Numbers) -> Json:
-    """Return numbers as nested lists. JSON has no infinity or NaN, so those become text."""
-    array = np.asarray(values, np.float64)
-    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
 def designs_to_json(terms: Sequence[Term]) -> Entries:
@@ -74,48 +59,6 @@ def lost_directions_from_json(stored: Entries, size: int) -> LostDirections:
     return LostDirections(flat, curved, is_blank, float(stored["least_share"]))
 
 
-def _checksum(entries: Json) -> str:
-    """Return a hash of the model's entries that does not depend on their order or layout."""
-    return hashlib.sha256(json.dumps(entries, sort_keys=True).encode()).hexdigest()
-
-
 def write_model(entries: Entries, path: PathLike) -> None:
-    """Write a model's entries under their header, so that the file is replaced whole or not at all."""
-    document = {
-        "format": FORMAT,
-        "version": max(_VERSION_OF_ENTRY.get(name, _PLAIN_VERSION) for name in entries),
-        "written_by": f"mgljax {__version__}",
-        "sha256": _checksum(entries),
-        "model": entries,
-    }
-    write_atomically(path, (json.dumps(document, indent=1, allow_nan=False) + "\n").encode())
-
-
-def damaged(path: PathLike, cause: str) -> ValueError:
-    """Return the error for a file that is marked as a model, but does not hold a sound one."""
-    return ValueError(f"{path} is damaged or has been edited, and was not loaded: {cause.rstrip('.')}.")
-
-
-def read_model(path: PathLike) -> tuple[Entries, int]:
-    """Return a model's entries and its format's version. The checksum shows damage; anyone can write a correct one."""
-    if Path(path).stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is larger than {_LARGEST_FILE // _MEGABYTE} MB, so it is not a saved mgljax model.")
-    try:
-        document = json.loads(Path(path).read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is damaged, or is not a saved mgljax model: it is not valid JSON ({error})."
-        ) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved mgljax model.")
-    version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, which is newer than this mgljax can read ({VERSION}). "
-            "Upgrade mgljax."
-        )
-    if not isinstance(version, int) or version < 1:
-        raise damaged(path, f"its version is {version!r}")
-    if _checksum(document.get("model")) != document.get("sha256"):
-        raise damaged(path, "its contents do not match its checksum")
-    return document["model"], version
+    """Write a fit's entries in the oldest format that has them all."""
+    write_file(entries, max(_VERSION_OF_ENTRY.get(name, _PLAIN_VERSION) for name in entries), path)

@@ -21,6 +21,7 @@ from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
 from ..margins._law import Law
 from ..models._bounds import BoundsLike
+from ..models._joint import Joint
 from ..models._joint_law import JointLaw
 from ..models._simulation import GivenValues, Simulation, given_by_position
 from ..runtime._rows import one_off
@@ -402,6 +403,28 @@ class JointFit(LossModel):
         )
         warn_of_lost_laws(self, X_new)
         return simulation.run(key)
+
+    @reports_new_levels_once
+    def model(self, X_new: NewCovariates | None = None) -> Joint:
+        """Return the fitted ground-up law as a ``Joint``, which JAX can transform.
+
+        Args:
+            X_new: The covariates, by default those of the fitted rows.
+
+        Returns:
+            The model at the estimates. A parameter that has covariates has one value for each row.
+
+        Raises:
+            ValueError: If the covariates are not the model's.
+
+        Examples:
+            >>> import mgljax as mj
+            >>> claims = mj.datasets.danish(positive=True)
+            >>> fit = mj.fit_joint("gaussian", ["Building", "Contents"], "lognormal", data=claims)
+            >>> print(abs(fit.model().logpdf(claims).sum() - fit.loglik) < 1e-8)
+            True
+        """
+        return self._as_joint(X_new)
 
     def plot(self, seed: int = 0) -> "Figure":
         """Draw a one-page diagnostic of the copula.

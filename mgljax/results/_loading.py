@@ -7,12 +7,15 @@ import numpy as np
 from ..base._checks import UnknownName, one_of
 from ..base._types import PathLike
 from ..formulas._design import Design
+from ..models._file import damaged, read_model
+from ..models._given import GivenModel
+from ..models._stored import GIVEN_KIND, read_given
 from ..solver._newton import Status
 from ..solver._small_sample import SmallSample
 from ._copula import Fit
 from ._distribution import DistributionFit
 from ._estimates import COVARIANCES
-from ._file import Entries, damaged, lost_directions_from_json, read_model
+from ._file import Entries, lost_directions_from_json
 from ._findings import findings_from_json
 from ._joint import JointFit
 from ._joint_vine import JointVineFit
@@ -106,7 +109,7 @@ def _rebuild(entries: Entries, version: int) -> SavedFit:
     return fit
 
 
-def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionFit:
+def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionFit | GivenModel:
     """Read a model that ``save`` wrote. No code in the file is run.
 
     Args:
@@ -131,6 +134,8 @@ def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionF
     """
     entries, version = read_model(path)
     try:
+        if entries["kind"] == GIVEN_KIND:
+            return read_given(entries, GivenModel)
         return _rebuild(entries, version)
     except UnknownName as error:
         raise ValueError(f"{path} needs a family or margin that is not registered. {error}") from None

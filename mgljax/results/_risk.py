@@ -1,12 +1,12 @@
-"""This module gives every fitted model of raw losses its risk methods.
+"""This module holds the base of every fitted model of raw losses.
 
-The simulation is the work of ``models``. A fit adds only what a model given by hand lacks: the law at some
+The risk methods are those of ``models``. A fit adds only what a model given by hand lacks: the law at some
 covariates, other plausible parameters for limits and predictive figures, and notes on how the fit ended.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypedDict, Unpack
+from typing import Self
 
 import jax
 import numpy as np
@@ -14,31 +14,21 @@ from jax import Array
 
 from ..base._checks import warn
 from ..base._display import first_few
-from ..base._types import KeyLike, NewCovariates, Numbers
+from ..base._types import NewCovariates
 from ..formulas._new_levels import collecting_new_levels, report_new_levels
-from ..models._bounds import BoundsLike
+from ..models._joint import Joint
 from ..models._joint_law import JointLaw
-from ..models._lines import Lines, LinesLike
-from ..models._measurement import DEFAULT_REPLICATES, Measurement, with_notes
+from ..models._lines import Lines
+from ..models._measurement import Measurement
 from ..models._mixture import Mixture
 from ..models._portfolio import PortfolioLayout
+from ..models._risk_methods import Holding, RiskArguments, RiskMethods
 from ..models._sizes import count_rows
-from ..risk._request import (
-    LayersLike,
-    Request,
-    checked_layer,
-    checked_levels,
-    checked_thresholds,
-    full_request,
-    with_total,
-)
-from ..risk._results import Measure, Report, Risk
-from ..runtime._cache_keys import checks_names_once
-from ..runtime._draws import as_key
+from ..risk._results import Measure
 from ..solver._newton import Status
 from ..solver._small_sample import SmallSample
 from ._bounds import new_bounds
-from ._estimates import Estimates, tail_notes, warn_of_lost_rows
+from ._estimates import Estimates, tail_notes, warn_of_lost_laws, warn_of_lost_rows
 from ._plausible import ParameterLaw, PortfolioParameters
 from ._reporting import FamilyAndDim, reported_params
 from ._sample import Covariates, designs_of
@@ -55,47 +45,8 @@ _PREDICTIVE_NOTE = (
 )
 
 
-class RiskOptions(TypedDict, total=False):
-    """These are the keywords of ``risk`` that ``layer_loss`` and ``exceedance`` take too."""
-
-    lines: LinesLike | None
-    copies: Numbers | str | None
-    truncated: BoundsLike | None
-    predictive: bool
-    interval: float | None
-    replicates: int
-    replicate_draws: int | None
-    progress: bool | None
-
-
-class _RiskArguments(NamedTuple):
-    """These are the arguments that all risk methods share, as the user gave them."""
-
-    X_new: NewCovariates | None
-    draws: int | None
-    key: KeyLike
-    lines: LinesLike | None = None
-    copies: Numbers | str | None = None
-    truncated: BoundsLike | None = None
-    interval: float | None = None
-    replicates: int = DEFAULT_REPLICATES
-    replicate_draws: int | None = None
-    progress: bool | None = None
-    predictive: bool = False
-
-    def check_predictive(self) -> None:
-        """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
-        if not isinstance(self.predictive, bool | np.bool_):
-            raise TypeError(f"predictive must be True or False, but it is {self.predictive!r}.")
-        if self.predictive and self.interval is not None:
-            raise ValueError(
-                "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
-                "Ask for one of the two."
-            )
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LossModel(Estimates):
+class LossModel(Estimates, RiskMethods):
     """This is a fitted law of raw losses, whose risk can be measured.
 
     A subclass gives ``_loss_columns`` and ``_law_at``.
@@ -106,10 +57,6 @@ class LossModel(Estimates):
 
     truncated: bool = False
 
-    def _loss_columns(self) -> tuple[str, ...]:
-        """Return the names of the law's columns."""
-        raise NotImplementedError
-
     def _law_at(self, values: Sequence[np.ndarray], with_copula: bool = True) -> JointLaw:
         """Return the ground-up law, or only its margins, for a natural value or one per row of each term."""
         raise NotImplementedError
@@ -118,183 +65,22 @@ class LossModel(Estimates):
         """Return the ground-up law at these covariates."""
         return self._law_at(self._fitted.values(self.params, X_new))
 
+    def _as_joint(self, X_new: NewCovariates | None) -> Joint:
+        """Return the ground-up law at these covariates, as a user holds it."""
+        law = self._loss_law(X_new)
+        warn_of_lost_laws(self, X_new)
+        return Joint(law.copula, dict(zip(self._loss_columns(), law.margins, strict=True)))
+
     def _reported_family(self) -> FamilyAndDim | None:
         """Return what ``result_fields`` was told of the copula."""
         return None
 
-    def risk(
-        self,
-        level: Numbers = 0.99,
-        X_new: NewCovariates | None = None,
-        draws: int | None = None,
-        key: KeyLike = 0,
-        *,
-        lines: LinesLike | None = None,
-        copies: Numbers | str | None = None,
-        truncated: BoundsLike | None = None,
-        layers: LayersLike | None = None,
-        thresholds: Numbers | None = None,
-        predictive: bool = False,
-        interval: float | None = None,
-        replicates: int = DEFAULT_REPLICATES,
-        replicate_draws: int | None = None,
-        progress: bool | None = None,
-    ) -> Report:
-        """Simulate the mean, VaR, TVaR, allocation, diversification, layers and exceedance, by line and in total.
-
-        Args:
-            level: The level of VaR and TVaR, such as 0.995, or several.
-            X_new: The portfolio: each line is summed over these rows, which are independent. By default it is one
-                risk, or for a model with covariates the fitted rows.
-            draws: The number of draws of the portfolio. By default it is 100,000: more for a very high level, and
-                fewer for a large portfolio.
-            key: A JAX random key, or a whole number as its seed.
-            lines: How the columns combine: an expression such as "count * severity", a function of a data frame of
-                draws, or a list or dict of them. An expression may also read columns of ``X_new``. By default each
-                column is a line.
-            copies: How many risks each row stands for: a number, one for each row, or a column's name in ``X_new``.
-            truncated: Bounds that every value is given to exceed, in any form that fitting takes, or True for the
-                fit's own. By default losses are ground-up.
-            layers: Pairs (attachment, limit), which apply to the portfolio's sums.
-            thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
-            predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
-                its own parameters, which its rows share. Otherwise a note says when that would matter.
-            interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
-            replicates: How many times the parameters are drawn for those limits.
-            replicate_draws: The number of draws of the portfolio under each of those. By default it is at most 20,000,
-                unless the level needs more.
-            progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
-
-        Returns:
-            Each measure with its Monte Carlo standard error. One that the law does not have is infinite, with a note.
-
-        Raises:
-            ValueError: If an argument is out of range, their rows do not agree, a line is not a number in every draw,
-                the work is too large, an interval or predictive figures are asked of a fit that did not find its
-                optimum, or both are asked for.
-            TypeError: If a line or the key has the wrong type.
-
-        Examples:
-            >>> import mgljax as mj
-            >>> claims = mj.datasets.danish(positive=True)
-            >>> fit = mj.fit_joint("gaussian", ["Building", "Contents"], "lognormal", data=claims)
-            >>> report = fit.risk(0.99, draws=20_000)
-            >>> print(round(report.value_at_risk["total"].estimate))
-            15
-        """
-        arguments = _RiskArguments(
-            X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
-        )
-        return Report(self._measured(full_request(level, layers, thresholds), arguments), thresholds is None)
-
-    def total_risk(
-        self,
-        level: Numbers = 0.99,
-        X_new: NewCovariates | None = None,
-        draws: int = 100_000,
-        key: KeyLike = 0,
-        *,
-        lines: LinesLike | None = None,
-        copies: Numbers | str | None = None,
-        truncated: BoundsLike | None = None,
-        predictive: bool = False,
-        progress: bool | None = None,
-    ) -> Risk:
-        """Simulate the VaR and TVaR of the sum of the lines, over all rows.
-
-        Args:
-            level: The level of VaR and TVaR, such as 0.995, or several.
-            X_new: The portfolio's rows, as for ``risk``.
-            draws: The number of draws of the portfolio.
-            key: A JAX random key, or a whole number as its seed.
-            lines: How the columns combine, as for ``risk``.
-            copies: How many risks each row stands for, as for ``risk``.
-            truncated: Bounds that every value is given to exceed, as for ``risk``.
-            predictive: Whether to mix the parameters' uncertainty into the losses, as for ``risk``.
-            progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
-
-        Returns:
-            VaR and TVaR with their standard errors. TVaR is infinite if a line has no mean, and its standard error if
-            one has no variance. The errors are the simulation's alone; ``risk`` gives intervals for the estimates' own.
-
-        Raises:
-            ValueError: As for ``risk``.
-        """
-        arguments = _RiskArguments(
-            X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive
-        )
-        measures = self._measured(Request(checked_levels(level)), arguments)
-        value_at_risk = measures["VaR"]["total"]
-        tail_value_at_risk = measures["TVaR"]["total"]
-        return Risk(value_at_risk.estimate, value_at_risk.se, tail_value_at_risk.estimate, tail_value_at_risk.se)
-
-    def layer_loss(
-        self,
-        attachment: Numbers,
-        limit: Numbers | None = None,
-        X_new: NewCovariates | None = None,
-        draws: int | None = None,
-        key: KeyLike = 0,
-        **options: Unpack[RiskOptions],
-    ) -> Measure:
-        """Simulate the mean of min(max(loss - attachment, 0), limit), by line and in total.
-
-        Args:
-            attachment: The loss above which the layer pays, or several.
-            limit: The layer's width, or one for each attachment. By default it is unlimited.
-            X_new: The portfolio's rows, as for ``risk``.
-            draws: The number of draws of the portfolio, as for ``risk``.
-            key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws`` and ``progress``, as for ``risk``.
-
-        Returns:
-            The layer's expected loss, with its Monte Carlo standard error.
-
-        Raises:
-            ValueError: If a limit is not positive, or as for ``risk``.
-        """
-        request = Request(layers=checked_layer(attachment, limit))
-        return self._measured(request, _RiskArguments(X_new, draws, key, **options))["layer loss"]
-
-    def exceedance(
-        self,
-        thresholds: Numbers | None = None,
-        X_new: NewCovariates | None = None,
-        draws: int | None = None,
-        key: KeyLike = 0,
-        **options: Unpack[RiskOptions],
-    ) -> Measure:
-        """Simulate P(loss > threshold), by line and in total.
-
-        Args:
-            thresholds: One loss or several. By default they trace a whole curve.
-            X_new: The portfolio's rows, as for ``risk``.
-            draws: The number of draws of the portfolio, as for ``risk``.
-            key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws`` and ``progress``, as for ``risk``.
-
-        Returns:
-            The probabilities, with their Monte Carlo standard errors.
-
-        Raises:
-            ValueError: If a threshold is not finite, or as for ``risk``.
-        """
-        request = Request(thresholds=checked_thresholds(thresholds), curve=thresholds is None)
-        return self._measured(request, _RiskArguments(X_new, draws, key, **options))["exceedance"]
-
-    @checks_names_once
-    def _measured(self, request: Request, arguments: _RiskArguments) -> dict[str, Measure]:
-        """Hand the request to the model at these covariates, and add this fit's notes to the measures."""
-        arguments.check_predictive()
-        key = as_key(arguments.key)
-        lines = Lines(arguments.lines, self._loss_columns())
+    def _holding(self, lines: Lines, arguments: RiskArguments) -> Holding:
+        """Return the portfolio at these covariates, with this fit's notes."""
         with collecting_new_levels() as new_level_notes:
             covariates = self._fitted.covariates(arguments.X_new)
         law = self._law_at(self._fitted.values_at(self.params, covariates))
         report_new_levels(*new_level_notes)
-        with_total(lines.names)  # This refuses names that clash.
         layout = self._layout(law, lines, arguments)
 
         notes = [layout.scope_note(), *new_level_notes, *layout.warn_of_mixed_units(law)]
@@ -302,38 +88,9 @@ class LossModel(Estimates):
             notes.append(self.message)
         notes += tail_notes(self)
         lost_notes = self._warn_of_lost_risks(layout, arguments)
-        notes += lost_notes
+        return _FittedHolding(law, layout, notes + lost_notes, self, covariates, bool(lost_notes))
 
-        measurement = Measurement.checked(
-            request,
-            layout,
-            draws=arguments.draws,
-            interval=arguments.interval,
-            replicates=arguments.replicates,
-            replicate_draws=arguments.replicate_draws,
-        )
-        if arguments.predictive:
-            parameter_law = self._parameter_law(self._fitted.small_sample, "Predictive risk")
-            mixture = self._mixture(parameter_law, layout, arguments.X_new, covariates)
-            measures = measurement.run_predictive(law, key, mixture, arguments.progress)
-            notes += [*self._predictive_notes(parameter_law), *self._warn_of_held_constants("figures may be too low")]
-            return with_notes(measures, notes)
-
-        plausible_laws = None
-        if measurement.interval is not None and not lost_notes:
-            plausible_laws = _laws_of(self._plausible_fits(key, measurement.replicates), arguments.X_new)
-        compared_mixture = None
-        if request.mean and self._may_be_too_uncertain(layout):  # Only a whole report has the mean, and shows notes.
-            # The whole allowance for a small sample would cost a fit that lacks it a pass over its rows.
-            parameter_law = self._parameter_law(self._fitted.allowance, "This")
-            compared_mixture = self._mixture(parameter_law, layout, arguments.X_new, covariates)
-        measures, uncertainty_notes = measurement.run(law, key, plausible_laws, arguments.progress, compared_mixture)
-        notes += uncertainty_notes
-        if plausible_laws is not None:
-            notes += self._warn_of_held_constants("limits may be too narrow")
-        return with_notes(measures, notes)
-
-    def _layout(self, law: JointLaw, lines: Lines, arguments: _RiskArguments) -> PortfolioLayout:
+    def _layout(self, law: JointLaw, lines: Lines, arguments: RiskArguments) -> PortfolioLayout:
         """Return the portfolio's risks, and warn if they are fitted rows whose weights it ignores."""
         X_new = arguments.X_new
         columns = self._loss_columns()
@@ -406,7 +163,7 @@ class LossModel(Estimates):
             )
         return notes
 
-    def _warn_of_lost_risks(self, layout: PortfolioLayout, arguments: _RiskArguments) -> list[str]:
+    def _warn_of_lost_risks(self, layout: PortfolioLayout, arguments: RiskArguments) -> list[str]:
         """Warn if the portfolio holds a row that the data do not determine, and return the warning as a note."""
         lost_rows = lost_rows_at(self._fitted, arguments.X_new)
         if not lost_rows:
@@ -428,14 +185,53 @@ class LossModel(Estimates):
         return [note]
 
 
+@dataclass(frozen=True, eq=False)
+class _FittedHolding(Holding):
+    """This is a portfolio under a fit, whose parameters are uncertain.
+
+    Attributes:
+        fit: The fitted model.
+        covariates: Those of the portfolio's rows.
+        has_lost_risks: Whether it holds a row that the data do not determine.
+    """
+
+    fit: LossModel
+    covariates: Covariates
+    has_lost_risks: bool
+
+    def _mixture(self, parameter_law: ParameterLaw, X_new: NewCovariates | None) -> Mixture:
+        """Return the law of the risks under any draws of the parameters."""
+        return self.fit._mixture(parameter_law, self.layout, X_new, self.covariates)
+
+    def simulate(
+        self, measurement: Measurement, key: Array, arguments: RiskArguments
+    ) -> tuple[dict[str, Measure], list[str]]:
+        """Return the measures by name, and notes on how the parameters' uncertainty bears on them."""
+        fit = self.fit
+        if arguments.predictive:
+            parameter_law = fit._parameter_law(fit._fitted.small_sample, "Predictive risk")
+            mixture = self._mixture(parameter_law, arguments.X_new)
+            measures = measurement.run_predictive(self.law, key, mixture, arguments.progress)
+            notes = fit._predictive_notes(parameter_law)
+            return measures, notes + fit._warn_of_held_constants("figures may be too low")
+
+        plausible_laws = None
+        if measurement.interval is not None and not self.has_lost_risks:
+            plausible_laws = _laws_of(fit._plausible_fits(key, measurement.replicates), arguments.X_new)
+        compared_mixture = None
+        # Only a whole report has the mean, and shows notes.
+        if measurement.request.mean and fit._may_be_too_uncertain(self.layout):
+            # The whole allowance for a small sample would cost a fit that lacks it a pass over its rows.
+            compared_mixture = self._mixture(fit._parameter_law(fit._fitted.allowance, "This"), arguments.X_new)
+        measures, notes = measurement.run(self.law, key, plausible_laws, arguments.progress, compared_mixture)
+        if plausible_laws is not None:
+            notes += fit._warn_of_held_constants("limits may be too narrow")
+        return measures, notes
+
+
 def _laws_of(fits: Iterable[LossModel], X_new: NewCovariates | None) -> Iterator[JointLaw]:
     """Yield each fit's law at these covariates, one at a time, since each has parameters for every row."""
     for fit in fits:
         with collecting_new_levels():  # The estimate's own law has reported them.
             law = fit._loss_law(X_new)
         yield law
-
-
-def loss_columns(model: LossModel) -> tuple[str, ...]:
-    """Return the names of the columns that a model's lines may combine."""
-    return model._loss_columns()

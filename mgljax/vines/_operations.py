@@ -78,7 +78,7 @@ def inside(u: Real, dtype: DTypeLike) -> Real:
     return u.clip(np.finfo(dtype).tiny, 1.0 - np.finfo(dtype).epsneg)
 
 
-def _without_unsampled_slopes(vine: VineRows, value: Real) -> Real:
+def without_unsampled_slopes(vine: VineRows, value: Real) -> Real:
     """Return draws or their mean, with NaN for derivatives that would rest on draws that are too rare to be seen."""
     if not is_traced(value):
         return value
@@ -145,7 +145,7 @@ def interval_rosenblatt(vine: VineRows, lines: Real) -> Real:
 def complete(vine: VineRows, u: Real, order: tuple[int, ...], known: int, dtype: DTypeLike) -> Real:
     """Keep the first ``known`` variables of the order, and turn uniform noise in the others into conditional draws."""
     is_known = np.isin(np.arange(len(u)), order[:known])[:, None]
-    drawn = _without_unsampled_slopes(vine, inside(rosenblatt(vine, u, order, known, False), dtype))
+    drawn = without_unsampled_slopes(vine, inside(rosenblatt(vine, u, order, known, False), dtype))
     return array_library(u).where(is_known, u, drawn)
 
 
@@ -207,7 +207,7 @@ def cdf(vine: VineRows, u: Real) -> Real:
 
     rows = library.arange(u.shape[1])
     value = jax.lax.map(of_row, rows) if is_traced(u) else np.array([of_row(row) for row in rows], u.dtype)
-    value = _without_unsampled_slopes(vine, value)
+    value = without_unsampled_slopes(vine, value)
     if is_traced(u):
         # The error of the integral must not carry it past the upper Frechet bound; the derivative stays as it is.
         value = jax.lax.stop_gradient(library.minimum(value, smallest)) + (value - jax.lax.stop_gradient(value))

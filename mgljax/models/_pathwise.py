@@ -1,0 +1,103 @@
+"""This module draws margins joined by a copula under a trace, so that the draws can be differentiated.
+
+For one key they are the draws that a ``JointLaw`` makes on the host. Everything here is in row form.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ..base._checks import Real, working_dtype
+from ..base._parametric import sanitised
+from ..copulas._copula import Copula
+from ..copulas._operations import complete_logits, sample_logits
+from ..margins._margin import Margin, guarded_log_density
+from ..runtime._draws import fold_in, sample_rows
+from ..runtime._rows import map_rows
+from ..special._random import random_logits
+from ..special._undefined import blank_rows
+from ..vines._operations import noise_logits, without_unsampled_slopes
+from ..vines._vine import Vine, order_after, vine_rows
+from ._joint_law import _NOISE_STREAM, _given_logit
+
+# The work of a margin's kernel for one row, in elements.
+_MARGIN_COST = 4
+
+
+def _quantile(margin: Margin, z: Array) -> Array:
+    """Return the quantile at each logit, with NaN where that or a parameter is bad."""
+    safe_margin, has_valid_parameters = sanitised(margin)
+    is_number = ~jnp.isnan(z)
+    quantile = safe_margin.quantile_at_logit(jnp.where(is_number, z, 0.0))
+    return blank_rows(quantile, has_valid_parameters & is_number, (margin, z))
+
+
+def _known_logit(may_be_atom: bool, margin: Margin, y_and_noise: Array) -> Array:
+    """Return the logit for a given value, with NaN where the margin cannot have it or a parameter is bad."""
+    safe_margin, has_valid_parameters = sanitised(margin)
+    y, noise = y_and_noise
+    safe_y = jnp.where(jnp.isfinite(y), y, 1.0)
+    is_allowed = jnp.isfinite(y) & (guarded_log_density(safe_margin, safe_y) > -jnp.inf)
+    if not may_be_atom:
+        is_allowed &= ~safe_margin.is_atom(safe_y)
+    z = _given_logit(safe_margin, jnp.stack([safe_y, noise]))
+    return blank_rows(z, has_valid_parameters & is_allowed, (margin, y))
+
+
+def _sampled_logits(copula: Copula, key: Array, rows: int, dtype: DTypeLike) -> Array:
+    """Draw logits by the family's own sampler, with NaN where a parameter is bad."""
+    safe_copula, is_valid = sanitised(copula)
+    return blank_rows(sample_logits(safe_copula, key, rows, dtype), is_valid, copula)
+
+
+def _completed_logits(given: tuple[int, ...], copula: Copula, z: Array) -> Array:
+    """Keep the given coordinates, and turn the noise in the others into draws, with NaN where an input is bad."""
+    safe_copula, has_valid_parameters = sanitised(copula)
+    is_number = ~jnp.isnan(z)
+    safe_z = jnp.where(is_number, z, 0.0)
+    if isinstance(safe_copula, Vine):
+        vine = vine_rows(safe_copula)
+        order = order_after(safe_copula.structure, given)
+        drawn = without_unsampled_slopes(vine, vine.transform(safe_z, len(given), False, order))
+    else:
+        drawn = complete_logits(safe_copula, safe_z, tuple(sorted(given)))
+    return blank_rows(drawn, has_valid_parameters & is_number.all(axis=0), (copula, z))
+
+
+def _copula_logits(copula: Copula, key: Array, rows: int, dtype: DTypeLike, given: Mapping[int, Real]) -> Real:
+    """Draw logits of shape (dim, rows), given some coordinates' logits."""
+    if isinstance(copula, Vine):
+        noise = noise_logits(key, copula.dim, rows, working_dtype()).astype(dtype)
+    elif given:
+        noise = random_logits(key, (copula.dim, rows), dtype)
+    else:
+        return sample_rows(_sampled_logits, copula, key, rows, dtype)
+    z = jnp.stack([given.get(column, noise[column]) for column in range(copula.dim)])
+    return map_rows(_completed_logits, (tuple(given),), (copula, z), 2 * copula.cost(copula.dim))
+
+
+def pathwise_draws(
+    copula: Copula | None,
+    margins: Sequence[Margin],
+    key: Array,
+    rows: int,
+    dtype: np.dtype[np.floating],
+    known: Mapping[int, Real],
+) -> Array:
+    """Return draws of shape (dim, rows), given the ``known`` values of some columns, which have one for each row."""
+    given = {}
+    for column, values in known.items():
+        noise = random_logits(fold_in(key, _NOISE_STREAM), (len(margins), rows), dtype)[column]
+        # Beside another given value, the place within an atom's step is not uniform.
+        may_be_atom = len(known) == 1
+        y_and_noise = jnp.stack([values, noise])
+        given[column] = map_rows(_known_logit, (may_be_atom,), (margins[column], y_and_noise), _MARGIN_COST)
+    logits = random_logits(key, (1, rows), dtype) if copula is None else _copula_logits(copula, key, rows, dtype, given)
+    columns = [
+        known[column] if column in known else map_rows(_quantile, (), (margin, logits[column]), _MARGIN_COST)
+        for column, margin in enumerate(margins)
+    ]
+    return jnp.stack(columns)

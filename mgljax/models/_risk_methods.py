@@ -1,0 +1,288 @@
+"""This module holds the risk methods that fitted models and models given by hand share, and their arguments.
+
+A model only says what it holds, as a ``Holding``. Every request then takes the one way through ``_measured``.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypedDict, Unpack
+
+import numpy as np
+from jax import Array
+
+from ..base._types import KeyLike, NewCovariates, Numbers
+from ..risk._request import (
+    LayersLike,
+    Request,
+    checked_layer,
+    checked_levels,
+    checked_thresholds,
+    full_request,
+    with_total,
+)
+from ..risk._results import Measure, Report, Risk
+from ..runtime._cache_keys import checks_names_once
+from ..runtime._draws import as_key
+from ._bounds import BoundsLike
+from ._joint_law import JointLaw
+from ._lines import Lines, LinesLike
+from ._measurement import DEFAULT_REPLICATES, Measurement, with_notes
+from ._portfolio import PortfolioLayout
+
+
+class RiskOptions(TypedDict, total=False):
+    """These are the keywords of ``risk`` that ``layer_loss`` and ``exceedance`` take too."""
+
+    lines: LinesLike | None
+    copies: Numbers | str | None
+    truncated: BoundsLike | None
+    predictive: bool
+    interval: float | None
+    replicates: int
+    replicate_draws: int | None
+    progress: bool | None
+
+
+class RiskArguments(NamedTuple):
+    """These are the arguments that all risk methods share, as the user gave them."""
+
+    X_new: NewCovariates | None
+    draws: int | None
+    key: KeyLike
+    lines: LinesLike | None = None
+    copies: Numbers | str | None = None
+    truncated: BoundsLike | None = None
+    interval: float | None = None
+    replicates: int = DEFAULT_REPLICATES
+    replicate_draws: int | None = None
+    progress: bool | None = None
+    predictive: bool = False
+
+    def check_predictive(self) -> None:
+        """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
+        if not isinstance(self.predictive, bool | np.bool_):
+            raise TypeError(f"predictive must be True or False, but it is {self.predictive!r}.")
+        if self.predictive and self.interval is not None:
+            raise ValueError(
+                "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
+                "Ask for one of the two."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Holding:
+    """This is a portfolio under a model. A fit's subclass adds the uncertainty of the parameters.
+
+    Attributes:
+        law: The ground-up law of the portfolio's rows.
+        layout: Which risks there are, and how their losses are counted.
+        notes: What every report on it should say.
+    """
+
+    law: JointLaw
+    layout: PortfolioLayout
+    notes: list[str]
+
+    def simulate(
+        self, measurement: Measurement, key: Array, arguments: RiskArguments
+    ) -> tuple[dict[str, Measure], list[str]]:
+        """Return the measures by name, and any further notes."""
+        return measurement.run(self.law, key, None, arguments.progress)
+
+
+class RiskMethods:
+    """This is the base of all models of raw losses, fitted or given, whose risk can be measured.
+
+    A subclass gives ``_loss_columns`` and ``_holding``.
+    """
+
+    def _loss_columns(self) -> tuple[str, ...]:
+        """Return the names of the law's columns."""
+        raise NotImplementedError
+
+    def _holding(self, lines: Lines, arguments: RiskArguments) -> Holding:
+        """Return the portfolio that the arguments describe, under this model."""
+        raise NotImplementedError
+
+    def risk(
+        self,
+        level: Numbers = 0.99,
+        X_new: NewCovariates | None = None,
+        draws: int | None = None,
+        key: KeyLike = 0,
+        *,
+        lines: LinesLike | None = None,
+        copies: Numbers | str | None = None,
+        truncated: BoundsLike | None = None,
+        layers: LayersLike | None = None,
+        thresholds: Numbers | None = None,
+        predictive: bool = False,
+        interval: float | None = None,
+        replicates: int = DEFAULT_REPLICATES,
+        replicate_draws: int | None = None,
+        progress: bool | None = None,
+    ) -> Report:
+        """Simulate the mean, VaR, TVaR, allocation, diversification, layers and exceedance, by line and in total.
+
+        Args:
+            level: The level of VaR and TVaR, such as 0.995, or several.
+            X_new: The portfolio: each line is summed over these rows, which are independent. By default it is one
+                risk, or for a model with covariates the fitted rows, or one for each row of given parameters.
+            draws: The number of draws of the portfolio. By default it is 100,000: more for a very high level, and
+                fewer for a large portfolio.
+            key: A JAX random key, or a whole number as its seed.
+            lines: How the columns combine: an expression such as "count * severity", a function of a data frame of
+                draws, or a list or dict of them. An expression may also read columns of ``X_new``. By default each
+                column is a line.
+            copies: How many risks each row stands for: a number, one for each row, or a column's name in ``X_new``.
+            truncated: Bounds that every value is given to exceed, in any form that fitting takes, or True for the
+                fit's own. By default losses are ground-up.
+            layers: Pairs (attachment, limit), which apply to the portfolio's sums.
+            thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
+            predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
+                its own parameters, which its rows share. Otherwise a note says when that would matter.
+            interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
+            replicates: How many times the parameters are drawn for those limits.
+            replicate_draws: The number of draws of the portfolio under each of those. By default it is at most 20,000,
+                unless the level needs more.
+            progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
+
+        Returns:
+            Each measure with its Monte Carlo standard error. One that the law does not have is infinite, with a note.
+
+        Raises:
+            ValueError: If an argument is out of range, their rows do not agree, a line is not a number in every draw,
+                the work is too large, an interval or predictive figures are asked of a fit that did not find its
+                optimum or of a model given by hand, or both are asked for.
+            TypeError: If a line or the key has the wrong type.
+
+        Examples:
+            >>> import mgljax as mj
+            >>> claims = mj.datasets.danish(positive=True)
+            >>> fit = mj.fit_joint("gaussian", ["Building", "Contents"], "lognormal", data=claims)
+            >>> report = fit.risk(0.99, draws=20_000)
+            >>> print(round(report.value_at_risk["total"].estimate))
+            15
+        """
+        arguments = RiskArguments(
+            X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
+        )
+        return Report(self._measured(full_request(level, layers, thresholds), arguments), thresholds is None)
+
+    def total_risk(
+        self,
+        level: Numbers = 0.99,
+        X_new: NewCovariates | None = None,
+        draws: int = 100_000,
+        key: KeyLike = 0,
+        *,
+        lines: LinesLike | None = None,
+        copies: Numbers | str | None = None,
+        truncated: BoundsLike | None = None,
+        predictive: bool = False,
+        progress: bool | None = None,
+    ) -> Risk:
+        """Simulate the VaR and TVaR of the sum of the lines, over all rows.
+
+        Args:
+            level: The level of VaR and TVaR, such as 0.995, or several.
+            X_new: The portfolio's rows, as for ``risk``.
+            draws: The number of draws of the portfolio.
+            key: A JAX random key, or a whole number as its seed.
+            lines: How the columns combine, as for ``risk``.
+            copies: How many risks each row stands for, as for ``risk``.
+            truncated: Bounds that every value is given to exceed, as for ``risk``.
+            predictive: Whether to mix the parameters' uncertainty into the losses, as for ``risk``.
+            progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
+
+        Returns:
+            VaR and TVaR with their standard errors. TVaR is infinite if a line has no mean, and its standard error if
+            one has no variance. The errors are the simulation's alone; ``risk`` gives intervals for the estimates' own.
+
+        Raises:
+            ValueError: As for ``risk``.
+        """
+        arguments = RiskArguments(X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive)
+        measures = self._measured(Request(checked_levels(level)), arguments)
+        value_at_risk = measures["VaR"]["total"]
+        tail_value_at_risk = measures["TVaR"]["total"]
+        return Risk(value_at_risk.estimate, value_at_risk.se, tail_value_at_risk.estimate, tail_value_at_risk.se)
+
+    def layer_loss(
+        self,
+        attachment: Numbers,
+        limit: Numbers | None = None,
+        X_new: NewCovariates | None = None,
+        draws: int | None = None,
+        key: KeyLike = 0,
+        **options: Unpack[RiskOptions],
+    ) -> Measure:
+        """Simulate the mean of min(max(loss - attachment, 0), limit), by line and in total.
+
+        Args:
+            attachment: The loss above which the layer pays, or several.
+            limit: The layer's width, or one for each attachment. By default it is unlimited.
+            X_new: The portfolio's rows, as for ``risk``.
+            draws: The number of draws of the portfolio, as for ``risk``.
+            key: A JAX random key, or a whole number as its seed.
+            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
+                ``replicate_draws`` and ``progress``, as for ``risk``.
+
+        Returns:
+            The layer's expected loss, with its Monte Carlo standard error.
+
+        Raises:
+            ValueError: If a limit is not positive, or as for ``risk``.
+        """
+        request = Request(layers=checked_layer(attachment, limit))
+        return self._measured(request, RiskArguments(X_new, draws, key, **options))["layer loss"]
+
+    def exceedance(
+        self,
+        thresholds: Numbers | None = None,
+        X_new: NewCovariates | None = None,
+        draws: int | None = None,
+        key: KeyLike = 0,
+        **options: Unpack[RiskOptions],
+    ) -> Measure:
+        """Simulate P(loss > threshold), by line and in total.
+
+        Args:
+            thresholds: One loss or several. By default they trace a whole curve.
+            X_new: The portfolio's rows, as for ``risk``.
+            draws: The number of draws of the portfolio, as for ``risk``.
+            key: A JAX random key, or a whole number as its seed.
+            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
+                ``replicate_draws`` and ``progress``, as for ``risk``.
+
+        Returns:
+            The probabilities, with their Monte Carlo standard errors.
+
+        Raises:
+            ValueError: If a threshold is not finite, or as for ``risk``.
+        """
+        request = Request(thresholds=checked_thresholds(thresholds), curve=thresholds is None)
+        return self._measured(request, RiskArguments(X_new, draws, key, **options))["exceedance"]
+
+    @checks_names_once
+    def _measured(self, request: Request, arguments: RiskArguments) -> dict[str, Measure]:
+        """Simulate the measures that are asked for, and add the model's notes to them."""
+        arguments.check_predictive()
+        key = as_key(arguments.key)
+        lines = Lines(arguments.lines, self._loss_columns())
+        with_total(lines.names)  # This refuses names that clash.
+        holding = self._holding(lines, arguments)
+        measurement = Measurement.checked(
+            request,
+            holding.layout,
+            draws=arguments.draws,
+            interval=arguments.interval,
+            replicates=arguments.replicates,
+            replicate_draws=arguments.replicate_draws,
+        )
+        measures, further_notes = holding.simulate(measurement, key, arguments)
+        return with_notes(measures, [*holding.notes, *further_notes])
+
+
+def loss_columns(model: RiskMethods) -> tuple[str, ...]:
+    """Return the names of the columns that a model's lines may combine."""
+    return model._loss_columns()
