@@ -67,6 +67,10 @@ class DistributionLikelihood:
         log_sigma, log_a, log_b = margin_starts.reshape(3, self.dim, -1)
         return np.concatenate([log_sigma, log_a[:1], log_b])
 
+    def log_likelihood(self, predictors: list[Array], log_y: Array) -> Array:
+        """Return the log-density of each row, in JAX."""
+        return _log_likelihood(_Route(self.dim), predictors, log_y)
+
     def _kernel(self) -> DerivativeKernel:
         """Return the kernel, in which all rows share every parameter."""
         varying = (False,) * (2 * self.dim + 1)

@@ -19,6 +19,7 @@ from ..copulas._registry import Family, resolve_family
 from ..copulas.families._elliptical import Elliptical
 from ..likelihoods._columns import copula_columns, count_intervals
 from ..likelihoods._copula import CopulaLikelihood, shared_likelihood
+from ..likelihoods._traced import Summand, copula_summands
 from ..models._sizes import draw_count
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
@@ -29,6 +30,7 @@ from ._file import Entries, ModelDescription
 from ._findings import Findings
 from ._outcome import Outcome, result_fields
 from ._prediction import predict_correlation, predict_parameter
+from ._reporting import FamilyAndDim
 from ._sample import Sample, Term
 from ._tail_checks import copula_findings
 
@@ -49,9 +51,11 @@ class CopulaFit(Estimates):
 
     Attributes:
         columns: The names of the coordinates.
+        _is_of_joint_model: Whether this is the copula of a joint fit, whose ``loglik`` is then the whole model's.
     """
 
     columns: tuple[str, ...]
+    _is_of_joint_model: bool = False
 
     @property
     def family(self) -> str:
@@ -73,6 +77,12 @@ class CopulaFit(Estimates):
 
     def _check_tails(self, sample: Sample) -> Findings:
         return copula_findings(self.columns, self._copula_at, parameter_values(self), sample)
+
+    def _loglik_of_other_parts(self) -> float:
+        if not self._is_of_joint_model:
+            return 0.0
+        weights = self._fitted.training("This").weights
+        return self.loglik - float(self.row_logliks()[weights > 0] @ weights[weights > 0])
 
     def copula(self, X_new: NewCovariates | None = None) -> Copula:
         """Return the fitted copula.
@@ -282,6 +292,12 @@ class Fit(CopulaFit):
     def row_logliks(self) -> np.ndarray:
         likelihood, rows = copula_problem(self)
         return row_log_likelihoods(likelihood, self._fitted.coefficients, rows)
+
+    def _summands(self) -> list[Summand]:
+        return copula_summands(*copula_problem(self))
+
+    def _reported_family(self) -> FamilyAndDim:
+        return self._family, self.dim
 
     def _description(self) -> Entries:
         return {"kind": "copula", "family": self.family, "columns": list(self.columns)}

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..copulas.families._mgl import MGL
 from ..likelihoods._distribution import DistributionLikelihood
+from ..likelihoods._traced import Summand, distribution_summands
 from ..margins._margin import Margin
 from ..margins._positive import GLMGA
 from ..models._joint import Joint
@@ -78,6 +79,11 @@ class DistributionFit(LossModel):
         for index, column in enumerate(self.columns):
             in_margins += margin_findings(column, "glmga", limits[:, index], sample)
         return in_margins + joint_findings(self.columns, law, limits, sample, bool(in_margins))
+
+    def _summands(self) -> list[Summand]:
+        sample = self._fitted.training("This")
+        rows = sample.rows(np.log(sample.values, dtype=np.float64), self._fitted.terms)
+        return distribution_summands(DistributionLikelihood(len(self.columns)), rows)
 
     def _description(self) -> Entries:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

@@ -11,15 +11,18 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array
 
 from ..base._checks import OPEN_UNIT, checked, warn
 from ..base._display import Summarised, Summary, Table
-from ..base._types import CovarianceKind, NewCovariates, PathLike
+from ..base._types import AnyArray, CovarianceKind, NewCovariates, Numbers, PathLike
+from ..likelihoods._traced import Summand
 from ..solver._newton import MAX_STEPS, Status
 from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
 from ._findings import Finding, Findings, findings_to_json
-from ._reporting import wald_limits
+from ._loglik import LoglikFunction, params_at, penalty_of
+from ._reporting import FamilyAndDim, wald_limits
 from ._sample import Fitted, Sample, Term, is_constant, row_lengths, term_slices
 from ._summary import (
     coefficient_table,
@@ -134,6 +137,75 @@ class Estimates(Summarised):
     def _names_of(self, term: Term) -> Sequence[str]:
         """Return the names of one parameter's entries of ``params``."""
         return [term.name] if term.design is None else [f"{term.name}:{column}" for column in term.design.names]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Return the estimates as an unconstrained vector, in which every parameter is on its link scale."""
+        return self._fitted.coefficients.copy()
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """Return the name of each entry of ``coefficients``, such as "log(theta - 1)"."""
+        return [
+            name if term.design else term.link.describe(name)
+            for term in self._fitted.terms
+            for name in self._names_of(term)
+        ]
+
+    def params_at(self, coefficients: Numbers) -> AnyArray:
+        """Return the ``params`` that belong to other coefficients, such as a posterior's draws. JAX can trace it.
+
+        Args:
+            coefficients: A vector like ``coefficients``, or an array of such vectors on its last axis.
+
+        Returns:
+            An array with the entries of ``params`` on its last axis.
+
+        Raises:
+            ValueError: If the last axis has another length, or a value is not finite.
+        """
+        return params_at(self._fitted, self._reported_family(), coefficients)
+
+    def loglik_function(self, penalised: bool = False) -> Callable[[Numbers], Array]:
+        """Return the log-likelihood of the fitted rows as a pure JAX function of ``coefficients``.
+
+        It is the whole model's, also after a fit in steps, and has the fit's covariates, intervals, bounds and weights.
+        It is flat where a parameter is at a limit of its range, so a posterior needs a proper prior.
+
+        Args:
+            penalised: Whether to take off the smooths' penalty, at the strength that the fit chose. That is the log of
+                a normal prior, apart from its constant, and the fit maximised the likelihood times it.
+
+        Returns:
+            A function from one vector to one number, for ``jit``, ``grad``, ``hessian`` and ``vmap``. Without the
+            penalty, its value at ``coefficients`` is ``loglik``.
+
+        Raises:
+            ValueError: If the model was loaded from a file, which does not hold the rows.
+
+        Examples:
+            >>> import jax
+            >>> import mgljax as mj
+            >>> fit = mj.fit_margin("lognormal", "Contents", data=mj.datasets.danish(positive=True))
+            >>> loglik = fit.loglik_function()
+            >>> print(fit.coefficient_names, abs(jax.grad(loglik)(fit.coefficients)).max() < 1e-6)
+            ['mu', 'log(sigma)'] True
+        """
+        self._fitted.training("loglik_function")
+        penalty = penalty_of(self._fitted) if penalised else np.zeros(len(self._fitted.coefficients))
+        return LoglikFunction(self._summands(), penalty, self._loglik_of_other_parts())
+
+    def _summands(self) -> list[Summand]:
+        """Return the fitted rows by their kind, each with the JAX function of its log-likelihood."""
+        raise NotImplementedError
+
+    def _loglik_of_other_parts(self) -> float:
+        """Return what ``loglik`` holds of the rest of a larger model."""
+        return 0.0
+
+    def _reported_family(self) -> FamilyAndDim | None:
+        """Return what ``result_fields`` was told of the copula."""
+        return None
 
     @property
     def cov(self) -> np.ndarray:

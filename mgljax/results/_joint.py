@@ -18,6 +18,7 @@ from ..copulas._registry import Family
 from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
+from ..likelihoods._traced import Summand, joint_summands
 from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
 from ..margins._law import Law
 from ..models._bounds import BoundsLike
@@ -161,6 +162,7 @@ class JointFit(LossModel):
         note = f"loglik, AIC and BIC are the whole model's, with its margins' {round(margins_edf, 2):g} parameters."
         return common | {
             "columns": self.columns,
+            "_is_of_joint_model": True,
             "_other_parameters": margins_edf,
             "_notes": (*self._notes, note),
             "_given_findings": self._copula_findings,
@@ -350,6 +352,11 @@ class JointFit(LossModel):
         """
         sample = self._fitted.training("row_logliks")
         return self._row_logliks(sample.values, sample.flags, sample.truncated, None)
+
+    def _summands(self) -> list[Summand]:
+        sample = self._fitted.training("This")
+        likelihood, rows = self._problem(sample.values, sample.flags, sample.truncated, None)
+        return joint_summands(likelihood, rows._replace(weights=sample.weights))
 
     def simulate(
         self,

@@ -10,6 +10,7 @@ from ..base._types import NewCovariates, PredictionScale
 from ..likelihoods._columns import count_intervals
 from ..likelihoods._joint import copula_data, interval_flags, tables_of
 from ..likelihoods._margin import MarginLikelihood
+from ..likelihoods._traced import Summand, joint_vine_summands
 from ..likelihoods._vine import VineLikelihood, independent_log_likelihoods
 from ..solver._problem import Rows
 from ._estimates import Prediction
@@ -103,6 +104,11 @@ class JointVineFit(JointFit):
         # The edges' gains are measured from the log-widths of any intervals.
         gains = self._model.row_gains(coefficients, rows.part(vine_terms, data))
         return np.asarray(gains + independent_log_likelihoods(data, len(margins)) + limits[:, 2].sum(axis=0))
+
+    def _summands(self) -> list[Summand]:
+        sample = self._fitted.training("This")
+        margins, rows = self._margin_rows(sample.values, sample.flags, None, None)
+        return joint_vine_summands(self._model, margins, rows._replace(weights=sample.weights))
 
     def _boundary_clauses(self) -> list[str]:
         """Name the edges that are on a boundary, and then the margins' parameters."""

@@ -12,6 +12,7 @@ from ..base._parametric import batch_shape
 from ..base._types import Json, KeyLike, NewCovariates
 from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._margin import MarginLikelihood
+from ..likelihoods._traced import Summand, margin_summands
 from ..margins._empirical import Observed
 from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
@@ -224,6 +225,9 @@ class MarginFit(LossModel):
         """
         likelihood, rows = margin_problem(self)
         return row_log_likelihoods(likelihood, self._fitted.coefficients, rows)
+
+    def _summands(self) -> list[Summand]:
+        return margin_summands(*margin_problem(self))
 
     def plot(self, seed: int = 0) -> "Figure":
         """Draw a one-page diagnostic of the law's quantiles, its tail and its residuals.

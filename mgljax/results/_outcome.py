@@ -141,6 +141,7 @@ def result_fields(outcome: Outcome, copula: FamilyAndDim | None = None) -> Resul
         lost=estimate.lost,
         small_sample_rows=outcome.small_sample,
         is_adjusted=outcome.is_adjusted,
+        penalty=None if estimate.smoothing is None else estimate.smoothing.penalty,
     )
     total_weight = float(sample.weights.sum(dtype=np.float64))
     return {

@@ -64,7 +64,7 @@ def _natural_slopes(terms: Sequence[Term], coefficients: SomeArray) -> SomeArray
     return library.concatenate(blocks, axis=1)
 
 
-def reported_params(terms: Sequence[Term], coefficients: np.ndarray, copula: FamilyAndDim | None) -> np.ndarray:
+def reported_params(terms: Sequence[Term], coefficients: SomeArray, copula: FamilyAndDim | None) -> SomeArray:
     """Return the reported parameters for coefficients of shape (replicates, size). The copula's terms come first."""
     params = _natural_values(terms, coefficients)
     if copula is None or not copula[0].full:

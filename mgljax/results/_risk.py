@@ -30,7 +30,7 @@ from ..solver._small_sample import SmallSample
 from ._bounds import new_bounds
 from ._estimates import Estimates, tail_notes, warn_of_lost_laws, warn_of_lost_rows
 from ._plausible import ParameterLaw, PortfolioParameters
-from ._reporting import FamilyAndDim, reported_params
+from ._reporting import reported_params
 from ._sample import Covariates, designs_of
 from ._undetermined import lost_rows_at
 
@@ -70,10 +70,6 @@ class LossModel(Estimates, RiskMethods):
         law = self._loss_law(X_new)
         warn_of_lost_laws(self, X_new)
         return Joint(law.copula, dict(zip(self._loss_columns(), law.margins, strict=True)))
-
-    def _reported_family(self) -> FamilyAndDim | None:
-        """Return what ``result_fields`` was told of the copula."""
-        return None
 
     def _holding(self, lines: Lines, arguments: RiskArguments) -> Holding:
         """Return the portfolio at these covariates, with this fit's notes."""

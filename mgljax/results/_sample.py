@@ -182,6 +182,7 @@ class Fitted:
         lost: The flat directions, where they are known.
         small_sample_rows: The rows of ``small_sample``, perhaps not yet worked out, or None if they are not known.
         is_adjusted: Whether intervals, bands and tests allow for them. Predictive risk always does.
+        penalty: The diagonal of the smooths' penalty, which a saved file leaves out.
     """
 
     terms: tuple[Term, ...]
@@ -193,6 +194,7 @@ class Fitted:
     lost: LostDirections | None = None
     small_sample_rows: np.ndarray | Deferred | None = None
     is_adjusted: bool = False
+    penalty: np.ndarray | None = None
 
     @property
     def small_sample(self) -> SmallSample:
@@ -268,6 +270,7 @@ class Fitted:
             undetermined=undetermined,
             lost=lost,
             small_sample_rows=None if every_row is None else _part_of(every_row, np.s_[:, kept]),
+            penalty=None if self.penalty is None else self.penalty[kept],
         )
 
     @reports_new_levels_once

@@ -12,6 +12,7 @@ from ..base._display import Table
 from ..base._types import NewCovariates, PredictionScale
 from ..copulas._registry import resolve_family
 from ..formulas._new_levels import reports_new_levels_once
+from ..likelihoods._traced import Summand, vine_summands
 from ..likelihoods._vine import PairModel, Site, VineLikelihood, independent_log_likelihoods
 from ..models._sizes import count_rows
 from ..solver._newton import Status
@@ -246,6 +247,9 @@ class VineFit(CopulaFit):
     def row_logliks(self) -> np.ndarray:
         model, rows = vine_problem(self)
         return model.row_gains(self._fitted.coefficients, rows) + independent_log_likelihoods(rows.data, self.dim)
+
+    def _summands(self) -> list[Summand]:
+        return vine_summands(*vine_problem(self))
 
     def _title(self) -> str:
         return f"vine copula of {self._shown_columns()}, fitted {METHODS[self.method]}"
