@@ -3,6 +3,7 @@
 A model is in *row form* when each parameter has the rows on its last axis, as kernels take it.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple, Self, TypeVar
@@ -143,6 +144,20 @@ def map_parameters(model: Model, change: Callable[[PyTree, int], PyTree]) -> Mod
     for name, parameter in model._parameters().items():
         changes[name] = change(getattr(model, name), parameter.event_ndim)
     return model._replace(**changes)
+
+
+def take_batch(model: Model, positions: AnyArray) -> Model:
+    """Return the model at these positions of its flattened batch. Parameters that all rows share stay shared."""
+    batch = batch_shape(model)
+
+    def take(value: PyTree, event_ndim: int) -> PyTree:
+        library = array_library(value, positions)
+        event = np.shape(value)[np.ndim(value) - event_ndim :]
+        if np.size(value) == math.prod(event):
+            return library.reshape(value, event) if np.ndim(value) > event_ndim else value
+        return library.broadcast_to(value, batch + event).reshape(-1, *event)[positions]
+
+    return map_parameters(model, take)
 
 
 def valid_rows(model: Parametric) -> PyTree:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..base._sizes import SAMPLE_ROWS, checked_size
 from ..base._types import Series
+from ..results._estimates import Estimates, fitted
 from ..results._sample import Term
 from ._arguments import SavedModelArguments
 from ._options import LARGEST_COUNT, READING_FLAGS
@@ -80,6 +81,11 @@ def _require_no_columns(variables: Sequence[str], flag_by_column: Mapping[str, s
         raise ValueError(f"{flag} reads the column {name!r}. After the model's name, give a file that has it.")
     if keep:
         raise ValueError("--keep copies columns from a file. Give the file after the model's name.")
+
+
+def terms_of(model: object) -> Sequence[Term]:
+    """Return the terms of a fit. A model given by hand has none."""
+    return fitted(model).terms if isinstance(model, Estimates) else ()
 
 
 def file_rows(

@@ -8,12 +8,10 @@ from pathlib import Path
 
 from ..inference import load
 from ..models._lines import Lines
-from ..models._risk_methods import loss_columns
-from ..results._estimates import fitted
-from ..results._risk import LossModel
+from ..models._risk_methods import RiskMethods, loss_columns
 from ..risk import Layer, Report
 from ._arguments import RiskArguments
-from ._covariates import columns_in, file_rows, warn_of_reading_without_file
+from ._covariates import columns_in, file_rows, terms_of, warn_of_reading_without_file
 from ._parsing import as_number, bounds_of, number_or_column, split_list
 from ._writing import PICTURE_FORMATS, check_target, emit, write_figure
 
@@ -61,7 +59,7 @@ def _write_plot(report: Report, path: Path) -> None:
     write_figure(axes.figure.figure, path)  # Axes may belong to a part of a figure, whose own figure is the whole.
 
 
-def _measure(model: LossModel, arguments: RiskArguments) -> Report:
+def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
     """Read the portfolio and the flags that describe the losses, and simulate the model's risk."""
     columns = loss_columns(model)
     lines = _lines(arguments.line or (), columns) or None
@@ -70,7 +68,7 @@ def _measure(model: LossModel, arguments: RiskArguments) -> Report:
     flag_by_column = columns_in("--line", Lines(lines, columns).covariates)
     flag_by_column |= columns_in("--truncated", bounds.values())
     flag_by_column |= columns_in("--copies", [copies])
-    rows = file_rows(arguments, fitted(model).terms, flag_by_column=flag_by_column)
+    rows = file_rows(arguments, terms_of(model), flag_by_column=flag_by_column)
     return model.risk(
         _numbers("--level", arguments.level),
         None if rows is None else rows.covariates,
@@ -97,7 +95,7 @@ def run_risk(arguments: RiskArguments) -> None:
     if arguments.interval is None:
         arguments.warn_of_unused(["replicates", "replicate_draws"], "it is for limits. Add --interval 0.95.")
     model = load(arguments.model)
-    if not isinstance(model, LossModel):
+    if not isinstance(model, RiskMethods):
         raise ValueError(
             f"{arguments.model} holds a copula alone, which has no losses. Fit it with laws as --margins, "
             "such as lognormal or empirical."

@@ -1,24 +1,29 @@
 """This module does the work of the commands predict and simulate, which use a saved model."""
 
+import math
 import sys
 from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
+from ..base._parametric import batch_shape, take_batch
 from ..inference import DistributionFit, Fit, JointFit, MarginFit, VineFit, load
-from ..models._risk_methods import loss_columns
+from ..models._bounds import read_bounds
+from ..models._given import GivenModel
+from ..models._joint import Joint
+from ..models._risk_methods import RiskMethods, loss_columns
 from ..results._estimates import Band, fitted
 from ..results._margin import MarginScale
 from ..results._risk import LossModel
 from ..results._sample import Term
 from ._arguments import PredictArguments, SavedModelArguments, SimulateArguments
-from ._covariates import FileRows, columns_in, file_rows, warn_of_reading_without_file
+from ._covariates import FileRows, columns_in, file_rows, terms_of, warn_of_reading_without_file
 from ._parsing import bounds_of, numbers_by_name, split_list
 from ._writing import check_target, emit
 
 _Regression: TypeAlias = Fit | VineFit | MarginFit | JointFit
-_SavedModel: TypeAlias = _Regression | DistributionFit
+_SavedModel: TypeAlias = _Regression | DistributionFit | GivenModel
 
 # Without --n, simulate makes so many draws in all if there is no file, and otherwise one for each of its rows.
 _DRAWS_WITHOUT_FILE = 1000
@@ -40,9 +45,9 @@ def _emit_beside(rows: FileRows | None, results: pd.DataFrame, arguments: SavedM
 
 def _bounds(model: _SavedModel, truncated: str | None) -> dict[str, float | str]:
     """Return each loss's bound in --truncated. Without any, say so if the model was fitted to truncated losses."""
-    if isinstance(model, LossModel):
-        if model.truncated and truncated is None:
-            print("These are ground-up values. Those above a bound need --truncated.", file=sys.stderr)
+    if isinstance(model, LossModel) and model.truncated and truncated is None:
+        print("These are ground-up values. Those above a bound need --truncated.", file=sys.stderr)
+    if isinstance(model, RiskMethods):
         return bounds_of(truncated, loss_columns(model))
     if truncated is not None:
         raise ValueError("--truncated needs a margin or a joint model, fitted with laws as --margins.")
@@ -77,6 +82,11 @@ def run_predict(arguments: PredictArguments) -> None:
     model: _SavedModel = load(arguments.model)
     if isinstance(model, DistributionFit):
         raise ValueError(f"{arguments.model} holds no regression, so there is nothing to predict.")
+    if isinstance(model, GivenModel):
+        raise ValueError(
+            f"{arguments.model} holds a model given by hand, which has no estimates to predict from. "
+            "Use it with mgljax risk or mgljax simulate."
+        )
     if arguments.truncated is not None and not isinstance(model, MarginFit):
         raise ValueError(
             "predict takes --truncated for a margin alone. For a joint model's means above its bounds, use mgljax risk."
@@ -111,8 +121,22 @@ def run_predict(arguments: PredictArguments) -> None:
     _emit_beside(rows, pd.DataFrame(figures), arguments)
 
 
+def _repeated_for_draws(model: Joint, rows: FileRows | None, count: int) -> tuple[Joint, int]:
+    """Return the model with each row of parameters repeated for its draws, and how many such rows it had."""
+    batch = batch_shape(model)
+    parameter_rows = math.prod(batch)
+    if parameter_rows == 1:
+        return model, 1
+    if rows is not None and len(rows.covariates) != parameter_rows:
+        raise ValueError(
+            f"The model has {parameter_rows:,} rows of parameters, but the file has {len(rows.covariates):,} rows. "
+            "Give a row for each, or no file."
+        )
+    return take_batch(model, np.repeat(np.arange(parameter_rows), count)), parameter_rows
+
+
 def _draws(
-    model: _SavedModel,
+    model: _Regression | DistributionFit | Joint,
     seed: int,
     count: int,
     covariates: pd.DataFrame | None,
@@ -122,6 +146,9 @@ def _draws(
     """Draw from a model, with those of the arguments that its kind takes."""
     if isinstance(model, DistributionFit):
         return np.asarray(model.distribution().sample(seed, count))
+    if isinstance(model, Joint):
+        matrix = read_bounds(bounds, model.columns, covariates, covariates) if bounds else None
+        return np.asarray(model.sample(seed, count, given, truncated=matrix))
     if isinstance(model, JointFit):
         return np.asarray(model.simulate(seed, count, covariates, given=given or None, truncated=bounds or None))
     if isinstance(model, MarginFit):
@@ -135,12 +162,20 @@ def run_simulate(arguments: SimulateArguments) -> None:
     warn_of_reading_without_file(arguments)
     model: _SavedModel = load(arguments.model)
     given = numbers_by_name("--given", arguments.given)
-    if given and not isinstance(model, JointFit):
+    if isinstance(model, GivenModel) and not isinstance(model, Joint):
+        raise ValueError(f"{arguments.model} holds a {type(model).__name__}. Use it with mgljax risk.")
+    if given and not isinstance(model, JointFit | Joint):
         raise ValueError("--given needs a joint model, fitted with laws as --margins.")
     bounds = _bounds(model, arguments.truncated)
     bound_columns = columns_in("--truncated", bounds.values())
-    rows = file_rows(arguments, fitted(model).terms, split_list(arguments.keep), bound_columns)
-    count = arguments.n or (_DRAWS_WITHOUT_FILE if arguments.file is None else 1)
+    rows = file_rows(arguments, terms_of(model), split_list(arguments.keep), bound_columns)
+    has_rows = arguments.file is not None or (isinstance(model, Joint) and math.prod(batch_shape(model)) > 1)
+    count = arguments.n or (1 if has_rows else _DRAWS_WITHOUT_FILE)
+    if isinstance(model, Joint):
+        model, parameter_rows = _repeated_for_draws(model, rows, count)
+        if rows is None and parameter_rows > 1:
+            numbers = pd.DataFrame({"row": np.arange(1, parameter_rows + 1)})
+            rows = FileRows(numbers, numbers[[]])
     covariates = None
     if rows is not None:
         rows = rows.repeated(count)

@@ -9,6 +9,7 @@ from ..base._parametric import batch_shape
 from ..base._types import Numbers, TableLike
 from ..copulas._copula import Copula
 from ..inference._weight_scale import warn_of_weight_scale
+from ..models._joint import Joint
 from ..results._copula import CopulaFit, Fit, copula_of
 from ..results._estimates import Estimates, FitWarning, fitted, parameter_values
 from ..results._joint import JointFit
@@ -43,8 +44,12 @@ def require_margin_fit(fit: object) -> None:
         )
 
 
-def as_pair_copula(model: Copula | FitWithCopula) -> Copula:
-    """Return one bivariate copula, which was given as itself or as a fit without covariates."""
+def as_pair_copula(model: Copula | Joint | FitWithCopula) -> Copula:
+    """Return one bivariate copula, which was given as itself, within a ``Joint``, or as a fit without covariates."""
+    if isinstance(model, Joint):
+        if model.copula is None:
+            raise ValueError("This needs one bivariate copula, but the model has a single column.")
+        model = model.copula
     copula = model if isinstance(model, Copula) else as_copula_fit(model).copula()
     if copula.dim != 2 or batch_shape(copula) not in ((), (1,)):
         raise ValueError(

@@ -11,6 +11,7 @@ from ..base._checks import CLOSED_UNIT, one_of, require
 from ..copulas._copula import Copula
 from ..copulas.families._extreme_value import MaxStable
 from ..diagnostics._arguments import FitWithCopula, MatrixLike, as_pair_copula, as_pairs
+from ..models._joint import Joint
 from ..runtime._rows import one_off
 from ..tables._frames import as_matrix
 from ._axes import escaped, given_or_new, normal_cdf, normal_scores
@@ -48,7 +49,7 @@ def _heights(copula: Copula, kind: str, scale: Scale, axis: np.ndarray) -> np.nd
 
 
 def contour(
-    copula: Copula | FitWithCopula,
+    copula: Copula | Joint | FitWithCopula,
     kind: Literal["pdf", "cdf"] = "pdf",
     scale: Scale | None = None,
     ax: Axes | None = None,
@@ -57,7 +58,7 @@ def contour(
     """Draw the contours of a bivariate copula's density or cdf.
 
     Args:
-        copula: A bivariate copula, or a fit of one without covariates.
+        copula: A bivariate copula, a ``Joint`` that has one, or a fit of one without covariates.
         kind: "pdf" or "cdf".
         scale: "uniform", or "normal" for standard normal margins. By default only a density is on the normal scale.
         ax: The axes to draw on. By default they are those of a new figure.
@@ -161,11 +162,11 @@ def pairs(u: MatrixLike, scale: Scale = "uniform", axes: AxesGrid | Sequence[Seq
     return grid
 
 
-def pickands(copula: Copula | FitWithCopula, ax: Axes | None = None, **style: StyleValue) -> Axes:
+def pickands(copula: Copula | Joint | FitWithCopula, ax: Axes | None = None, **style: StyleValue) -> Axes:
     """Draw the Pickands function of a bivariate extreme-value copula, within the triangle that bounds it.
 
     Args:
-        copula: A bivariate extreme-value copula, or a fit of one without covariates.
+        copula: A bivariate extreme-value copula, a ``Joint`` that has one, or a fit of one without covariates.
         ax: The axes to draw on. By default they are those of a new figure.
         **style: Further arguments of ``Axes.plot``.
 

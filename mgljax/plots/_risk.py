@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..results._risk import LossModel
+from ..models._risk_methods import RiskMethods
 from ..risk import Measure, Report
 from ..risk import exceedance as exceedance_of_draws
 from ..risk._functions import DrawsLike
 from ._axes import escaped, given_or_new
 from ._style import Style
 
-ExceedanceSource: TypeAlias = LossModel | Report | Measure | DrawsLike
+ExceedanceSource: TypeAlias = RiskMethods | Report | Measure | DrawsLike
 
 _CURVE: Style = {"markersize": 3, "linewidth": 1.4}
 _TOTAL_CURVE: Style = _CURVE | {"color": "0.1"}
@@ -28,7 +28,7 @@ _HIGHEST_TOP = 1.2
 
 def _exceedance_measure(source: ExceedanceSource) -> Measure:
     """Return the exceedance probabilities that a model, a report, a measure or some draws give."""
-    if isinstance(source, LossModel):
+    if isinstance(source, RiskMethods):
         return source.exceedance()
     if isinstance(source, Report):
         return source.exceedance
@@ -68,7 +68,7 @@ def exceedance(source: ExceedanceSource, ax: Axes | None = None) -> Axes:
     Bands are the limits for parameter uncertainty if there are any, and otherwise two Monte Carlo errors.
 
     Args:
-        source: A fitted model of losses, the result of its ``risk`` or ``exceedance``, or draws.
+        source: A model of losses, fitted or given, the result of its ``risk`` or ``exceedance``, or draws.
         ax: The axes to draw on. By default they are those of a new figure.
 
     Returns:
