@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from ..base._checks import Real
 from ..base._links import LOG_SHAPE, Link
 from ..base._types import Numbers
 from ..special._beta_cdf import beta_logit_cdf
@@ -12,6 +13,7 @@ from ..special._beta_inverse import beta_logit_quantile
 from ..special._elementary import far_logit, log, log1p, logit, sigmoid
 from ..special._gamma import log_beta
 from ._margin import Margin
+from ._moment_matching import MomentLimits
 from ._types import ParameterValue, StartValues, Support
 
 # The variance from which a fit starts is kept this far, as a share, from 0 and from the most that its mean allows.
@@ -54,6 +56,16 @@ class Beta(Margin):
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
         self._store(a=a, b=b)
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        remedy = "That is the cv of a law with this mean on 0 and 1 alone. For that, use Bernoulli."
+        return MomentLimits(most_mean=1.0, most_cv=abs((1.0 - mean) / mean) ** 0.5, remedy=remedy)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        concentration = (1.0 - mean) / (mean * cv * cv) - 1.0
+        return {"a": mean * concentration, "b": (1.0 - mean) * concentration}
 
     def support(self) -> Support:
         return 0.0, 1.0

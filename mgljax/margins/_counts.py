@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..base._checks import Real
 from ..base._links import LOG, LOGIT, Link
 from ..base._sizes import BINOMIAL_TRIALS, checked_size
 from ..base._types import Numbers
@@ -16,6 +17,7 @@ from ..special._gamma import log_beta, log_gamma, log_gamma_excess
 from ..special._gamma_law import gamma_logit_cdf, log_gamma_fall, log_gamma_peak
 from ._guards import reaches
 from ._margin import Margin, start_probability
+from ._moment_matching import MomentLimits
 from ._types import FloatOrArray, ParameterValue, StartValues, Support
 
 _MAX_SEARCH_STEPS = 200
@@ -179,6 +181,15 @@ class NegativeBinomial(Count):
 
     def __init__(self, lam: Numbers, phi: Numbers) -> None:
         self._store(lam=lam, phi=phi)
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        remedy = "That is the cv of Poisson counts with this mean. Use Poisson, or for less, Binomial."
+        return MomentLimits(least_cv=abs(mean) ** -0.5, remedy=remedy)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        return {"lam": mean, "phi": cv * cv - reciprocal(mean)}
 
     def _log_mass(self, k: Array) -> Array:
         # The factor n^k is taken out of the ratio of gamma functions, so that no term grows as phi falls to 0.

@@ -17,6 +17,7 @@ from ..special._gamma import log_beta, log_gamma, log_gamma_excess
 from ..special._gamma_law import gamma_logit_cdf
 from ..special._normal import erfc_inverse_from_log, half_gamma_logit_cdf
 from ._margin import Margin
+from ._moment_matching import centre_and_spread
 from ._types import StartValues
 
 # A measure of a sample's spread is at least this, so that nearly equal values give finite starting values.
@@ -102,6 +103,13 @@ class BetaPrimePower(Positive):
         """Return centre, spread, p and q in terms of the law's parameters."""
         raise NotImplementedError
 
+    @staticmethod
+    def _form_with_moments(mean: Array, cv: Array, p: Array, q: Array) -> tuple[Array, Array]:
+        """Return the centre and the spread at which the law with these shapes has this mean and cv."""
+        # These are the moments of T q / p, whose logs stay small at large shapes.
+        centre, spread = centre_and_spread(lambda s: log_gamma_excess(p, s) + log_gamma_excess(q, -s), mean, cv, q)
+        return centre - spread * log(p / q), spread
+
     def _log_density_of_log(self, x: Array) -> Array:
         centre, spread, p, q = self._standard_form()
         log_t = (x - centre) * reciprocal(spread)
@@ -138,6 +146,15 @@ class GammaPower(Positive):
     def _standard_form(self) -> tuple[Array, Array]:
         """Return centre and spread in terms of the law's parameters."""
         raise NotImplementedError
+
+    @classmethod
+    def _form_with_moments(cls, mean: Array, cv: Array) -> tuple[Array, Array]:
+        """Return the centre and the spread at which the law has this mean and cv."""
+        shape = jnp.full_like(cv, cls._gamma_shape)
+        tail_index = shape if cls._direction < 0 else None
+        # These are the moments of a power of G / shape.
+        centre, spread = centre_and_spread(lambda s: log_gamma_excess(shape, cls._direction * s), mean, cv, tail_index)
+        return centre - cls._direction * spread * math.log(cls._gamma_shape), spread
 
     def _log_g(self, x: Array) -> Array:
         """Return the value of log G at which log Y is x."""

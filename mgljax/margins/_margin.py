@@ -6,14 +6,14 @@ only its precision. The methods that users call check their input here, and do t
 """
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import CLOSED_UNIT, FINITE, NOT_NAN, Domain, checked, common_dtype
+from ..base._checks import CLOSED_UNIT, FINITE, NOT_NAN, Domain, Real, checked, common_dtype
 from ..base._links import Link, domain_of
 from ..base._parametric import Parameter, Parametric
 from ..base._sizes import LAW_NESTING, MOMENT_ORDER, SizeLimit, checked_size
@@ -28,6 +28,7 @@ from ._guards import guarded_log_density as guarded_log_density
 from ._guards import guarded_logit_cdf as guarded_logit_cdf
 from ._guards import parameter_rows
 from ._kernels import LOWER_TAIL, UPPER_TAIL
+from ._moment_matching import MomentLimits, matching_parameters
 from ._operations import DENSITY, MOMENT, PROBABILITY, QUANTILE, TAIL_MEAN, Operation, draw_rows, evaluate_rows
 from ._singularities import is_flat_at_zero
 from ._types import BoolOrArray, FloatOrArray, StartValues, Support
@@ -60,6 +61,9 @@ class Margin(Parametric):
     _power_of_unit: ClassVar[tuple[str, str] | None] = None
     # This names a parameter that has the data's unit, and no link.
     _location: ClassVar[str | None] = None
+    # These are the parameters that a mean and a cv leave open, with the values at which the law has a variance.
+    _beside_moments: ClassVar[dict[str, Domain]] = {}
+    _defaults_beside_moments: ClassVar[dict[str, float]] = {}
 
     def __init__(self, *values: Numbers, **named: Numbers) -> None:
         """Check and keep one value for each of the ``links``, given by position or by name."""
@@ -67,6 +71,42 @@ class Margin(Parametric):
 
     def _parameters(self) -> dict[str, Parameter]:
         return {name: Parameter(domain_of(link)) for name, link in self.links.items()}
+
+    @classmethod
+    def from_moments(cls, mean: Numbers, cv: Numbers, **further: Numbers) -> Self:
+        """Find the law of this family that has a given mean and coefficient of variation. It is differentiable.
+
+        Args:
+            mean: The mean. All arguments broadcast against each other.
+            cv: The standard deviation over the absolute value of the mean.
+            **further: The parameters that two moments leave open: ``shape`` for ``Burr`` (1 is the log-logistic law),
+                ``p`` and ``q`` for ``GB2``, ``a`` for ``GLMGA``, ``df`` for ``StudentT``, ``alpha`` and ``beta`` for
+                ``DoubleParetoLognormal``, and if it is not 0, ``loc`` for ``GeneralisedPareto``.
+
+        Returns:
+            The law. Under a JAX transformation, a row that no law matches has NaN for its parameters.
+
+        Raises:
+            ValueError: If no law of the family has these moments. The message gives the range that it has.
+            TypeError: If a further parameter is missing or unknown, or two moments do not determine such a law.
+
+        Examples:
+            >>> import mgljax as mj
+            >>> print(mj.margins.Gamma.from_moments(100, 0.5))
+            Gamma(shape=4.0, scale=25.0)
+        """
+        return cls(**matching_parameters(cls, mean, cv, further))
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        """Return the means that the family has, and the cvs that it has at this mean, in NumPy or in JAX."""
+        return MomentLimits()
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        """Compute, inside a kernel, the parameters that a mean and a cv within those limits determine."""
+        remedy = "For counts, use NegativeBinomial." if cls.discrete else "Or use a law such as Lognormal or Gamma."
+        raise TypeError(f"{cls.__name__} cannot be made from a mean and a cv. Give its parameters. {remedy}")
 
     @abstractmethod
     def log_density(self, y: Array) -> Array:

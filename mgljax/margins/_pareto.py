@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..base._checks import FINITE, POSITIVE
+from ..base._checks import FINITE, POSITIVE, Domain, Real
 from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
 from ..base._parametric import Parameter
 from ..base._types import Numbers
@@ -27,6 +27,7 @@ from ..special._normal import erfcx, normal_logit_cdf
 from ..special._roots import increasing_root
 from ._log_scale import LEAST_START_SPREAD, MomentSplit, Positive, standard_deviation
 from ._margin import Margin
+from ._moment_matching import MomentLimits
 from ._types import ParameterValue, StartValues, Support
 
 # A fit starts the shape on this rough line in the standard deviation of the log of the excess, which is 1.28 at
@@ -35,6 +36,8 @@ _START_SHAPE_SLOPE = 1.2
 _START_SHAPE_OFFSET = 1.3
 # A positive shape gives no upper end, so every value is possible at the start.
 _LEAST_START_SHAPE = 0.1
+# This is the index of an upper tail that leaves the variance finite.
+INDEX_WITH_VARIANCE = Domain(lambda index: (index > 2) & (index < math.inf), "be finite and exceed 2", 3.0)
 
 
 class Pareto(Margin):
@@ -63,6 +66,11 @@ class Pareto(Margin):
 
     def _parameters(self) -> dict[str, Parameter]:
         return super()._parameters() | {"loc": Parameter(POSITIVE)}
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        shape = 1.0 + jnp.sqrt(1.0 + reciprocal(cv * cv))
+        return {"shape": shape, "loc": mean * (shape - 1.0) / shape}
 
     def support(self) -> Support:
         return self.loc, math.inf
@@ -119,12 +127,24 @@ class GeneralisedPareto(Margin):
     scale: ParameterValue
     loc: ParameterValue
     links: ClassVar[dict[str, Link]] = {"shape": IDENTITY, "scale": LOG}
+    _beside_moments: ClassVar[dict[str, Domain]] = {"loc": FINITE}
+    _defaults_beside_moments: ClassVar[dict[str, float]] = {"loc": 0.0}
 
     def __init__(self, shape: Numbers, scale: Numbers, loc: Numbers = 0.0) -> None:
         self._store(shape=shape, scale=scale, loc=loc)
 
     def _parameters(self) -> dict[str, Parameter]:
         return super()._parameters() | {"loc": Parameter(FINITE)}
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        return MomentLimits(least_mean=further["loc"])
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        mean_excess = mean - further["loc"]
+        shape = 0.5 * (1.0 - (mean_excess / (cv * mean)) ** 2)
+        return {"shape": shape, "scale": mean_excess * (1.0 - shape)}
 
     def support(self) -> Support:
         is_bounded = self.shape < 0
@@ -218,9 +238,30 @@ class DoubleParetoLognormal(Positive):
     tau: ParameterValue
     nu: ParameterValue
     links: ClassVar[dict[str, Link]] = {"alpha": LOG_SHAPE, "beta": LOG_SHAPE, "tau": LOG_SHAPE, "nu": IDENTITY}
+    _beside_moments: ClassVar[dict[str, Domain]] = {"alpha": INDEX_WITH_VARIANCE, "beta": POSITIVE}
 
     def __init__(self, alpha: Numbers, beta: Numbers, tau: Numbers, nu: Numbers) -> None:
         self._store(alpha=alpha, beta=beta, tau=tau, nu=nu)
+
+    @staticmethod
+    def _squared_cv_of_tails(alpha: Real, beta: Real) -> Real:
+        """Return the squared cv of exp(E_1 / alpha - E_2 / beta), from those of its two independent factors."""
+        upper = 1.0 / (alpha * (alpha - 2.0))
+        lower = 1.0 / (beta * (beta + 2.0))
+        return upper + lower + upper * lower
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        least_cv = cls._squared_cv_of_tails(further["alpha"], further["beta"]) ** 0.5
+        return MomentLimits(least_cv=least_cv, remedy="Its tails alone vary so much. Give a larger alpha or beta.")
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        alpha = further["alpha"]
+        beta = further["beta"]
+        tau_squared = log1p(cv * cv) - log1p(cls._squared_cv_of_tails(alpha, beta))
+        nu = log(mean) - 0.5 * tau_squared + log1p(-reciprocal(alpha)) + log1p(reciprocal(beta))
+        return {"tau": jnp.sqrt(tau_squared), "nu": nu}
 
     def _log_density_of_log(self, x: Array) -> Array:
         s = (x - self.nu) * reciprocal(self.tau)

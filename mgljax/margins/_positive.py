@@ -9,6 +9,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from ..base._checks import POSITIVE, Domain
 from ..base._links import IDENTITY, LOG, LOG_POWER, LOG_SHAPE, Link
 from ..base._types import Numbers
 from ..special._elementary import LOG_2, expm1, far_logit, log, log1p, reciprocal, sigmoid
@@ -18,6 +19,7 @@ from ..special._half_beta import half_beta_logit_quantile
 from ..special._normal import normal_logit_cdf, normal_quantile
 from ._log_scale import BetaPrimePower, GammaPower, MomentSplit, Positive, standard_deviation
 from ._margin import Margin
+from ._moment_matching import spread_at
 from ._types import ParameterValue, StartValues
 
 # The log of an exponential variable has minus Euler's constant as its mean, and this standard deviation.
@@ -49,6 +51,11 @@ class Lognormal(Positive):
 
     def __init__(self, mu: Numbers, sigma: Numbers) -> None:
         self._store(mu=mu, sigma=sigma)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        log_variance = log1p(cv * cv)
+        return {"mu": log(mean) - 0.5 * log_variance, "sigma": jnp.sqrt(log_variance)}
 
     def _standardised(self, x: Array) -> Array:
         """Return the standard normal value at which log Y is x."""
@@ -102,9 +109,15 @@ class GB2(BetaPrimePower):
     p: ParameterValue
     q: ParameterValue
     links: ClassVar[dict[str, Link]] = {"a": LOG, "b": LOG, "p": LOG_SHAPE, "q": LOG_SHAPE}
+    _beside_moments: ClassVar[dict[str, Domain]] = {"p": POSITIVE, "q": POSITIVE}
 
     def __init__(self, a: Numbers, b: Numbers, p: Numbers, q: Numbers) -> None:
         self._store(a=a, b=b, p=p, q=q)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        centre, spread = cls._form_with_moments(mean, cv, further["p"], further["q"])
+        return {"a": reciprocal(spread), "b": jnp.exp(centre)}
 
     def _standard_form(self) -> tuple[Array, Array, Array, Array]:
         return log(self.b), reciprocal(self.a), self.p, self.q
@@ -141,9 +154,15 @@ class GLMGA(BetaPrimePower):
     b: ParameterValue
     links: ClassVar[dict[str, Link]] = {"sigma": LOG, "a": LOG_SHAPE, "b": LOG_POWER}
     _power_of_unit = ("b", "sigma")
+    _beside_moments: ClassVar[dict[str, Domain]] = {"a": POSITIVE}
 
     def __init__(self, sigma: Numbers, a: Numbers, b: Numbers) -> None:
         self._store(sigma=sigma, a=a, b=b)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        centre, spread = cls._form_with_moments(mean, cv, further["a"], jnp.full_like(cv, 0.5))
+        return {"sigma": spread, "b": 0.5 * jnp.exp(-centre / spread)}
 
     def _standard_form(self) -> tuple[Array, Array, Array, Array]:
         return -self.sigma * log(2.0 * self.b), self.sigma, self.a, jnp.full_like(self.a, 0.5)
@@ -185,6 +204,11 @@ class GlogM(GammaPower):
     def __init__(self, sigma: Numbers, mu: Numbers) -> None:
         self._store(sigma=sigma, mu=mu)
 
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        centre, spread = cls._form_with_moments(mean, cv)
+        return {"sigma": spread, "mu": jnp.exp(centre + LOG_2 * spread)}
+
     def _standard_form(self) -> tuple[Array, Array]:
         return log(self.mu) - LOG_2 * self.sigma, self.sigma
 
@@ -203,6 +227,11 @@ class _ExponentialPower(GammaPower):
 
     def __init__(self, shape: Numbers, scale: Numbers) -> None:
         self._store(shape=shape, scale=scale)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        centre, spread = cls._form_with_moments(mean, cv)
+        return {"shape": reciprocal(spread), "scale": jnp.exp(centre)}
 
     def _standard_form(self) -> tuple[Array, Array]:
         return log(self.scale), reciprocal(self.shape)
@@ -277,6 +306,15 @@ class LogGamma(Margin):
 
     def __init__(self, shape: Numbers, scale: Numbers) -> None:
         self._store(shape=shape, scale=scale)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        """Use E[(1 + Y)^k] = (1 - k scale)^-shape, by which a ratio of the logs of two moments has no shape in it."""
+        log_shifted_mean = log1p(mean)
+        shifted_cv = cv * mean / (1.0 + mean)
+        target = log1p(shifted_cv**2) / log_shifted_mean
+        scale = spread_at(lambda s: -log1p(s * s / (1.0 - 2.0 * s)) / log1p(-s), target, jnp.full_like(cv, 0.5))
+        return {"shape": -log_shifted_mean / log1p(-scale), "scale": scale}
 
     def _log_g(self, y: Array) -> Array:
         """Return the log of G = log(1 + Y) / scale, which is a gamma variable of scale 1."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import is_traced
+from ..base._checks import Domain, Real, is_traced
 from ..base._links import IDENTITY, LOG, LOG_SHAPE, Link
 from ..base._types import Numbers
 from ..special._elementary import far_logit, log, log1p, reciprocal, sigmoid
@@ -16,6 +16,8 @@ from ..special._normal import normal_logit_cdf, normal_quantile
 from ..special._student import student_angle, student_level, student_logit_cdf
 from ..special._undefined import undefined_slope
 from ._margin import Margin
+from ._moment_matching import MomentLimits
+from ._pareto import INDEX_WITH_VARIANCE
 from ._types import ParameterValue, StartValues, Support
 
 # E[Y^2] - E[Y]^2 may cancel to nothing, so a fit's first variance is at least this many rounding errors of E[Y^2].
@@ -42,6 +44,10 @@ class _LocationScale(Margin):
     mu: ParameterValue
     sigma: ParameterValue
     _location = "mu"
+
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        return MomentLimits(least_mean=-math.inf)
 
     def _log_standard_density(self, t: Array) -> Array:
         """Return the log-density of T."""
@@ -111,6 +117,10 @@ class Normal(_LocationScale):
     def __init__(self, mu: Numbers, sigma: Numbers) -> None:
         self._store(mu=mu, sigma=sigma)
 
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        return {"mu": mean, "sigma": cv * jnp.abs(mean)}
+
     def _inverse_df(self) -> Array:
         return jnp.zeros_like(self.sigma)
 
@@ -149,9 +159,14 @@ class StudentT(_LocationScale):
 
     df: ParameterValue
     links: ClassVar[dict[str, Link]] = {"mu": IDENTITY, "sigma": LOG, "df": LOG_SHAPE}
+    _beside_moments: ClassVar[dict[str, Domain]] = {"df": INDEX_WITH_VARIANCE}
 
     def __init__(self, mu: Numbers, sigma: Numbers, df: Numbers) -> None:
         self._store(mu=mu, sigma=sigma, df=df)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        return {"mu": mean, "sigma": cv * jnp.abs(mean) * jnp.sqrt(1.0 - 2.0 / further["df"])}
 
     def _inverse_df(self) -> Array:
         return reciprocal(self.df)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base._checks import POSITIVE, Domain, Real
 from ..base._links import LOG, LOG_SHAPE, Link
 from ..base._types import Numbers
 from ..special._elementary import (
@@ -26,6 +27,7 @@ from ..special._gamma_law import gamma_log_quantile, gamma_logit_cdf, log_gamma_
 from ..special._normal import erfcx
 from ..special._roots import increasing_root
 from ._log_scale import LEAST_START_SPREAD, BetaPrimePower, MomentSplit, Positive, log_or_zero
+from ._moment_matching import MomentLimits
 from ._positive import LOGISTIC_DEVIATION
 from ._types import ParameterValue, StartValues
 
@@ -73,6 +75,10 @@ class Gamma(Positive):
 
     def __init__(self, shape: Numbers, scale: Numbers) -> None:
         self._store(shape=shape, scale=scale)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        return {"shape": reciprocal(cv * cv), "scale": mean * cv * cv}
 
     def _log_density_of_log(self, x: Array) -> Array:
         return log_gamma_peak(self.shape) + log_gamma_fall(self.shape, x - log(self.scale) - log(self.shape))
@@ -142,6 +148,15 @@ class Lomax(_BurrForm):
     def __init__(self, shape: Numbers, scale: Numbers) -> None:
         self._store(shape=shape, scale=scale)
 
+    @classmethod
+    def _moment_limits(cls, mean: Real, **further: Real) -> MomentLimits:
+        return MomentLimits(least_cv=1.0, remedy="For a lower cv, use Pareto, Lognormal or Gamma.")
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        shape = 2.0 * cv * cv / ((cv - 1.0) * (cv + 1.0))
+        return {"shape": shape, "scale": mean * (shape - 1.0)}
+
     def _standard_form(self) -> tuple[Array, Array, Array, Array]:
         return log(self.scale), jnp.ones_like(self.shape), jnp.ones_like(self.shape), self.shape
 
@@ -175,9 +190,15 @@ class Burr(_BurrForm):
     power: ParameterValue
     scale: ParameterValue
     links: ClassVar[dict[str, Link]] = {"shape": LOG_SHAPE, "power": LOG, "scale": LOG}
+    _beside_moments: ClassVar[dict[str, Domain]] = {"shape": POSITIVE}
 
     def __init__(self, shape: Numbers, power: Numbers, scale: Numbers) -> None:
         self._store(shape=shape, power=power, scale=scale)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        centre, spread = cls._form_with_moments(mean, cv, jnp.ones_like(cv), further["shape"])
+        return {"power": reciprocal(spread), "scale": jnp.exp(centre)}
 
     def _standard_form(self) -> tuple[Array, Array, Array, Array]:
         return log(self.scale), reciprocal(self.power), jnp.ones_like(self.shape), self.shape
@@ -234,6 +255,10 @@ class InverseGaussian(Positive):
 
     def __init__(self, mu: Numbers, shape: Numbers) -> None:
         self._store(mu=mu, shape=shape)
+
+    @classmethod
+    def _match_moments(cls, mean: Array, cv: Array, **further: Array) -> dict[str, Array]:
+        return {"mu": mean, "shape": mean / (cv * cv)}
 
     def _standardised_and_root(self, x: Array) -> tuple[Array, Array]:
         """Return s = sqrt(shape / y) (y / mu - 1), and the root sqrt(shape / y), at x = log y."""
