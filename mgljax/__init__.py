@@ -62,7 +62,7 @@ if TYPE_CHECKING:
         load,
     )
     from .margins import LabelledArray, MGLDistribution, pseudo_obs, register_margin
-    from .models import Joint
+    from .models import Joint, unconstrain
     from .studies import Study, StudyGrid, paper_study, study
     from .tables import ns, read_table
     from .vines import Vine, VineStructure
@@ -131,6 +131,7 @@ __all__ = [
     "risk",
     "special",
     "study",
+    "unconstrain",
 ]
 
 _SUBPACKAGES = ("copulas", "datasets", "diagnostics", "interop", "margins", "plots", "risk", "special")

@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array
 
 from ._checks import Domain, array_library, broadcast_shape, checked
+from ._links import Link
 from ._sizes import SAMPLE_ROWS, checked_size
 from ._types import AnyArray, PyTree
 
 # This is what JAX keeps of a model besides its leaves: their names, and the static attributes with their values.
 _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
+# The parameters of these parts of a model keep their plain names: a hurdle's "mu", not its "law.mu".
+_UNNAMED_PARTS = ("law", "copula")
 _MOST_ENTRIES_SHOWN = 8
 _DIGITS_SHOWN = 6
 
@@ -57,6 +60,14 @@ class Parametric(ABC):
     @abstractmethod
     def _parameters(self) -> dict[str, Parameter]:
         """Return the description of each parameter, by the name of its attribute."""
+
+    def _free_links(self) -> dict[str, Link]:
+        """Return the link of each parameter that may be estimated. The others, such as a bound, are settings."""
+        return {}
+
+    def _name_prefix(self, part: str) -> str:
+        """Return what comes before the names of a part's parameters, as in a fit's "tail.shape"."""
+        return "" if part in _UNNAMED_PARTS else f"{part}."
 
     def _flatten(self) -> tuple[list[PyTree], _Structure]:
         """Return the leaves with their names, and all that is needed to put them together again."""

@@ -200,6 +200,9 @@ class Kernels(Parametric):
         """Return the range of each parameter, which by default is that of its link."""
         return {name: Parameter(domain_of(link)) for name, link in self.links(self.dim).items()}
 
+    def _free_links(self) -> dict[str, Link]:
+        return self.links(self.dim)
+
     @classmethod
     def _attributes(cls, values: Sequence[Array], dim: int) -> dict[str, PyTree]:
         """Return the model's leaves by name, from one value on the natural scale for each link."""

@@ -108,6 +108,10 @@ class Margin(Parametric):
         remedy = "For counts, use NegativeBinomial." if cls.discrete else "Or use a law such as Lognormal or Gamma."
         raise TypeError(f"{cls.__name__} cannot be made from a mean and a cv. Give its parameters. {remedy}")
 
+    def _free_links(self) -> dict[str, Link]:
+        # A law that is made of others has no ``links``.
+        return getattr(self, "links", {})
+
     @abstractmethod
     def log_density(self, y: Array) -> Array:
         """Compute the log-density inside a kernel. Every law gives this; users call ``logpdf``.

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..base._checks import OPEN_UNIT
+from ..base._links import LOGIT, Link
 from ..base._parametric import Parameter
 from ..base._types import Numbers
 from ..runtime._settings import without_checks
@@ -69,6 +70,9 @@ class Spliced(Margin):
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"weight": Parameter(OPEN_UNIT)}
+
+    def _free_links(self) -> dict[str, Link]:
+        return {"weight": LOGIT}
 
     def _logit_tail_cut(self, like: Array) -> Array:
         """Return the logit of the probability that ``tail`` has up to the threshold, which is cut off."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import OPEN_UNIT, is_traced
+from ..base._links import LOGIT, Link
 from ..base._parametric import Parameter
 from ..base._types import Numbers
 from ..special._elementary import log_add, log_probability_between, log_sigmoid, logit
@@ -70,6 +71,9 @@ class _WithZeros(AboveEdge):
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"zero": Parameter(OPEN_UNIT)}
+
+    def _free_links(self) -> dict[str, Link]:
+        return {"zero": LOGIT}
 
     def support(self) -> Support:
         return 0.0, self.law.support()[1]

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 
 from ..base._lazy import load_on_first_use
 
-__all__ = ["Joint"]
+__all__ = ["Joint", "unconstrain"]
 
 if TYPE_CHECKING:
     from ._joint import Joint
+    from ._unconstrain import unconstrain
 else:
-    __getattr__, __dir__ = load_on_first_use(__name__, {"._joint": ["Joint"]})
+    __getattr__, __dir__ = load_on_first_use(__name__, {"._joint": ["Joint"], "._unconstrain": ["unconstrain"]})

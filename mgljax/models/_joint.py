@@ -90,6 +90,10 @@ class Joint(GivenModel):
         margins = tuple(f"margin_{position}" for position in range(self.dim))
         return ("copula", *margins) if self.dim > 1 else margins
 
+    def _name_prefix(self, part: str) -> str:
+        """Return a margin's column with a point, or nothing for the copula."""
+        return "" if part == "copula" else self.columns[int(part.removeprefix("margin_"))] + "."
+
     @property
     def dim(self) -> int:
         """Return the number of columns."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import NOT_NAN, POSITIVE, Domain, as_real, checked, common_dtype, is_traced, require, whole_number
+from ..base._links import Link
 from ..base._parametric import Parameter, Parametric, map_parameters, sanitised
 from ..base._types import AnyArray, KeyLike, Numbers, PyTree
 from ..copulas._copula import QUADRATURE_COST
@@ -79,6 +80,10 @@ class MGLDistribution(Parametric):
     def _parameters(self) -> dict[str, Parameter]:
         """Return each parameter's range, and whether it has an axis of coordinates."""
         return {"sigma": Parameter(POSITIVE, 1), "a": Parameter(POSITIVE), "b": Parameter(POSITIVE, 1)}
+
+    def _free_links(self) -> dict[str, Link]:
+        """Return the links of the margins' law, which has the same three parameters."""
+        return GLMGA.links
 
     def _log_ratios(self, log_y: Array) -> Array:
         """Return log t_j."""

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..base._checks import CLOSED_UNIT, Real, array_library, checked, common_dtype, is_traced, working_dtype
+from ..base._links import Link
 from ..base._parametric import Parameter, batch_shape, valid_rows
 from ..base._types import KeyLike, Numbers, PairKey, PyTree, SupportsArray
 from ..copulas import Independence
@@ -120,6 +121,19 @@ class Vine(Copula):
             for number, form in enumerate(self._forms)
             for name, (domain, event_ndim, constraint) in form.parameters().items()
         }
+
+    def _free_links(self) -> dict[str, Link]:
+        """Return the link of each leaf."""
+        return {
+            f"{name}_{number}": link
+            for number, form in enumerate(self._forms)
+            for name, link in form.with_values({})._free_links().items()
+        }
+
+    def _edge_labels(self, group: int) -> list[str]:
+        """Return the labels of the edges whose parameters are stacked in one group's leaves, in their order there."""
+        edges_and_places = zip(self.structure.edges, self._seats, strict=True)
+        return [edge.label(self.structure.names) for edge, place in edges_and_places if place.group == group]
 
     def _pair_at(self, index: int) -> Copula:
         """Return the pair copula of one edge."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ...base._checks import Domain, Real, array_library, is_traced
 from ...base._parametric import Constraint
@@ -18,6 +19,8 @@ from ...special._fusion import sum_coordinates
 # A matrix that was computed from another has a diagonal and a symmetry that are right to a few roundings.
 _ROUNDINGS_ALLOWED = 100
 _SINGLE_TOLERANCE = _ROUNDINGS_ALLOWED * float(np.finfo(np.float32).eps)
+# A Cholesky factorisation succeeds if no eigenvalue is below a few roundings for each coordinate.
+_ROUNDINGS_OF_LEAST_EIGENVALUE = 8.0
 # Up to this dimension a matrix is applied by elementwise products, and above it by a matrix product.
 _LARGEST_ELEMENTWISE_DIM = 4
 
@@ -156,18 +159,60 @@ def matrix_form(corr: Array, x: Array) -> tuple[Array, Array]:
     return jnp.sum(whitened**2, axis=0), 2.0 * jnp.sum(log(jnp.diagonal(factor)), axis=-1)
 
 
+def _lower_triangle(stacked: Real, dim: int) -> Real:
+    """Return the matrix that has these pairs (i, j), in row order, at its entries (j, i), and zeros elsewhere."""
+    # Position 0 holds the zero for all other entries.
+    positions = np.zeros((dim, dim), int)
+    positions.T[np.triu_indices(dim, 1)] = 1 + np.arange(len(stacked))
+    library = array_library(stacked)
+    return library.concatenate([library.zeros_like(stacked[:1]), stacked])[positions]
+
+
+def matrix_of_pairs(stacked: Real, dim: int) -> Real:
+    """Return the symmetric matrix with a unit diagonal whose pairs (i, j), in row order, have these entries."""
+    lower = _lower_triangle(stacked, dim)
+    return lower + lower.swapaxes(0, 1) + _identity_like(lower)
+
+
 def from_partial_correlations(stacked: Array, dim: int) -> Array:
     """Return the matrix whose pairs (i, j), in row order, have these correlations given the coordinates before i.
 
     Any values between -1 and 1 give a positive definite matrix, which is why a fit works with them.
     """
-    # The partial correlations fill the lower triangle, and position 0 holds the zero for all other entries.
-    positions = np.zeros((dim, dim), int)
-    positions.T[np.triu_indices(dim, 1)] = 1 + np.arange(len(stacked))
-    partials = jnp.concatenate([jnp.zeros_like(stacked[:1]), stacked])[positions]
+    partials = _lower_triangle(stacked, dim)
     # An entry of the Cholesky factor is its partial correlation times the root of the variance still unexplained.
     log_unexplained = jnp.log1p(-partials * partials)
-    row_axes = (1,) * (stacked.ndim - 1)
-    identity = np.eye(dim, dtype=stacked.dtype).reshape(dim, dim, *row_axes)
+    identity = _identity_like(partials)
     factor = (partials + identity) * jnp.exp(0.5 * (jnp.cumsum(log_unexplained, axis=1) - log_unexplained))
     return jnp.where(identity == 1, 1.0, jnp.einsum("ik...,jk...->ij...", factor, factor, precision="highest"))
+
+
+def _least_eigenvalue(dim: int, dtype: DTypeLike) -> float:
+    """Return an eigenvalue that rounding, in a matrix of this dimension, cannot turn into 0."""
+    return _ROUNDINGS_OF_LEAST_EIGENVALUE * dim * float(np.finfo(dtype).eps)
+
+
+def definite_matrix(stacked: Real, dim: int) -> Real:
+    """Return ``from_partial_correlations``, drawn towards the identity by just enough to be definite as floats.
+
+    Many large partial correlations together give a matrix that is singular up to rounding.
+    """
+    matrix = from_partial_correlations(stacked, dim)
+    identity = _identity_like(matrix)
+    shrunk = jnp.where(identity == 1, 1.0, (1.0 - _least_eigenvalue(dim, matrix.dtype)) * matrix)
+    return shrunk if is_traced(shrunk) else np.asarray(shrunk)
+
+
+def partials_of_definite_matrix(corr: Real) -> Real:
+    """Invert ``definite_matrix``. A matrix that is nearer to singular than that allows is inverted as it stands."""
+    library = array_library(corr)
+    dim = len(corr)
+    matrices = library.moveaxis(corr, (0, 1), (-2, -1))
+    least = _least_eigenvalue(dim, corr.dtype)
+    eigenvalues = library.linalg.eigvalsh(lax.stop_gradient(matrices) if is_traced(corr) else matrices)
+    shrinkage = library.where(eigenvalues[..., :1, None] > 2.0 * least, least, 0.0).astype(corr.dtype)
+    factor = library.linalg.cholesky((matrices - shrinkage * np.eye(dim, dtype=corr.dtype)) / (1.0 - shrinkage))
+    # The variance still unexplained is summed from the diagonal backwards, so that it is no difference from 1.
+    unexplained = library.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1]
+    first, second = np.triu_indices(dim, 1)
+    return library.moveaxis(factor[..., second, first] / library.sqrt(unexplained[..., second, first]), -1, 0)

@@ -107,6 +107,13 @@ class Elliptical(Copula):
     def links(cls, dim: int) -> dict[str, Link]:
         return {"rho": rho_link(dim)}
 
+    def _free_links(self) -> dict[str, Link]:
+        links = self.links(self.dim)
+        if self.exchangeable:
+            return links
+        del links["rho"]
+        return {"corr": rho_link(2)} | links  # That is the link of each partial correlation.
+
     @classmethod
     def start(cls, tau: Array, dim: int) -> Sequence[Array | float]:
         return [jnp.maximum(jnp.sin(0.5 * math.pi * tau), _START_SHARE_OF_LEAST_RHO * correlation.least_rho(dim))]

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...base._checks import CLOSED_UNIT, FINITE, NON_NEGATIVE, as_real, checked, common_dtype, is_traced
+from ...base._links import IDENTITY, Link
 from ...base._parametric import Parameter, sanitised
 from ...base._types import Numbers
 from ...runtime._placement import follows_arrays
@@ -336,6 +337,9 @@ class ExtremeValue(MaxStable):
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"params": Parameter(FINITE, event_ndim=1)}
+
+    def _free_links(self) -> dict[str, Link]:
+        return {"params": IDENTITY}
 
     @classmethod
     def cost(cls, dim: int) -> int:

@@ -84,6 +84,9 @@ class MGB2(GammaMixture):
     def links(cls, dim: int) -> dict[str, Link]:
         return {f"p{index + 1}": _SHAPE_LINK for index in range(dim)} | {"q": _SHAPE_LINK}
 
+    def _free_links(self) -> dict[str, Link]:
+        return {"p": _SHAPE_LINK, "q": _SHAPE_LINK}
+
     @classmethod
     def _needs_beta(cls, dim: int, intervals: int) -> bool:
         return True
