@@ -77,7 +77,7 @@ def test_a_model_comes_back_and_every_vector_is_valid(name):
 
 
 def test_names_and_settings():
-    assert mj.unconstrain(VINE)[1].names == ("a,b.theta", "c,d.theta", "b,c.rho[1,2]", "a,c | b.rho[1,2]")
+    assert mj.unconstrain(VINE)[1].names == ("a,b.theta", "c,d.theta", "b,c.rho[1,2]", "a,c|b.rho[1,2]")
     model = mj.Joint(mj.Frank(2.0), {"wind": laws.Poisson(1.0), "hail": laws.Pareto(2.0, 1.0)})
     assert mj.unconstrain(model)[1].names == ("theta", "wind.lam", "hail.shape")
     vector, rebuild = mj.unconstrain({"fire": laws.Hurdle(SPLICE, 0.5)})
