@@ -1,8 +1,13 @@
 """This module holds ``fit_batch``, which fits one copula model to many data sets in one compiled program."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import DTypeLike
 
 from ..base._checks import FINITE, NON_NEGATIVE, as_real, common_dtype, is_traced, require, warn
@@ -17,14 +22,74 @@ from ..results._estimates import FitWarning
 from ..results._sample import require_enough_rows
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import under_trace
-from ..runtime._settings import without_checks
+from ..runtime._settings import as_compiled, without_checks
 from ..solver._batches import solve_batch, solve_traced
-from ..solver._problem import Rows
+from ..solver._implicit import held_unless, with_derivatives
+from ..solver._newton import Status
+from ..solver._problem import BatchEstimate, Rows
+from ..special._undefined import undefined_slope
 from ..tables._frames import as_matrix, in_matching_order, is_tabular
 from ._covariates import require_independent_columns
 from ._probabilities import check_probabilities
 from ._weight_scale import STANDARD_ERRORS, warn_of_weight_scale
 from .selection._multistart import solve_multistart
+
+
+class _BatchArrays(NamedTuple):
+    """These are the checked arguments. Each has a first axis of replicates, or of 1 if they share it."""
+
+    upper: AnyArray
+    lower: AnyArray | None
+    covariates: AnyArray | None
+    weights: AnyArray
+
+    def rows(self, likelihood: CopulaLikelihood, dtype: np.dtype[np.floating], chosen: slice = slice(None)) -> Rows:
+        """Return the rows of the chosen replicates, as the solver takes them."""
+        upper, lower, covariates, weights = jax.tree.map(lambda array: array[chosen] if len(array) > 1 else array, self)
+        logits = copula_columns(upper, lower if likelihood.intervals else None, dtype)
+        # Only the first predictor, which is the dependence parameter, can have covariates.
+        return Rows(logits, (covariates, *[None] * (len(likelihood.links()) - 1)), weights)
+
+
+def _without_derivatives(array: AnyArray) -> AnyArray:
+    """Return an array's value alone. Outside ``jit`` and ``vmap`` that is concrete, even under ``grad``."""
+    value = lax.stop_gradient(array) if is_traced(array) else array
+    return value if is_traced(value) else np.asarray(value)
+
+
+@as_compiled
+@partial(jax.jit, static_argnums=(0, 1))
+def _differentiable_result(
+    likelihood: CopulaLikelihood, design: Design | None, arrays: _BatchArrays, solved: BatchEstimate
+) -> BatchFit:
+    """Return the result as a function of the arrays. A replicate that has not converged has NaN for its derivatives.
+
+    Such a replicate is cut off at both ends, or its NaN would reach an array that it shares with the others.
+    """
+    dtype = solved.coefficients.dtype
+    is_converged = solved.status == Status.CONVERGED.code
+    hold = partial(held_unless, is_converged)
+    batch = jax.tree.map(hold, arrays).rows(likelihood, dtype).map(lambda array: array.astype(dtype))
+    estimate = with_derivatives(likelihood, batch, solved)
+    estimate = estimate._replace(
+        coefficients=hold(estimate.coefficients),
+        inverse_information=hold(estimate.inverse_information),
+        loglik=hold(estimate.loglik),
+    )
+    result = batch_result(likelihood, design, estimate, arrays.weights.sum(axis=1))
+
+    # Each replicate's mark is 0, and changes by NaN if that replicate has not converged and its arrays change.
+    marks = jnp.zeros_like(solved.loglik)
+    for array in jax.tree.leaves(arrays):
+        marks = undefined_slope(marks, jnp.moveaxis(array, 0, -1).astype(dtype), ~is_converged)
+
+    def marked(field: AnyArray) -> AnyArray:
+        other_axes = range(1, field.ndim)
+        return undefined_slope(hold(field), *(jnp.expand_dims(array, other_axes) for array in (marks, ~is_converged)))
+
+    return replace(
+        result, params=marked(result.params), se=marked(result.se), cov=marked(result.cov), loglik=marked(result.loglik)
+    )
 
 
 def _warn_of_ties(u: np.ndarray) -> None:
@@ -59,7 +124,8 @@ def _checked_weights(weights: Numbers | None, replicates: int, rows: int, dtype:
     if weights is None:
         return np.ones((1, rows), dtype)
     counts = _per_replicate("weights", weights, replicates, rows, has_columns=False)[..., 0]
-    require("weights", counts if len(counts) > 1 else counts[0], NON_NEGATIVE)
+    values = _without_derivatives(counts)
+    require("weights", values if len(values) > 1 else values[0], NON_NEGATIVE)
     if not is_traced(counts):
         # The first replicate stands for all, as it does for ties.
         warn_of_weight_scale(np.asarray(counts[0]), [STANDARD_ERRORS])
@@ -73,9 +139,10 @@ def _checked_covariates(
     values, names = as_matrix("X", X) if is_tabular(X) else (X, None)
     matrices = _per_replicate("X", values, replicates, rows, has_columns=True)
     design = Design(names or tuple(f"x{column}" for column in range(matrices.shape[2])))
-    if len(matrices) == 1 and not is_traced(matrices):
-        require_independent_columns(design, np.asarray(matrices[0]), np.ones(rows), dtype)
-    require("X", matrices, FINITE)
+    numbers = _without_derivatives(matrices)
+    if len(numbers) == 1 and not is_traced(numbers):
+        require_independent_columns(design, np.asarray(numbers[0]), np.ones(rows), dtype)
+    require("X", numbers, FINITE)
     return design, matrices
 
 
@@ -94,6 +161,9 @@ def fit_batch(
 
     The call can be traced by ``jit``. There a replicate with bad values gets the status "invalid", and a family
     that may have several maxima is fitted from its first start alone.
+
+    The estimates, their errors and the log-likelihood have derivatives in ``u``, ``u_lower``, ``X`` and ``weights``,
+    in both modes and to any order. They are NaN for a replicate that has not converged, and for no other.
 
     Args:
         family: A name from ``families()``, perhaps with a rotation or a full matrix.
@@ -130,15 +200,15 @@ def fit_batch(
     counts = _checked_weights(weights, replicates, rows, dtype)
     design, covariates = (None, None) if X is None else _checked_covariates(X, replicates, rows, dtype)
 
-    if is_traced((upper, lower)):
+    arrays = _BatchArrays(upper, lower, covariates, counts)
+    constants = jax.tree.map(_without_derivatives, arrays)
+    if is_traced((constants.upper, constants.lower)):
         intervals = 0 if lower is None else 2  # Traced limits cannot be inspected, so any row may hold several.
     else:
-        upper = np.asarray(upper)
-        lower = None if lower is None else np.asarray(lower)
-        check_probabilities(upper, lower)
-        intervals = 0 if lower is None else count_intervals(lower < upper)
+        check_probabilities(constants.upper, constants.lower)
+        intervals = 0 if lower is None else count_intervals(constants.lower < constants.upper)
         if not intervals:
-            _warn_of_ties(upper)
+            _warn_of_ties(constants.upper)
 
     likelihood = CopulaLikelihood(resolve_family(family), dim, design is not None, intervals)
     if not likelihood.links():
@@ -146,19 +216,13 @@ def fit_batch(
     problem = likelihood.table_problem(len(design.names) if design else 0)
     require_enough_rows(rows, problem.size)
 
-    def rows_of(chosen: slice) -> Rows:
-        def of_chosen(array: AnyArray) -> AnyArray:
-            return array if len(array) == 1 else array[chosen]
-
-        logits = copula_columns(upper[chosen], lower[chosen] if intervals and lower is not None else None, dtype)
-        # Only the first predictor, which is the dependence parameter, can have covariates.
-        first_design = None if covariates is None else of_chosen(covariates)
-        designs = (first_design, *[None] * (len(problem.widths) - 1))
-        return Rows(logits, designs, of_chosen(counts))
-
-    if under_trace((upper, lower, covariates, counts)):
+    rows_of = partial(constants.rows, likelihood, dtype)
+    if under_trace(constants):
         solution = solve_traced(problem, rows_of(slice(None)), dtype)
     else:
         solve_singly = partial(solve_multistart, likelihood) if likelihood.has_other_starts else None
         solution = solve_batch(problem, rows_of, replicates, rows, dtype, progress, solve_singly)
-    return batch_result(likelihood, design, solution, counts.sum(axis=1))
+    if not is_traced(arrays):
+        return batch_result(likelihood, design, solution, counts.sum(axis=1))
+    result: BatchFit = _differentiable_result(likelihood, design, arrays, solution)
+    return result

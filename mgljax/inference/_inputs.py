@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base._checks import NON_NEGATIVE, common_dtype, one_of, require
+from ..base._checks import NON_NEGATIVE, common_dtype, is_traced, one_of, require
 from ..base._types import ColumnsLike, LabelsLike, MissingRule, TableLike
 from ..formulas._design import Design
 from ..results._sample import Sample
@@ -117,6 +117,17 @@ def _formula_columns(formulas: Mapping[str, str], frame: "pd.DataFrame | None") 
     return frame[[name for name in frame.columns if name in variables]]
 
 
+def _refuse_tracers(arguments: Mapping[str, object]) -> None:
+    """Refuse an argument that JAX is tracing, or a dict of columns that holds one."""
+    for name, value in arguments.items():
+        if any(map(is_traced, value.values() if isinstance(value, Mapping) else [value])):
+            raise TypeError(
+                f"{name} is traced by JAX, but a single fit needs its numbers. Under jit, grad or vmap, fit a copula "
+                "by fit_batch, as in fit_batch(family, u[None]). For a finished fit of any kind, influence() gives the "
+                "derivatives in the weights, and loglik_function() and predict() can be traced."
+            )
+
+
 def _matched_arguments(
     responses: Mapping[str, ColumnsLike | None],
     covariates: Mapping[str, ColumnsLike | None],
@@ -127,6 +138,7 @@ def _matched_arguments(
     """Match the arguments' rows by their labels, and read each argument as numbers or as a formula."""
     values_name = next(iter(responses))
     given = {**responses, **covariates, "weights": weights, "cluster": cluster_labels(cluster), "data": data}
+    _refuse_tracers(given)
     # The rows keep the order of the values, which may be columns of the data.
     first_name = "data" if names_columns(responses[values_name]) else values_name
     ordered = in_matching_order({first_name: None} | given)

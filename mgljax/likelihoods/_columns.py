@@ -40,6 +40,16 @@ def interval_limits(
     return lower, upper, array_library(is_point).where(is_point, log_width, 0.0)
 
 
+def _limit_logits(u: HostOrDeviceArray, dtype: np.dtype[Any]) -> HostOrDeviceArray:
+    """Return the logits of intervals' limits, with ``far_logit`` standing for infinity at 0 and 1."""
+    library = array_library(u)
+    far = far_logit(np.empty(0, dtype))
+    is_on_face = (u == 0) | (u == 1)
+    # The inner ``where`` keeps the logit's infinite slope out of the branch that is not taken.
+    inner_logits = logits(library.where(is_on_face, 0.5, u))
+    return library.where(is_on_face, library.where(u == 0, -far, far), inner_logits).astype(dtype)
+
+
 def copula_columns(u: HostOrDeviceArray, u_lower: HostOrDeviceArray | None, dtype: np.dtype[Any]) -> HostOrDeviceArray:
     """Return a ``CopulaLikelihood``'s columns on the last axis, from probabilities and any lower limits of them.
 
@@ -52,9 +62,8 @@ def copula_columns(u: HostOrDeviceArray, u_lower: HostOrDeviceArray | None, dtyp
     wide_dtype = np.promote_types(np.promote_types(u.dtype, u_lower.dtype), dtype)
     u = u.astype(wide_dtype)
     u_lower = u_lower.astype(wide_dtype)
-    far = far_logit(np.empty(0, dtype))
-    lower = library.clip(logits(u_lower), -far, far).astype(dtype)
-    upper = library.clip(logits(u), -far, far).astype(dtype)
+    lower = _limit_logits(u_lower, dtype)
+    upper = _limit_logits(u, dtype)
     log_widths = library.log(library.where(u_lower == u, 1.0, u - u_lower))
     lower, upper, terms = interval_limits(lower, upper, log_widths)
     return library.concatenate([lower, upper, terms.sum(axis=-1, keepdims=True).astype(dtype)], axis=-1)

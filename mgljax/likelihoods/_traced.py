@@ -6,19 +6,18 @@ row never meets the quadrature of a rectangle. The chance of being seen, under t
 are negative.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import array_library, matrix_product, working_dtype
+from ..base._checks import working_dtype
 from ..base._types import AnyArray
 from ..copulas._pairs import PairForm, as_lines
-from ..runtime._rows import map_rows
-from ..solver._problem import Rows, coefficient_slices, consecutive_slices, distinct_rows, with_offsets
+from ..solver._problem import Rows, consecutive_slices, distinct_rows
+from ..solver._summand import Summand, row_values
 from ..vines._intervals import log_mass
 from ..vines._operations import VineRows
 from ..vines._passes import PairGroup, PairPlace
@@ -34,28 +33,6 @@ from ._vine import VineLikelihood
 
 _MARGIN_COST = 4  # The relative work for one row of any law.
 _EDGE_COST_WITH_INTERVALS = 16  # A vine's edge costs about so many densities in a row that has intervals.
-
-
-class Summand(NamedTuple):
-    """These are some rows of one kind, with the function that gives their log-likelihoods."""
-
-    function: Callable[..., Array]  # It takes the options, the predictors, and data of shape (columns, rows).
-    options: tuple[Hashable, ...]
-    cost: int
-    rows: Rows
-    predictors: slice = slice(None)  # These are the ones that the function reads.
-
-    def total(self, coefficients: AnyArray) -> AnyArray:
-        """Return the weighted sum of the rows' log-likelihoods, given all of the model's coefficients."""
-        rows = self.rows
-        linear_parts = [
-            coefficients[part] if design is None else matrix_product(design, coefficients[part])
-            for part, design in zip(coefficient_slices(rows.widths), rows.designs, strict=True)
-        ]
-        predictors = with_offsets(linear_parts, rows.offsets)[self.predictors]
-        values = map_rows(self.function, self.options, (predictors, rows.data.T), self.cost)
-        total: AnyArray = array_library(values).sum(rows.weights * values)
-        return total
 
 
 def _merged(rows: Rows, is_chosen: np.ndarray) -> Rows:
@@ -80,11 +57,6 @@ def total_of(summands: Sequence[Summand], coefficients: AnyArray) -> AnyArray:
 
 
 # The row functions.
-
-
-def copula_values(likelihood: CopulaLikelihood, predictors: list[Array], data: Array) -> Array:
-    """Return the log-likelihood of each row of a copula's columns."""
-    return jnp.broadcast_to(likelihood.log_likelihood(predictors, likelihood.prepare(data)), data.shape[1:])
 
 
 def _vine_at(model: VineLikelihood, predictors: Sequence[Array]) -> VineRows:
@@ -138,7 +110,7 @@ def _joint_values(
     if isinstance(copula, VineLikelihood):
         values = _vine_values(copula, predictors[copula_part], logits)
     else:
-        values = copula_values(copula, predictors[copula_part], logits)
+        values = row_values(copula, predictors[copula_part], logits)
     return values + limits[:, LOG_DENSITY].sum(axis=0)
 
 
@@ -178,7 +150,7 @@ def copula_summands(likelihood: CopulaLikelihood, rows: Rows) -> list[Summand]:
     for count in range(likelihood.intervals + 1):
         of_kind = replace(likelihood, intervals=count)
         rows_of_kind = _merged(rows, counts == count) if count else exact_rows
-        summands.append(Summand(copula_values, (of_kind,), of_kind.cost, rows_of_kind))
+        summands.append(Summand.of(of_kind, rows_of_kind))
     return summands
 
 

@@ -19,12 +19,13 @@ from ..copulas._registry import Family, resolve_family
 from ..copulas.families._elliptical import Elliptical
 from ..likelihoods._columns import copula_columns, count_intervals
 from ..likelihoods._copula import CopulaLikelihood, shared_likelihood
-from ..likelihoods._traced import Summand, copula_summands
+from ..likelihoods._traced import copula_summands
 from ..models._sizes import draw_count
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._newton import Status
 from ..solver._problem import Rows, distinct_rows
+from ..solver._summand import Summand
 from ._estimates import Band, Estimates, Prediction, parameter_values, warn_of_lost_laws
 from ._file import Entries, ModelDescription
 from ._findings import Findings

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..copulas.families._mgl import MGL
 from ..likelihoods._distribution import DistributionLikelihood
-from ..likelihoods._traced import Summand, distribution_summands
+from ..likelihoods._traced import distribution_summands
 from ..margins._margin import Margin
 from ..margins._positive import GLMGA
 from ..models._joint import Joint
 from ..models._joint_law import JointLaw
 from ..models._mgl_distribution import MGLDistribution
 from ..runtime._rows import one_off
+from ..solver._summand import Summand
 from ._file import Entries, ModelDescription
 from ._findings import Findings
 from ._outcome import Outcome, result_fields

@@ -16,8 +16,8 @@ from jax import Array
 from ..base._checks import OPEN_UNIT, checked, warn
 from ..base._display import Summarised, Summary, Table
 from ..base._types import AnyArray, CovarianceKind, NewCovariates, Numbers, PathLike
-from ..likelihoods._traced import Summand
 from ..solver._newton import MAX_STEPS, Status
+from ..solver._summand import Summand
 from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
 from ._findings import Finding, Findings, findings_to_json

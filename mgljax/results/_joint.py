@@ -18,7 +18,7 @@ from ..copulas._registry import Family
 from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
-from ..likelihoods._traced import Summand, joint_summands
+from ..likelihoods._traced import joint_summands
 from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
 from ..margins._law import Law
 from ..models._bounds import BoundsLike
@@ -28,6 +28,7 @@ from ..models._simulation import GivenValues, Simulation, given_by_position
 from ..runtime._rows import one_off
 from ..solver._newton import Status
 from ..solver._problem import Rows, consecutive_slices
+from ..solver._summand import Summand
 from ._bounds import new_bounds
 from ._copula import Fit, copula_of, plot_of, probability_sample, regressed_names
 from ._estimates import Band, Estimates, Prediction, warn_of_lost_laws

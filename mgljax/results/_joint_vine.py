@@ -10,9 +10,10 @@ from ..base._types import NewCovariates, PredictionScale
 from ..likelihoods._columns import count_intervals
 from ..likelihoods._joint import copula_data, interval_flags, tables_of
 from ..likelihoods._margin import MarginLikelihood
-from ..likelihoods._traced import Summand, joint_vine_summands
+from ..likelihoods._traced import joint_vine_summands
 from ..likelihoods._vine import VineLikelihood, independent_log_likelihoods
 from ..solver._problem import Rows
+from ..solver._summand import Summand
 from ._estimates import Prediction
 from ._file import Entries, ModelDescription
 from ._joint import JointFit, read_margins

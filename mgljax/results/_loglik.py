@@ -10,8 +10,9 @@ from jax import Array
 
 from ..base._checks import FINITE, array_library, checked, working_dtype
 from ..base._types import AnyArray, Numbers
-from ..likelihoods._traced import Summand, total_of
+from ..likelihoods._traced import total_of
 from ..runtime._settings import calls_jax
+from ..solver._summand import Summand
 from ._reporting import FamilyAndDim, reported_params
 from ._sample import Fitted
 

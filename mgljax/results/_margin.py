@@ -12,7 +12,7 @@ from ..base._parametric import batch_shape
 from ..base._types import Json, KeyLike, NewCovariates
 from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._margin import MarginLikelihood
-from ..likelihoods._traced import Summand, margin_summands
+from ..likelihoods._traced import margin_summands
 from ..margins._empirical import Observed
 from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
@@ -25,6 +25,7 @@ from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
+from ..solver._summand import Summand
 from ._bounds import new_bounds
 from ._copula import plot_of
 from ._estimates import Band, Prediction, warn_of_lost_laws

@@ -12,11 +12,12 @@ from ..base._display import Table
 from ..base._types import NewCovariates, PredictionScale
 from ..copulas._registry import resolve_family
 from ..formulas._new_levels import reports_new_levels_once
-from ..likelihoods._traced import Summand, vine_summands
+from ..likelihoods._traced import vine_summands
 from ..likelihoods._vine import PairModel, Site, VineLikelihood, independent_log_likelihoods
 from ..models._sizes import count_rows
 from ..solver._newton import Status
 from ..solver._problem import Rows
+from ..solver._summand import Summand
 from ..tables._labels import row_labels
 from ..vines import Edge, Vine, VineStructure
 from ._copula import CopulaFit, Fit, probability_sample, sample_columns
