@@ -109,6 +109,8 @@ class FitArguments(CopulaArguments):
     save: Path | None
     plot: Path | None
     plot_terms: Path | None
+    influence: Path | None
+    plot_influence: Path | None
 
 
 class CompareArguments(CopulaArguments):

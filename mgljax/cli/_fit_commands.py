@@ -66,6 +66,10 @@ def fit(
     save: Annotated[Path | None, typer.Option(help="Write the model, for predict, simulate and risk.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Write a page of diagnostic plots: .png, .pdf or .svg.")] = None,
     plot_terms: Annotated[Path | None, typer.Option(help="Likewise, each term of --formula with its band.")] = None,
+    influence: Annotated[
+        Path | None, typer.Option(help="Write how far each row moves each estimate, by its line: .csv, .xlsx, ...")
+    ] = None,
+    plot_influence: Annotated[Path | None, typer.Option(help="Write a plot of each row's Cook's distance.")] = None,
     **reading: shared.ReadingValue,
 ) -> None:
     """Fit a copula, a regression, a vine, a margin or a joint model to columns of a file."""

@@ -5,7 +5,7 @@ wrong word in its own message.
 """
 
 from dataclasses import replace
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast
 
 from ..base._types import CopulaCovariance, Criterion, JointCovariance, JointMethod, MarginCovariance
 from ..copulas._registry import resolve_family
@@ -14,10 +14,14 @@ from ..inference._explicit import DEFAULT_COV, DEFAULT_CRITERION, DEFAULT_METHOD
 from ..inference.selection._candidates import is_auto, is_vine
 from ..inference.vine._options import MaxTrees
 from ..results._estimates import notes_of, tail_notes
+from ..tables._export import write_table
 from ._arguments import FitArguments
 from ._model_inputs import NONPARAMETRIC, Inputs, margins_option, probabilities, read_inputs
 from ._parsing import split_list
 from ._writing import PICTURE_FORMATS, check_target, print_json, write_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Result: TypeAlias = Fit | VineFit | MarginFit | JointFit
 
@@ -196,6 +200,12 @@ def _write_files(result: _Result, arguments: FitArguments) -> None:
         from ..plots import terms
 
         write_figure(terms(result), arguments.plot_terms)
+    if arguments.influence is not None:
+        write_table(result.influence().rename_axis("line").reset_index(allow_duplicates=True), arguments.influence)
+    if arguments.plot_influence is not None:
+        from ..plots import influence
+
+        write_figure(cast("Figure", influence(result).figure), arguments.plot_influence)
 
 
 def run_fit(arguments: FitArguments) -> None:
@@ -206,6 +216,9 @@ def run_fit(arguments: FitArguments) -> None:
     check_target("--plot", arguments.plot, [arguments.file], PICTURE_FORMATS)
     other_files = [arguments.file, arguments.save, arguments.plot]
     check_target("--plot-terms", arguments.plot_terms, other_files, PICTURE_FORMATS)
+    other_files.append(arguments.plot_terms)
+    check_target("--influence", arguments.influence, other_files)
+    check_target("--plot-influence", arguments.plot_influence, other_files, PICTURE_FORMATS)
     if arguments.plot_terms is not None and not arguments.formula:
         raise ValueError('--plot-terms draws the terms of a formula. Give one, such as --formula "s(year)".')
     result = _fit(arguments)

@@ -166,6 +166,11 @@ def with_covariance(
     def record(blocks: Sequence[Block]) -> np.ndarray:
         return np.array(small_sample(blocks, size, sample.clusters, request.error_source, copula_shift))
 
+    def row_moves() -> np.ndarray:
+        moves = influences(np.empty((size, 0)))
+        return moves if row_kinds is None else moves[:, row_kinds]
+
+    outcome = outcome._replace(row_moves=row_moves)
     if is_of_losses:  # Only predictive risk and the file read it, unless the covariance is adjusted.
         outcome = outcome._replace(small_sample=Deferred(lambda: record(every_block())))
     if request.kind == "hessian":

@@ -264,7 +264,7 @@ def finished_fit(
     likelihood, rows = problem
 
     def row_influences(further_scores: np.ndarray) -> np.ndarray:
-        if covariance.kind == "rank":
+        if covariance.ranks_again:
             scores = rank_scores(likelihood, estimate.coefficients, rows, sample)
         else:
             scores = row_scores(likelihood, estimate.coefficients, rows)

@@ -28,6 +28,7 @@ class _Arguments(NamedTuple):
     formula_columns: "pd.DataFrame | None"  # These are the columns of ``data`` that formulas read.
     labels: "pd.Index[Any] | None"  # These are the rows' labels, from the first argument that has some.
     data_labels: "pd.Index[Any] | None"
+    positions: np.ndarray | None = None  # These are where the rows stood, if some were left out.
 
     def require_same_length(self) -> None:
         """Refuse arguments that differ in their number of rows."""
@@ -72,6 +73,7 @@ class _Arguments(NamedTuple):
             matrices={name: matrix._replace(values=matrix.values[is_kept]) for name, matrix in self.matrices.items()},
             labels=kept_labels(self.labels),
             data_labels=kept_labels(self.data_labels),
+            positions=np.flatnonzero(is_kept),
         )
         if self.frame is not None and self.formula_columns is not None:
             kept = kept._replace(
@@ -227,5 +229,6 @@ def read_sample(
         dropped=dropped,
         dtype=dtype,
         labels=arguments.labels,
+        positions=arguments.positions,
     )
     return _with_row_marks(sample, arguments.matrices, response)

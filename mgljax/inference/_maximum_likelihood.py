@@ -75,6 +75,9 @@ def in_data_units(outcome: Outcome, change: UnitChange) -> Outcome:
         shift = change.times_jacobian(fitted_coefficients, record.shift[:, None])[:, 0]
         return np.array(record._replace(shift=shift))
 
+    fitted_moves = outcome.row_moves
+    if fitted_moves is not None:
+        outcome = outcome._replace(row_moves=lambda: change.times_jacobian(fitted_coefficients, fitted_moves()))
     if stored is not None:
         outcome = outcome._replace(small_sample=Deferred(small_sample))
     return outcome._replace(estimate=change.estimate(outcome.estimate), replicates=replicates)

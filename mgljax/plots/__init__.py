@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._copulas import contour, pairs, pickands, scatter
     from ._dependence import dependence
     from ._fits import diagnostic_page, residuals
+    from ._influence import influence
     from ._margins import qq
     from ._risk import exceedance
     from ._studies import study_boxes, study_curves, study_qq
@@ -24,6 +25,7 @@ else:
             "._copulas": ["contour", "pairs", "pickands", "scatter"],
             "._dependence": ["dependence"],
             "._fits": ["diagnostic_page", "residuals"],
+            "._influence": ["influence"],
             "._margins": ["qq"],
             "._risk": ["exceedance"],
             "._studies": ["study_boxes", "study_curves", "study_qq"],
@@ -38,6 +40,7 @@ __all__ = [
     "dependence",
     "diagnostic_page",
     "exceedance",
+    "influence",
     "pairs",
     "pickands",
     "qq",

@@ -21,6 +21,7 @@ from ..solver._summand import Summand
 from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
 from ._findings import Finding, Findings, findings_to_json
+from ._influence import influence_table
 from ._loglik import LoglikFunction, params_at, penalty_of
 from ._reporting import FamilyAndDim, wald_limits
 from ._sample import Fitted, Sample, Term, is_constant, row_lengths, term_slices
@@ -324,6 +325,28 @@ class Estimates(Summarised):
 
         numbers = np.column_stack([self.params, self.se, self.conf_int(level)])
         return pd.DataFrame(numbers, self.names, ["estimate", "se", "lower", "upper"])
+
+    def influence(self) -> "pd.DataFrame":
+        """Return how far each row moves each estimate: to first order, the estimate less the one without that row.
+
+        It allows for all steps of a fit. Probabilities are ranked anew if ``cov_type`` is "rank" or "bootstrap". The
+        choice of a family or a law, and the strength of each smooth, are held.
+
+        Returns:
+            A row for each fitted row, under its label. There is a column for each of ``names``, which is NaN for an
+            estimate on a boundary. The last, "cook_distance", is the squared length of the row's changes in ``cov``,
+            divided by the number of parameters.
+
+        Raises:
+            ValueError: If the fit failed, or was loaded from a file, which does not hold the rows.
+
+        Examples:
+            >>> import mgljax as mj
+            >>> fit = mj.fit_margin("lognormal", "Contents", data=mj.datasets.danish(positive=True))
+            >>> print(fit.influence().columns.tolist())
+            ['mu', 'sigma', 'cook_distance']
+        """
+        return influence_table(self._fitted, self.names)
 
     @property
     def message(self) -> str:

@@ -10,7 +10,7 @@ from ..solver._bootstrap import Replicates, replicates_root
 from ..solver._newton import Status
 from ..solver._problem import Estimate
 from ._reporting import FamilyAndDim, reported_params, reported_with_jacobians
-from ._sample import Deferred, Fitted, Sample, Term, is_constant, term_slices
+from ._sample import Deferred, DeferredRows, Fitted, Sample, Term, is_constant, term_slices
 from ._smoothing import penalty_root, with_smooth_fits
 from ._undetermined import describe_lost_rows, lost_rows_at
 
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     costly_root: Callable[[], np.ndarray] | None = None  # takes the place of the estimate's, once it is needed
     small_sample: np.ndarray | Deferred | None = None  # the rows of a ``SmallSample``
     is_adjusted: bool = False  # whether the covariance allows for leverage and for few degrees of freedom
+    row_moves: Callable[[], np.ndarray] | None = None  # gives each coefficient's derivative in each row's weight
 
     def with_notes(self, *notes: str) -> "Outcome":
         """Return the outcome with more sentences for its summary."""
@@ -96,6 +97,14 @@ def _reported_root(outcome: Outcome, jacobian: np.ndarray, copula: FamilyAndDim 
     return np.linalg.qr(wide_root.T, mode="r").T
 
 
+def _reported_moves(outcome: Outcome, jacobian: np.ndarray) -> DeferredRows | None:
+    """Return the derivatives of the reported parameters in the rows' weights, to be worked out when they are read."""
+    row_moves = outcome.row_moves
+    if row_moves is None:
+        return None
+    return DeferredRows(lambda: jacobian @ row_moves(), (len(jacobian), len(outcome.sample.weights)))
+
+
 def _notes(outcome: Outcome, status: Status, fitted: Fitted) -> tuple[str, ...]:
     """Return the outcome's notes, followed by those on clusters, on the bootstrap and on undetermined rows."""
     notes = list(outcome.notes)
@@ -142,6 +151,7 @@ def result_fields(outcome: Outcome, copula: FamilyAndDim | None = None) -> Resul
         small_sample_rows=outcome.small_sample,
         is_adjusted=outcome.is_adjusted,
         penalty=None if estimate.smoothing is None else estimate.smoothing.penalty,
+        row_moves=_reported_moves(outcome, jacobian),
     )
     total_weight = float(sample.weights.sum(dtype=np.float64))
     return {

@@ -4,6 +4,7 @@
 ``Fitted``. Released pickles name these classes and their fields, so they all stay here.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -31,6 +32,8 @@ _Value = TypeVar("_Value")
 # A standard error below this share of its parts' has cancelled too far for a root that was taken of a covariance,
 # in which the cancellation is squared.
 _LEAST_UNCANCELLED_SHARE = 1e-6
+# Up to so many of the rows' influences, which fill 8 MB, are worked out for a pickle, although few users read them.
+_MOST_PICKLED_ENTRIES = 1 << 20
 
 
 class Term(NamedTuple):
@@ -106,6 +109,7 @@ class Sample(NamedTuple):
     censored: np.ndarray | None = None  # where it is true, a raw value is only a lower bound
     truncated: np.ndarray | None = None  # a row is seen only if its raw values exceed these; -inf for no bound
     clusters: np.ndarray | None = None  # numbered from 0; rows are independent only between clusters
+    positions: np.ndarray | None = None  # where the rows stood among those given, if some were left out
 
     @property
     def flags(self) -> np.ndarray:
@@ -155,6 +159,19 @@ class Deferred:
         return np.asarray, (self.value(),)
 
 
+class DeferredRows(Deferred):
+    """This is a deferred array with a column for each row. A pickle holds None in its place if it is large."""
+
+    def __init__(self, work: Callable[[], np.ndarray], shape: tuple[int, int]) -> None:
+        """Keep the function that gives the array, and the shape that it will have."""
+        super().__init__(work)
+        self.shape = shape
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """Pickle the array itself, unless that would make a pickle much slower and longer."""
+        return super().__reduce__() if math.prod(self.shape) <= _MOST_PICKLED_ENTRIES else (type(None), ())
+
+
 def value_of(array: np.ndarray | Deferred) -> np.ndarray:
     """Return an array, which may have to be worked out first."""
     return array.value() if isinstance(array, Deferred) else array
@@ -162,6 +179,8 @@ def value_of(array: np.ndarray | Deferred) -> np.ndarray:
 
 def _part_of(array: np.ndarray | Deferred, index: slice | tuple[slice, slice]) -> np.ndarray | Deferred:
     """Return a part of an array, without working that out."""
+    if isinstance(array, DeferredRows):
+        return DeferredRows(lambda: value_of(array)[index], array.shape)
     return Deferred(lambda: value_of(array)[index]) if isinstance(array, Deferred) else array[index]
 
 
@@ -183,6 +202,7 @@ class Fitted:
         small_sample_rows: The rows of ``small_sample``, perhaps not yet worked out, or None if they are not known.
         is_adjusted: Whether intervals, bands and tests allow for them. Predictive risk always does.
         penalty: The diagonal of the smooths' penalty, which a saved file leaves out.
+        row_moves: The derivative of each reported parameter in each row's weight, perhaps not yet worked out.
     """
 
     terms: tuple[Term, ...]
@@ -195,6 +215,7 @@ class Fitted:
     small_sample_rows: np.ndarray | Deferred | None = None
     is_adjusted: bool = False
     penalty: np.ndarray | None = None
+    row_moves: np.ndarray | Deferred | None = None
 
     @property
     def small_sample(self) -> SmallSample:
@@ -271,6 +292,7 @@ class Fitted:
             lost=lost,
             small_sample_rows=None if every_row is None else _part_of(every_row, np.s_[:, kept]),
             penalty=None if self.penalty is None else self.penalty[kept],
+            row_moves=None if self.row_moves is None else _part_of(self.row_moves, kept),
         )
 
     @reports_new_levels_once

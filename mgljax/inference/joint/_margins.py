@@ -99,6 +99,14 @@ class FittedMargins:
         """Return each margin's likelihood at its estimate."""
         return list(map(Step.at, self.likelihoods, self.rows, self.estimates))
 
+    @cached_property
+    def _slopes(self) -> list[np.ndarray]:
+        """Return ``limit_slopes``, which are worked out now if the fit's covariance had no need of them."""
+        return self.limit_slopes or [
+            likelihood.limits_and_slopes(rows.predictors(estimate.coefficients), rows.data.T)[1]
+            for likelihood, rows, estimate in zip(self.likelihoods, self.rows, self.estimates, strict=True)
+        ]
+
     def influences(self, further_scores: np.ndarray) -> list[np.ndarray]:
         """Return how far each row, and then each further column of all margins' scores, moves each margin."""
         parts = consecutive_slices([len(estimate.coefficients) for estimate in self.estimates])
@@ -120,7 +128,7 @@ class FittedMargins:
             for side in (_LOWER, _UPPER) if has_intervals else (_UPPER,):
                 score_drift = np.where(is_used, drift(column, side), 0.0)
                 if likelihood.links():
-                    slopes = np.where(is_used, self.limit_slopes[column][:, side], 0.0)
+                    slopes = np.where(is_used, self._slopes[column][:, side], 0.0)
                     score_per_coefficient = (score_drift * rows.weights) @ by_coefficient(rows.designs, slopes).T
                     effects.append(score_per_coefficient @ margin_influences[column])
                 if likelihood.law.is_empirical:

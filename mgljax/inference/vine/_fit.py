@@ -137,7 +137,7 @@ def finished_vine(vine: SelectedVine, covariance: CovarianceRequest, notes: tupl
     estimate = vine.estimate
 
     def row_influences(further_scores: np.ndarray) -> np.ndarray:
-        effect_of_margins = partial(effect_of_ranks, vine.sample) if covariance.kind == "rank" else None
+        effect_of_margins = partial(effect_of_ranks, vine.sample) if covariance.ranks_again else None
         return estimate.influences(effect_of_margins, further_scores)
 
     def bootstrap(resampling: Resampling) -> Replicates:
