@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     )
     from .margins import LabelledArray, MGLDistribution, pseudo_obs, register_margin
     from .models import Joint, unconstrain
-    from .studies import Study, StudyGrid, paper_study, study
+    from .studies import MonteCarlo, Study, StudyGrid, monte_carlo, paper_study, study
     from .tables import ns, read_table
     from .vines import Vine, VineStructure
 
@@ -95,6 +95,7 @@ __all__ = [
     "Link",
     "MGLDistribution",
     "MarginFit",
+    "MonteCarlo",
     "Status",
     "StudentT",
     "Study",
@@ -121,6 +122,7 @@ __all__ = [
     "interop",
     "load",
     "margins",
+    "monte_carlo",
     "ns",
     "paper_study",
     "plots",

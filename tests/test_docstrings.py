@@ -16,7 +16,7 @@ from mgljax.copulas import _registry as families
 from mgljax.margins import _registry as laws
 
 ENTRY_POINTS = """compare compare_margins cross_validate fit fit_batch fit_joint fit_margin fit_mgl_distribution
-fit_vine load pseudo_obs read_table study""".split()  # noqa: SIM905
+fit_vine load monte_carlo pseudo_obs read_table study""".split()  # noqa: SIM905
 
 CONTRACTS = (mj.Copula, mj.margins.Margin)
 

@@ -283,6 +283,12 @@ def compiled(
     return _once((signature, options, target), make)
 
 
+def compiled_anew(signature: Signature, options: Options, processor: Processor) -> Callable[..., PyTree]:
+    """Return what ``compiled`` does, for a user's function that may have changed. The process does not keep it."""
+    with without_mesh(), computing_on(processor):
+        return as_compiled(as_compiled(_executable)(signature, options, processor).__call__)
+
+
 def is_stored(signature: Signature, options: Options) -> bool:
     """Return whether the host's program can be had without tracing or compiling: from this process, or the cache."""
     host = host_processor()

@@ -5,7 +5,9 @@ the compiled ``_fused_step``, which draws and fits without leaving the device. `
 more, ``_checkpoint`` keeps them on disk, and ``_results`` holds what the user gets.
 """
 
+from ._monte_carlo import monte_carlo
+from ._monte_carlo_result import MonteCarlo
 from ._results import Study, StudyGrid
 from ._study import paper_study, study
 
-__all__ = ["Study", "StudyGrid", "paper_study", "study"]
+__all__ = ["MonteCarlo", "Study", "StudyGrid", "monte_carlo", "paper_study", "study"]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from ..copulas._operations import sample_logits
 from ..likelihoods._copula import CopulaLikelihood
@@ -24,10 +24,10 @@ from ..solver._problem import BatchEstimate
 from ..special._elementary import log
 from ..special._normal import normal_quantile
 from ..special._random import random_logits
+from ._devices import over_mesh
 
 # Rows are drawn in blocks of this size on every device, so that the draws do not depend on the layout.
 _BLOCK_ROWS = 256
-MESH_AXIS = "replicates"
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,14 @@ class StepInputs(NamedTuple):
     covariates: Array | None
 
 
+def replicate_key(seed: Array, replicate: Array) -> Array:
+    """Return the key of the replicate with this number, from the two words of the seed."""
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), replicate)
+
+
 def replicate_keys(seed: Array, replicate: Array) -> Array:
     """Return a replicate's two keys: for its covariates, and for its responses."""
-    study_key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return jax.random.split(jax.random.fold_in(study_key, replicate))
+    return jax.random.split(replicate_key(seed, replicate))
 
 
 def _rank_logits(z: Array, rows: Array) -> Array:
@@ -153,17 +157,6 @@ def _step_on_one_device(experiment: Experiment, layout: Layout, inputs: StepInpu
 def step(
     experiment: Experiment, layout: Layout, mesh: Mesh | None, inputs: StepInputs, replicates: Array
 ) -> BatchEstimate:
-    """Draw and fit the replicates with these numbers, shared evenly among the mesh's devices if there is one.
-
-    Negative numbers at the end of a device's share are padding. Every device ends with all the estimates.
-    """
-    if mesh is None:
-        return _step_on_one_device(experiment, layout, inputs, replicates)
-
-    def fit_and_gather(inputs: StepInputs, share: Array) -> BatchEstimate:
-        estimates = _step_on_one_device(experiment, layout, inputs, share)
-        return jax.tree.map(partial(lax.all_gather, axis_name=MESH_AXIS, tiled=True), estimates)
-
-    in_specs = (PartitionSpec(), PartitionSpec(MESH_AXIS))
-    sharded = jax.shard_map(fit_and_gather, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(), check_vma=False)
-    return sharded(inputs, replicates)
+    """Draw and fit the replicates with these numbers, which the devices of any mesh share."""
+    estimates: BatchEstimate = over_mesh(mesh, partial(_step_on_one_device, experiment, layout), inputs, replicates)
+    return estimates

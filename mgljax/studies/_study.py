@@ -5,22 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base._checks import one_of, whole_number
+from ..base._checks import one_of
 from ..base._sizes import DIMENSION, STUDY_SIZE, SizeLimit, checked_size
 from ..base._types import Numbers, PathLike
 from ..copulas._registry import resolve_family
 from ..results._batch import batch_result
-from ..runtime._progress import progress_bar
 from ..runtime._settings import calls_jax
-from ..runtime._sharding import without_mesh
 from ..solver._problem import BatchEstimate
 from ._cell import Cell, StudyCovariance, StudyCovariates, make_cell
+from ._fused_job import FusedJob, pooled_fit
 from ._results import Study, StudyGrid, StudyMargins
-from ._run import Run, pooled_fit
+from ._run import Run, RunSize, finish_runs
 
 # One size gives a ``Study``, and a list of sizes a ``StudyGrid``.
 Size: TypeAlias = int | np.integer[Any]
@@ -31,7 +29,6 @@ PaperDesign: TypeAlias = Literal["d2", "d10", "dynamic"]
 # A replicate has at least an estimate, its variance, the log-likelihood and the status.
 _NUMBERS_PER_REPLICATE = 4
 _DEFAULT_ROWS = 1000
-_SEED_BITS = 64
 
 _PAPER_SIZES = (*range(100, 1001, 100), 1500, 2000)
 # Each design is given as arguments of ``study``.
@@ -78,14 +75,6 @@ def _checked_sizes(name: str, given: Size | Sizes, minimum: int, limit: SizeLimi
     if not sizes or len(set(sizes)) < len(sizes):
         raise ValueError(f"{name} must hold one or more distinct numbers, but it is {given!r}.")
     return sizes
-
-
-def _checked_seed(seed: int) -> int:
-    """Return the seed as an int that fits a key."""
-    seed = whole_number("seed", seed, 0)
-    if seed >> _SEED_BITS:
-        raise ValueError(f"seed must be below 2**64, but it is {seed}.")
-    return seed
 
 
 def _checked_precision(dtype: Precision | None) -> np.dtype[Any]:
@@ -233,16 +222,14 @@ def study(
     one_of(f"With margins={margins!r}, cov", cov, covariances)
     if not fitted_family.links(2):
         raise ValueError(f"The {fitted_family.name} copula has no parameter to study. Give another as fit_family.")
-    reps = checked_size("reps", reps, 1, STUDY_SIZE, _NUMBERS_PER_REPLICATE)
-    seed = _checked_seed(seed)
-    if chunk_size is not None:
-        checked_size("chunk_size", chunk_size, 1, STUDY_SIZE, _NUMBERS_PER_REPLICATE)
+    reps, seed, chunk_size = RunSize.of(reps, seed, chunk_size, _NUMBERS_PER_REPLICATE)
     precision = _checked_precision(dtype)
     if n is None:
         n = _default_rows(X)
     is_grid = bool(np.ndim(n) or np.ndim(dim))
 
     # Every cell and its checkpoint are checked before any is run.
+    cells = []
     runs = []
     for cell_dim in _checked_sizes("dim", dim, 2, DIMENSION):
         # A row holds its responses and its weight.
@@ -252,12 +239,11 @@ def study(
             )
             subfolder = f"d{cell_dim}-n{rows}" if is_grid else ""
             folder = None if checkpoint is None else Path(checkpoint, subfolder)
-            runs.append(Run(replace(cell, cov=cov), reps, folder))
+            cells.append(replace(cell, cov=cov))
+            runs.append(Run(FusedJob(cells[-1]), reps, folder))
 
-    resumed_count = sum(int(run.is_done.sum()) for run in runs)
-    show_progress = progress if jax.process_index() == 0 else False
-    with progress_bar(reps * len(runs), "Study", show_progress, done=resumed_count) as bar, without_mesh():
-        studies = [_study_result(run.cell, run.finish(chunk_size, bar.update)) for run in runs]
+    tables = finish_runs(runs, chunk_size, "Study", progress)
+    studies = [_study_result(cell, BatchEstimate(**columns)) for cell, columns in zip(cells, tables, strict=True)]
     return StudyGrid(studies) if is_grid else studies[0]
 
 

@@ -19,7 +19,7 @@ def long_part(tmp_path):
     ((_, solution),) = Checkpoint(FIXTURE, DESIGN).read()
     checkpoint = Checkpoint(tmp_path, DESIGN)
     checkpoint.begin()
-    checkpoint.add(np.arange(ROWS), type(solution)(*(part[np.arange(ROWS) % 8] for part in solution)))
+    checkpoint.add(np.arange(ROWS), {name: part[np.arange(ROWS) % 8] for name, part in solution.items()})
     return next(tmp_path.glob("*.npz"))
 
 
@@ -27,11 +27,11 @@ def test_a_released_folder_opens_whole_and_is_resumed(tmp_path):
     checkpoint = Checkpoint(Path(shutil.copytree(FIXTURE, tmp_path / "run")), DESIGN)
     ((numbers, solution),) = checkpoint.read()
     checkpoint.begin()
-    checkpoint.add(numbers + 8, type(solution)(*map(np.asfortranarray, solution)))
+    checkpoint.add(numbers + 8, {name: np.asfortranarray(part) for name, part in solution.items()})
     parts = list(checkpoint.read())
     assert_array_equal(np.concatenate([own for own, _ in parts]), np.arange(16))
     for _, own in parts:
-        for name, values in own._asdict().items():
+        for name, values in own.items():
             assert_array_equal(values, STORED[name], strict=True)
 
 
@@ -78,4 +78,4 @@ def test_no_flipped_bit_changes_a_result(long_part):
         except ValueError as error:
             assert "is damaged" in str(error)
         else:
-            assert all(map(np.array_equal, (own_numbers, *own), (numbers, *solution)))
+            assert all(map(np.array_equal, (own_numbers, *own.values()), (numbers, *solution.values())))

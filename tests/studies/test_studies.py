@@ -111,7 +111,7 @@ def test_a_version_one_checkpoint_opens_whole(tmp_path, plain):
         (lambda folder: (folder / "study.json").write_text("{"), {}, "study.json is damaged"),
         (lambda folder: (folder / "study.json").unlink(), {}, "study.json is damaged"),
         (
-            lambda folder: (folder / "study.json").write_text(json.dumps({"format": "mgljax study", "version": 2})),
+            lambda folder: (folder / "study.json").write_text(json.dumps({"format": "mgljax study", "version": 3})),
             {},
             "newer",
         ),
@@ -194,16 +194,16 @@ def test_a_study_of_ranks_has_the_errors_of_a_single_fit(tmp_path):
 
 
 def test_a_failed_replicate_is_fitted_again(monkeypatch):
-    from mgljax.studies import _run
+    from mgljax.studies import _fused_job
 
     options = {"params": {"theta": 3.0}, "n": 200, "reps": 4, "margins": "ranks"}
-    expected, run = mj.study("clayton", **options), _run.run_compiled
+    expected, run = mj.study("clayton", **options), _fused_job.run_compiled
 
     def failing(*arguments, **options):
         found = run(*arguments, **options)
         return found._replace(coefficients=np.nan * found.coefficients, status=found.status + mj.Status.FAILED.code)
 
-    monkeypatch.setattr(_run, "run_compiled", failing)
+    monkeypatch.setattr(_fused_job, "run_compiled", failing)
     assert_allclose(mj.study("clayton", **options).estimates, expected.estimates, rtol=1e-6)
 
 
