@@ -109,6 +109,7 @@ __all__ = [
     "compare",
     "compare_margins",
     "copulas",
+    "correlation",
     "cross_validate",
     "datasets",
     "diagnostics",

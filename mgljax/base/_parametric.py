@@ -24,6 +24,8 @@ _Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
 _UNNAMED_PARTS = ("law", "copula")
 _MOST_ENTRIES_SHOWN = 8
 _DIGITS_SHOWN = 6
+# These static attributes are for people. No kernel reads them.
+_LABELS = ("_names", "_notes")
 
 
 class Constraint(NamedTuple):
@@ -52,6 +54,10 @@ class Parametric(ABC):
     """
 
     _parts: ClassVar[tuple[str, ...]] = ()
+    # This is true of a model whose kernels only the interpreter can run.
+    _is_host_only: ClassVar[bool] = False
+    # These say how a given model came about, for a report to repeat.
+    _notes: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         """Register each kind of model as a pytree."""
@@ -147,6 +153,33 @@ Model = TypeVar("Model", bound=Parametric)
 def batch_shape(model: Parametric) -> tuple[int, ...]:
     """Return the shape to which the parameters broadcast."""
     return model._batch_shape()
+
+
+def with_notes(model: Model, notes: Iterable[str]) -> Model:
+    """Return the model with these notes after its own."""
+    all_notes = (*model._notes, *notes)
+    return model._replace(_notes=all_notes) if all_notes else model
+
+
+def notes_of(model: Parametric) -> list[str]:
+    """Return the notes of a model and of all its parts, each once."""
+    notes = [note for name in model._parts for note in notes_of(getattr(model, name))]
+    return list(dict.fromkeys([*model._notes, *notes]))
+
+
+def without_labels(model: Model) -> Model:
+    """Return the model without names and notes, so that it shares its programs with others that have different ones."""
+    attributes = {name: value for name, value in model.__dict__.items() if name not in _LABELS}
+    return model._assemble(**attributes | {name: without_labels(getattr(model, name)) for name in model._parts})
+
+
+def holds_host_only(tree: PyTree) -> bool:
+    """Return whether any model in a tree, or any part of one, has kernels that cannot be compiled."""
+
+    def is_host_only(node: object) -> bool:
+        return getattr(node, "_is_host_only", False)
+
+    return any(map(is_host_only, jax.tree.leaves(tree, is_leaf=is_host_only)))
 
 
 def map_parameters(model: Model, change: Callable[[PyTree, int], PyTree]) -> Model:

@@ -18,6 +18,7 @@ from ._pseudo_obs import pseudo_obs
 from ._real import Normal, StudentT
 from ._registry import register_margin
 from ._right_truncated import Truncated
+from ._scipy import SciPyLaw
 from ._severities import Burr, Gamma, InverseGaussian, Lomax
 from ._spliced import Spliced
 from ._zero_modified import Hurdle, ZeroInflated, ZeroTruncated
@@ -48,6 +49,7 @@ __all__ = [
     "Normal",
     "Pareto",
     "Poisson",
+    "SciPyLaw",
     "Spliced",
     "StudentT",
     "Truncated",

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import FINITE, NON_NEGATIVE, POSITIVE, checked
+from ..base._checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, checked
 from ..base._links import Link
-from ..base._parametric import Parameter
+from ..base._parametric import Parameter, valid_rows
 from ..base._types import Numbers
+from ..runtime._rows import RowArray, stays_in_jax
 from ..special._elementary import far_logit, log
 from ..special._singularities import Singularity
+from ..tables._frames import in_matching_order
+from ._empirical_table import EmpiricalTable
 from ._guards import rounding_slack
 from ._margin import Margin
+from ._operations import Operation
 from ._ranks import largest_tie, unit_weight
 from ._types import BoolOrArray, FloatOrArray, ParameterValue, StartValues, Support
 
@@ -47,8 +51,9 @@ def _tail_sums(terms: Array) -> Array:
 class Empirical(Margin):
     """This law gives each observed value a probability in proportion to its weight.
 
-    Its cdf at y is the sum of the weights of the values up to y, over the sum of all weights. It draws nothing beyond
-    those values. As the body of a ``Spliced`` law, it can have a generalised Pareto tail.
+    Its cdf at y is the sum of the weights of the values up to y, over the sum of all weights. It ends at its largest
+    value, and draws nothing but those values. As the body of a ``Spliced`` law, it can have a generalised Pareto tail.
+    ``Joint`` and ``Compound`` make one of a column of simulated losses.
 
     Args:
         values: A vector of finite values. The attribute holds the distinct ones of positive weight, in order.
@@ -68,6 +73,8 @@ class Empirical(Margin):
     links: ClassVar[dict[str, Link]] = {}
 
     def __init__(self, values: Numbers, weights: Numbers | None = None) -> None:
+        if weights is not None:
+            values, weights = in_matching_order({"values": values, "weights": weights}).values()
         observed = np.asarray(checked("Empirical's values", values, FINITE))
         counts = np.ones(observed.shape) if weights is None else checked("Empirical's weights", weights, NON_NEGATIVE)
         if observed.ndim != 1 or np.shape(counts) != observed.shape or not np.any(counts):
@@ -93,6 +100,20 @@ class Empirical(Margin):
     def _weight_vector(self) -> Array:
         """Return the weights from row form, as a JAX array that traced positions can index."""
         return jnp.asarray(self.weights)[:, 0]
+
+    def _table(self, values: RowArray) -> EmpiricalTable | None:
+        """Return the law in row form as a table, or None if it or the values that it is asked at need its kernels."""
+        if stays_in_jax((self, values)) or not valid_rows(self).all():
+            return None
+        return EmpiricalTable(self.values[:, 0], self.weights[:, 0])
+
+    def _evaluate_rows(
+        self, operation: Operation, domain: Domain, options: tuple[object, ...], values: RowArray
+    ) -> RowArray:
+        table = self._table(values)
+        if table is None:
+            return super()._evaluate_rows(operation, domain, options, values)
+        return getattr(table, operation.kernel.__name__)(values, *options).astype(values.dtype)
 
     def support(self) -> Support:
         return self.values[0], self.values[-1]

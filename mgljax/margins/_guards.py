@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base._checks import array_library
+from ..base._types import SomeArray
 from ..special._elementary import epsilon, far_logit
 
 if TYPE_CHECKING:
@@ -55,10 +57,11 @@ def parameter_rows(margin: Margin) -> int:
     return int(max((leaf.shape[-1] for leaf in jax.tree.leaves(margin)), default=1))
 
 
-def rounding_slack(z: Array) -> Array:
+def rounding_slack(z: SomeArray) -> SomeArray:
     """Return how far rounding may have moved a logit, also one that came from a probability near 1."""
-    from_computing = _ROUNDING_UNITS * (1.0 + jnp.abs(z))
-    from_probability = jnp.minimum(2.0 * jnp.exp(z), _LARGEST_SLACK_NEAR_ONE / epsilon(z))
+    library = array_library(z)
+    from_computing = _ROUNDING_UNITS * (1.0 + library.abs(z))
+    from_probability = library.minimum(2.0 * library.exp(z), _LARGEST_SLACK_NEAR_ONE / epsilon(z))
     return epsilon(z) * (from_computing + from_probability)
 
 

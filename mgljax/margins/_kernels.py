@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
-from ..special._elementary import far_logit, logit, sigmoid
+from ..special._elementary import epsilon, far_logit, logit, sigmoid
 from ._guards import guarded_log_density, guarded_logit_cdf
 
 if TYPE_CHECKING:
@@ -54,7 +54,9 @@ def quantile(margin: Margin, p: Array, tail: int) -> Array:
 
 def moment(margin: Margin, zeros: Array, order: int) -> Array:
     """Return E[Y^order], as the upper moment from below the support. ``zeros`` gives the rows and the precision."""
-    below_support = jnp.maximum(margin.support()[0] - 1.0, -far_logit(zeros))
+    lower = margin.support()[0]
+    # Less 1, a large lower end would round to itself, and an atom there would be left out.
+    below_support = jnp.maximum(lower - jnp.maximum(1.0, 2.0 * epsilon(zeros) * jnp.abs(lower)), -far_logit(zeros))
     return margin.upper_moment(order, zeros + below_support)
 
 

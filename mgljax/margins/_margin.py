@@ -20,7 +20,7 @@ from ..base._sizes import LAW_NESTING, MOMENT_ORDER, SizeLimit, checked_size
 from ..base._types import KeyLike, Numbers
 from ..runtime._draws import as_key, sample_rows
 from ..runtime._placement import follows_arrays, on_host
-from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
+from ..runtime._rows import RowArray, as_rows, from_rows, map_rows, to_rows
 from ..runtime._settings import calls_jax
 from ..special._elementary import log_sigmoid, sigmoid
 from ..special._singularities import Singularity
@@ -254,9 +254,14 @@ class Margin(Parametric):
         values = checked(name, value, domain)
         batch = self._batch_shape(**{name: np.shape(values)})
         dtype = common_dtype(values, *jax.tree.leaves(self))
-        arguments = (as_rows(self, batch, dtype), to_rows(values, batch, dtype))
-        result = map_rows(evaluate_rows, (operation, domain, options), arguments, _ELEMENTS_PER_ROW)
-        return from_rows(result, batch)
+        law = as_rows(self, batch, dtype)
+        return from_rows(law._evaluate_rows(operation, domain, options, to_rows(values, batch, dtype)), batch)
+
+    def _evaluate_rows(
+        self, operation: Operation, domain: Domain, options: tuple[object, ...], values: RowArray
+    ) -> RowArray:
+        """Run an operation on a law and checked values in row form."""
+        return map_rows(evaluate_rows, (operation, domain, options), (self, values), _ELEMENTS_PER_ROW)
 
     def logpdf(self, y: Numbers) -> Array:
         """Return the log-density, or the log-probability where y is an atom.
@@ -465,6 +470,8 @@ def just_below(margin: Margin, y: Array) -> Array:
 
 def has_atoms(margin: Margin) -> bool:
     """Tell whether a law may give a single value a probability, whatever its parameters, which may be traced."""
+    if margin._is_host_only:  # Such a law has atoms everywhere or nowhere.
+        return bool(margin.is_atom(0.0))
     if not margin._parts:
         return margin.discrete or type(margin).is_atom is not Margin.is_atom
     return any(has_atoms(getattr(margin, part)) for part in margin._parts) or bool(np.any(margin.is_atom(0.0)))

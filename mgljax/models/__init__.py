@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING
 
 from ..base._lazy import load_on_first_use
 
-__all__ = ["Joint", "unconstrain"]
+__all__ = ["Joint", "correlation", "unconstrain"]
 
 if TYPE_CHECKING:
+    from ._correlation import correlation
     from ._joint import Joint
     from ._unconstrain import unconstrain
 else:
-    __getattr__, __dir__ = load_on_first_use(__name__, {"._joint": ["Joint"], "._unconstrain": ["unconstrain"]})
+    __getattr__, __dir__ = load_on_first_use(
+        __name__, {"._correlation": ["correlation"], "._joint": ["Joint"], "._unconstrain": ["unconstrain"]}
+    )

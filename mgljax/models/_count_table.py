@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..base._parametric import Model
+from ..margins._empirical import Empirical
 from ..margins._margin import Margin, guarded_logit_cdf
 from ..runtime._rows import map_rows
 
@@ -34,6 +35,9 @@ def quantile_kernel(margin: Margin, z: Array) -> Array:
 
 def map_margin(kernel: Callable[[Margin, Array], Array], margin: Margin, values: np.ndarray) -> np.ndarray:
     """Apply a kernel to a margin in row form and to values whose last axis is the row."""
+    table = margin._table(values) if isinstance(margin, Empirical) else None
+    if table is not None and kernel in (quantile_kernel, guarded_logit_cdf):
+        return table.quantile_at_logit(values) if kernel is quantile_kernel else table.logit_cdf(values)
     return np.asarray(map_rows(kernel, (), (margin, values), _MARGIN_COST))
 
 

@@ -1,10 +1,14 @@
 """This module holds the base of the models whose parameters are given by hand, and so have no uncertainty."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 
+from ..base._checks import is_traced
 from ..base._display import Summary
-from ..base._parametric import Parameter, Parametric
+from ..base._parametric import Parameter, Parametric, notes_of
 from ..base._types import PathLike
+from ..margins._empirical import Empirical
+from ..margins._margin import Margin
 from ._risk_methods import RiskArguments, RiskMethods
 from ._stored import write_given
 
@@ -42,6 +46,17 @@ class GivenModel(RiskMethods, Parametric):
             OSError: If the file cannot be written.
         """
         write_given(self, path)
+
+
+def given_notes(model: GivenModel, laws: Mapping[str, Margin]) -> list[str]:
+    """Return what a report should say of how the model was given, and of those of its named laws that are samples."""
+    ends = [
+        f"{name} at {float(law.values[-1]):,.7g}"
+        for name, law in laws.items()
+        if isinstance(law, Empirical) and not is_traced(law)
+    ]
+    sample_note = f"A law given by a column of values ends at the largest, and has no tail beyond: {'; '.join(ends)}."
+    return [*notes_of(model), *([sample_note] if ends else [])]
 
 
 def refuse_uncertainty(arguments: RiskArguments) -> None:

@@ -23,7 +23,7 @@ from ..runtime._settings import calls_jax
 from ..tables._frames import in_matching_order
 from ._bounds import BoundsLike, read_bounds
 from ._columns import MarginsLike, matched_copula, names_of, read_margins, read_points
-from ._given import GivenModel, refuse_uncertainty
+from ._given import GivenModel, given_notes, refuse_uncertainty
 from ._joint_density import joint_log_density
 from ._joint_law import JointLaw
 from ._lines import Lines
@@ -42,8 +42,9 @@ class Joint(GivenModel):
 
     Args:
         copula: Any copula or vine, or None for independent columns or a single one.
-        margins: The law of each column: a list, or a dict by column name. A vine that has names is matched to the dict
-            by them. A list takes a vine's names, or else "y1", "y2" and so on.
+        margins: The law of each column: a list, or a dict by column name. A law is a margin, a column of simulated
+            losses or a frozen SciPy law. A copula that has names is matched to the dict by them. A list takes the
+            names of its columns of losses, or the copula's, or else "y1", "y2" and so on.
 
     Attributes:
         copula: The copula, with its coordinates in the order of the columns. It is None for a single column.
@@ -123,13 +124,18 @@ class Joint(GivenModel):
         margins = [(column, repr(law)) for column, law in zip(self.columns, self._laws, strict=True)]
         return margins if self.copula is None else [("copula", repr(self.copula)), *margins]
 
+    def _given_notes(self) -> list[str]:
+        """Return what a reader should know of how the model was given."""
+        return given_notes(self, dict(zip(self.columns, self._laws, strict=True)))
+
     def summary(self) -> Summary:
         """Describe the copula and each column's law.
 
         Returns:
             Text, which a notebook shows as HTML.
         """
-        return Summary.of_tables(self._title(), [], [f"{label}: {text}" for label, text in self._described_parts()])
+        parts = [f"{label}: {text}" for label, text in self._described_parts()]
+        return Summary.of_tables(self._title(), [], [*parts, *self._given_notes()])
 
     def _points(self, y: Numbers | TableLike) -> Real:
         """Return checked raw values of shape (..., dim)."""
@@ -303,7 +309,7 @@ class Joint(GivenModel):
         law = self._law(common_dtype(*jax.tree.leaves(self)))
         bounds = self._bounds(arguments.truncated, X_new)
         layout = PortfolioLayout.checked(self.columns, lines, rows, X_new=X_new, copies=arguments.copies, bounds=bounds)
-        return Holding(law, layout, [layout.scope_note(), *layout.warn_of_mixed_units(law)])
+        return Holding(law, layout, [layout.scope_note(), *layout.warn_of_mixed_units(law), *self._given_notes()])
 
 
 def _require_possible(law: Margin, name: str, values: np.ndarray) -> None:

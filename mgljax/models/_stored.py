@@ -15,10 +15,11 @@ import jax
 import numpy as np
 
 from ..base._checks import UnknownName, is_traced, one_of
-from ..base._parametric import Parametric
+from ..base._parametric import Parametric, with_notes
 from ..base._types import Json, PathLike
 from ..copulas._copula import Copula
 from ..copulas._registry import REGISTRY as FAMILIES
+from ..copulas.families._elliptical import Elliptical
 from ..margins._registry import REGISTRY as LAWS
 from ..vines._structure import VineStructure
 from ._file import Entries, to_json, write_file
@@ -101,6 +102,10 @@ def _written(value: object) -> Json:
     stored["arguments"] = {name: _written(argument) for name, argument in _arguments_of(value).items()}
     if isinstance(value, Copula) and value.rotation:
         stored["rotation"] = value.rotation
+    if isinstance(value, Elliptical) and value.names:
+        stored["names"] = list(value.names)
+    if isinstance(value, Parametric) and value._notes:
+        stored["notes"] = list(value._notes)
     return stored
 
 
@@ -119,6 +124,10 @@ def _read(stored: Json) -> object:
         return {name: _read(entry) for name, entry in stored["items"]}
     arguments = {name: _read(argument) for name, argument in stored["arguments"].items()}
     model = _class_named(stored["class"])(**arguments)
+    if isinstance(model, Elliptical) and "names" in stored:
+        model = model._named(stored["names"])
+    if isinstance(model, Parametric):
+        model = with_notes(model, map(str, stored.get("notes", ())))
     return model.rotate(stored["rotation"]) if isinstance(model, Copula) and "rotation" in stored else model
 
 

@@ -7,7 +7,7 @@ function or, for a function that loops, a routine: one program that all its uses
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +93,25 @@ def unary_primitive(
     if tangent is not None:
         ad.defjvp2(primitive, as_compiled(tangent))
     BUILDERS[primitive.name] = build
+    return primitive
+
+
+def host_primitive(name: str, on_host: NumpyFunction, refusal: str) -> Primitive:
+    """Return a new primitive for an elementwise function of one array that exists only in NumPy.
+
+    A model whose kernels use it must be ``_is_host_only``. To compile or differentiate it raises a ``TypeError``.
+
+    Args:
+        name: Its name, which is given the prefix "mgljax_".
+        on_host: The function, which takes the primitive's parameters by keyword.
+        refusal: The message of that error.
+    """
+
+    def refuse(*arguments: object, **parameters: object) -> NoReturn:
+        raise TypeError(refusal)
+
+    primitive = unary_primitive(name, refuse, on_host, refuse)
+    primitive.def_impl(lambda x, **parameters: jnp.asarray(on_host(np.asarray(x), **parameters)))
     return primitive
 
 

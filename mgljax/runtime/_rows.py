@@ -22,7 +22,7 @@ from jax.interpreters import mlir
 from jax.typing import DTypeLike
 
 from ..base._checks import is_traced, working_dtype
-from ..base._parametric import Model, map_parameters
+from ..base._parametric import Model, holds_host_only, map_parameters, without_labels
 from ..base._types import AnyArray, Numbers, PyTree
 from ._accelerator import accelerator_elements, fills_accelerator, map_on_accelerator
 from ._cache_keys import is_debugged
@@ -138,6 +138,12 @@ def _row_count(arguments: PyTree) -> int:
     """Return the number of rows to which arrays in row form broadcast."""
     lengths = {leaf.shape[-1] for leaf in jax.tree.leaves(arguments)}
     return 0 if 0 in lengths else max(lengths)
+
+
+def _most_chunk_rows(processor: Processor, arguments: PyTree, cost: int) -> int:
+    """Return the most rows of a chunk. Each repeats the work on a vector that all rows share, so it is no shorter."""
+    shared_lengths = [len(leaf) for leaf in jax.tree.leaves(arguments) if leaf.shape[1:] == (1,)]
+    return power_at_most(max([working_elements(processor), *shared_lengths]) / cost)
 
 
 def pad_rows(array: AnyArray, size: int) -> RowArray:
@@ -279,6 +285,14 @@ def _step_by_step(kernel: RowFunction, options: Static, arguments: tuple[PyTree,
     return _map_on_host(evaluate, leaves, _row_count(arguments), cost)
 
 
+def _without_compiling(kernel: RowFunction, options: Static, arguments: tuple[PyTree, ...], cost: int) -> PyTree:
+    """Run a kernel in the interpreter, or step by step if that refuses it."""
+    program = interpreted(Signature.of(kernel, options, arguments))
+    if program is None:
+        return _step_by_step(kernel, options, arguments, cost)
+    return _map_on_host(program, jax.tree.leaves(arguments), _row_count(arguments), cost)
+
+
 def _empty_result(kernel: RowFunction, options: Static, arguments: tuple[PyTree, ...]) -> PyTree:
     """Return a kernel's result for no rows, with the shapes and types that a trace of one row gives."""
     one_row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*leaf.shape[:-1], 1), leaf.dtype), arguments)
@@ -312,14 +326,16 @@ def map_rows(
         return _step_by_step(kernel, options, arguments, cost)
     if stays_in_jax(arguments):
         require_backend_threads()
-        most_chunk_rows = power_at_most(working_elements(default_processor()) / cost)
+        most_chunk_rows = _most_chunk_rows(default_processor(), arguments, cost)
         on_shards = _on_shards if under_trace(arguments) else _jitted_on_shards
         return as_compiled(on_shards)(kernel, options, most_chunk_rows, cost > _LIGHT_COST, arguments)
 
     arguments = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), arguments)
+    if holds_host_only(arguments):
+        return _without_compiling(kernel, options, arguments, cost)
     if goes_to_accelerator(rows * cost):
         return map_on_accelerator(kernel, options, arguments, rows, cost)
-    most_chunk_rows = power_at_most(working_elements(host_processor()) / cost)
+    most_chunk_rows = _most_chunk_rows(host_processor(), arguments, cost)
     if is_short_one_off(rows * cost):
         program = interpreted(Signature.of(kernel, options, arguments))
         if program is not None:
@@ -379,7 +395,8 @@ def to_rows(value: Numbers, batch: Shape, dtype: DTypeLike, event_ndim: int = 0,
 
 def as_rows(model: Model, batch: Shape, dtype: DTypeLike) -> Model:
     """Return a model in row form: the last axis of each parameter is the row, or has length 1 if the rows share it."""
-    return map_parameters(model, lambda value, event_ndim: to_rows(value, batch, dtype, event_ndim, shared=True))
+    in_rows = map_parameters(model, lambda value, event_ndim: to_rows(value, batch, dtype, event_ndim, shared=True))
+    return without_labels(in_rows)
 
 
 def from_rows(rows: AnyArray, batch: Shape) -> Array:

@@ -56,7 +56,10 @@ def check_matrix(corr: AnyArray) -> None:
         return  # The check of ``CORRELATION_ENTRY`` names the entry.
     smallest = np.linalg.eigvalsh(matrices).min()
     if smallest <= 0:
-        raise ValueError(f"corr must be positive definite, but its smallest eigenvalue is {smallest:.3g}.")
+        raise ValueError(
+            f"corr must be positive definite, but its smallest eigenvalue is {smallest:.3g}. "
+            "mgljax.correlation(corr, 'linear', repair=True) gives the nearest matrix that is."
+        )
 
 
 def _identity_like(corr: AnyArray) -> np.ndarray:

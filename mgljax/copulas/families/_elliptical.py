@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...base._checks import Domain, Real, as_real
+from ...base._checks import Domain, Real, as_real, warn
 from ...base._links import Link
 from ...base._parametric import Parameter
 from ...base._types import Numbers
 from ...runtime._sharding import scan
 from ...special._elementary import log_sigmoid, log_sum, logit_from_log
 from .._copula import QUADRATURE_COST, Copula, check_rotation
+from .._labelled_matrix import CorrelationMatrix, copula_parameter, is_labelled_matrix
 from . import _correlation as correlation
 
 # Above two dimensions, the cdf is a mean over this many Sobol points.
@@ -74,6 +75,7 @@ class Elliptical(Copula):
 
     rho: Array
     corr: Array
+    _names: tuple[str, ...] | None = None
     radially_symmetric = True
     _has_rectangles = True
     takes_negative_dependence = True
@@ -84,6 +86,15 @@ class Elliptical(Copula):
         """Check and keep a constructor's arguments. The dimension is the matrix's, or else by default 2."""
         if (rho is None) == (corr is None):
             raise TypeError(f"{type(self).__name__} takes either rho, or a full matrix as corr=, and not both.")
+        if is_labelled_matrix(rho) and (isinstance(rho, CorrelationMatrix) or min(np.shape(rho)) > 1):
+            rho, corr = None, rho
+        labels: dict[str, object] = {}
+        if is_labelled_matrix(corr):
+            labelled = copula_parameter(corr, further_parameters.get("df"))
+            labels = {
+                name: value for name, value in (("_names", labelled.columns), ("_notes", labelled.notes)) if value
+            }
+            corr = np.asarray(labelled)
         matrix = None
         if corr is not None:
             matrix = as_real("corr", corr)
@@ -96,7 +107,40 @@ class Elliptical(Copula):
                 "rho is one correlation for all pairs. Give a full correlation matrix by keyword, as corr=."
             )
         dim = 2 if dim is None else dim
-        self._initialise(dim, rho=rho, corr=matrix, exchangeable=matrix is None, **further_parameters)
+        self._initialise(dim, rho=rho, corr=matrix, exchangeable=matrix is None, **further_parameters, **labels)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Return the names of the coordinates, if the copula was given a labelled matrix."""
+        return self._names
+
+    def _named(self, names: Sequence[str]) -> Self:
+        """Return the copula with these names for its coordinates, as they stand."""
+        if len(set(map(str, names))) != len(names) or len(names) != self.dim:
+            raise ValueError(f"A copula of dimension {self.dim} needs as many distinct names, but they are {names}.")
+        return self._replace(_names=tuple(map(str, names)))
+
+    def _in_order(self, names: Sequence[str]) -> Self:
+        """Return the named copula with its coordinates in the order of these, which are its own names."""
+        assert self._names is not None
+        order = np.array([self._names.index(name) for name in names])
+        return self._replace(corr=self.corr[..., order[:, None], order[None]], _names=tuple(names))
+
+    def _points(self, u: Numbers, name: str = "u") -> Real:
+        """Match the columns of a frame to the copula's names, if it has any."""
+        columns = None if self._names is None else getattr(u, "columns", None)
+        points = super()._points(u, name)
+        if self._names is None or columns is None:
+            return points
+        labels = [str(column) for column in columns]
+        if set(labels) == set(self._names):
+            return points[..., [labels.index(label) for label in self._names]]
+        if list(columns) != list(range(self.dim)):
+            warn(
+                f"The copula's variables are {', '.join(self._names)}, but the columns of {name} are "
+                f"{', '.join(labels)}. They are paired by position. Give them the same names, or {name} as an array."
+            )
+        return points
 
     def _parameters(self) -> dict[str, Parameter]:
         if self.exchangeable:
@@ -125,7 +169,8 @@ class Elliptical(Copula):
     def select_coordinates(self, indices: tuple[int, ...]) -> Self:
         kept = np.array(indices)
         corr = None if self.exchangeable else self.corr[kept[:, None], kept[None]]
-        return self._replace(dim=len(indices), corr=corr)
+        selected = self._replace(dim=len(indices), corr=corr)
+        return selected if self._names is None else selected._named([self._names[index] for index in indices])
 
     def rotate(self, degrees: int = 180) -> Self:
         """Return the rotated copula, which is of the same family.

@@ -26,6 +26,7 @@ class Gaussian(Elliptical):
         rho: The correlation of every pair, strictly between -1/(dim - 1) and 1. An array gives each row a value.
         dim: The number of coordinates. By default it is 2, or the size of ``corr``.
         corr: In place of ``rho``, a positive definite correlation matrix. Leading axes broadcast against rows.
+            A data frame, or a result of ``mgljax.correlation``, may also come first, and gives the ``names``.
 
     Raises:
         TypeError: Unless exactly one of ``rho`` and ``corr`` is given.

@@ -54,6 +54,7 @@ class StudentT(Elliptical):
         df: The degrees of freedom, any real number above 0. It must be given. An array gives each row a value.
         dim: The number of coordinates. By default it is 2, or the size of ``corr``.
         corr: In place of ``rho``, a positive definite correlation matrix. Leading axes broadcast against rows.
+            A data frame, or a result of ``mgljax.correlation``, may also come first, and gives the ``names``.
 
     Raises:
         TypeError: If ``df`` is missing, or unless exactly one of ``rho`` and ``corr`` is given.
