@@ -173,6 +173,7 @@ class RiskArguments(SavedModelArguments):
     line: list[str] | None
     layer: list[str] | None
     thresholds: str | None
+    stress: list[str] | None
     copies: str | None
     draws: int | None
     predictive: bool

@@ -38,6 +38,17 @@ def _layer(text: str) -> Layer:
     return Layer(attachment, limit)
 
 
+def _stresses(texts: Sequence[str]) -> dict[str, list[float]]:
+    """Return the levels at which each line is stressed, from texts such as "total=0.9"."""
+    levels_by_line: dict[str, list[float]] = {}
+    for text in texts:
+        line, separator, levels = text.rpartition("=")
+        if not separator:
+            raise ValueError(f'--stress takes LINE=LEVEL, such as "total=0.9", not {text!r}.')
+        levels_by_line.setdefault(line.strip(), []).extend(_numbers("--stress", levels))
+    return levels_by_line
+
+
 def _lines(texts: Sequence[str], columns: Sequence[str]) -> dict[str, str]:
     """Return the expression of each line of loss by its name. A line without a name is named by its expression."""
     lines = {}
@@ -79,6 +90,7 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
         truncated=bounds or None,
         layers=[_layer(text) for text in arguments.layer or ()],
         thresholds=None if arguments.thresholds is None else _numbers("--thresholds", arguments.thresholds),
+        stress=_stresses(arguments.stress or ()),
         predictive=arguments.predictive,
         interval=arguments.interval,
         replicates=arguments.replicates,

@@ -32,6 +32,10 @@ def risk(
     thresholds: Annotated[
         str | None, typer.Option(help="Losses whose chance of being exceeded is wanted, separated by commas.")
     ] = None,
+    stress: Annotated[
+        list[str] | None,
+        typer.Option(help='A stress test, LINE=LEVEL: "total=0.9" measures each line given a total beyond that VaR.'),
+    ] = None,
     copies: Annotated[
         str | None, typer.Option(help="How many independent risks each row stands for: a number, or a column.")
     ] = None,

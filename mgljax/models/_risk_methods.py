@@ -13,6 +13,7 @@ from ..base._types import KeyLike, NewCovariates, Numbers
 from ..risk._request import (
     LayersLike,
     Request,
+    StressLike,
     checked_layer,
     checked_levels,
     checked_thresholds,
@@ -115,6 +116,7 @@ class RiskMethods:
         truncated: BoundsLike | None = None,
         layers: LayersLike | None = None,
         thresholds: Numbers | None = None,
+        stress: StressLike | None = None,
         predictive: bool = False,
         interval: float | None = None,
         replicates: int = DEFAULT_REPLICATES,
@@ -138,6 +140,8 @@ class RiskMethods:
                 fit's own. By default losses are ground-up.
             layers: Pairs (attachment, limit), which apply to the portfolio's sums.
             thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
+            stress: Stress tests, such as {"total": 0.9}: each takes a line to be beyond its VaR at a level, or at
+                several. The report's ``stressed`` then gives every line's mean, VaR and TVaR.
             predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
                 its own parameters, which its rows share. Otherwise a note says when that would matter.
             interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
@@ -166,7 +170,7 @@ class RiskMethods:
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
         )
-        return Report(self._measured(full_request(level, layers, thresholds), arguments), thresholds is None)
+        return Report(self._measured(full_request(level, layers, thresholds, stress), arguments), thresholds is None)
 
     def total_risk(
         self,

@@ -7,7 +7,18 @@ independent, and equally likely unless they have ``weights``. With several lines
 "total". The functions work under ``jit``, ``grad`` and ``vmap``, and their results are pytrees.
 """
 
-from ._functions import allocation, diversification, exceedance, layer_loss, report, tail_value_at_risk, value_at_risk
+from ._functions import (
+    allocation,
+    diversification,
+    exceedance,
+    layer_loss,
+    report,
+    standard_deviation,
+    stress_test,
+    tail_value_at_risk,
+    value_at_risk,
+    value_at_risk_less_mean,
+)
 from ._request import Layer
 from ._results import Figure, Measure, Report, Risk
 
@@ -22,6 +33,9 @@ __all__ = [
     "exceedance",
     "layer_loss",
     "report",
+    "standard_deviation",
+    "stress_test",
     "tail_value_at_risk",
     "value_at_risk",
+    "value_at_risk_less_mean",
 ]

@@ -13,7 +13,7 @@ from ._moments import BOTH_MOMENTS, Moments, heavy_tail_notes
 from ._request import TOTAL, Request, with_total
 from ._results import Measure
 from ._tally import and_total, tally
-from ._traced import traced_measures
+from ._traced import traced_measures, weighted_measures
 from ._weights import WEIGHTINGS, Weighting
 
 # A vector of losses, or a matrix, a data frame or a dict with a column for each line.
@@ -107,19 +107,25 @@ class Draws(NamedTuple):
         lines, values = _read_lines(draws)
         if weights is not None:
             weights = _checked_weights(weights, draws, values.shape[1])
+        elif weighting == "probabilities":
+            weights = np.ones(values.shape[1])
         return cls(lines, values, weights, weighting)
 
     def measures(self, request: Request, moments: MomentsLike | None, only: str | None = None) -> dict[str, Measure]:
         """Return the requested measures by name, or at least the ``only`` one that is wanted.
 
-        Where no moments are stated, heavy tails are looked for and noted, unless the draws are traced.
+        Where no moments are stated, heavy tails are looked for and noted, unless the draws are weighted or traced.
         """
         names = with_total(self.lines)
-        count = request.check_draws(self.values.shape[1])
+        count = self.values.shape[1]
+        if self.weights is None:
+            request.check_draws(count)
         stated = _stated_moments(moments, self.lines)
-        if is_traced((self.values, self.weights, request)) or self.weights is not None:
+        if is_traced((self.values, self.weights, request)):
             wanted = None if only is None else [only]
             return traced_measures(self.values, names, request, stated, self.weights, self.weighting, wanted)
+        if self.weights is not None:
+            return weighted_measures(self.values, names, request, stated, self.weights, self.weighting)
         measures = tally([self.values], count, names, request, stated).measures
         notes = heavy_tail_notes(and_total(self.values), names) if moments is None else []
         return {name: replace(measure, notes=(*measure.notes, *notes)) for name, measure in measures.items()}

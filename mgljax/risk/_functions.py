@@ -11,7 +11,16 @@ from ..base._checks import is_traced, one_of
 from ..base._types import Numbers
 from ._draws import Draws, DrawsLike, MomentsLike
 from ._moments import BOTH_MOMENTS
-from ._request import LayersLike, Request, checked_layer, checked_levels, checked_thresholds, full_request
+from ._request import (
+    LayersLike,
+    Request,
+    StressLike,
+    checked_layer,
+    checked_levels,
+    checked_stresses,
+    checked_thresholds,
+    full_request,
+)
 from ._results import Measure, Report
 from ._weights import Weighting
 
@@ -72,7 +81,7 @@ def tail_value_at_risk(
     return Draws.read(draws, weights, weighting).measure("TVaR", Request(checked_levels(level)), moments)
 
 
-def allocation(
+def value_at_risk_less_mean(
     draws: DrawsLike,
     level: Numbers = 0.99,
     *,
@@ -80,22 +89,79 @@ def allocation(
     weights: Numbers | None = None,
     weighting: Weighting = "relative",
 ) -> Measure:
-    """Return Euler's allocation: each line's mean over the worst 1 - level of the totals.
+    """Return the value at risk less the mean, which is the capital that a premium at cost does not provide.
 
     Args:
-        draws: Independent losses: a matrix, frame or dict with a column for each line.
+        draws: Independent losses: a vector, or a matrix, frame or dict with a column for each line.
         level: One probability or several, such as 0.995.
         moments: How many moments the law has, as for ``tail_value_at_risk``.
         weights: A weight for each draw, as for ``value_at_risk``.
         weighting: What the weights mean, as for ``value_at_risk``.
 
     Returns:
-        Each line's part, and last the total's TVaR, to which the parts add up.
+        That difference for each line and for the total, with its Monte Carlo error.
 
     Raises:
-        ValueError: If a draw is not finite, a level is outside (0, 1), fewer than 10 draws lie beyond it, or
-            ``moments`` does not match the lines.
+        ValueError: As for ``tail_value_at_risk``.
     """
+    request = Request(checked_levels(level), mean=True)
+    return Draws.read(draws, weights, weighting).measure("VaR less mean", request, moments)
+
+
+def standard_deviation(
+    draws: DrawsLike,
+    *,
+    moments: MomentsLike | None = None,
+    weights: Numbers | None = None,
+    weighting: Weighting = "relative",
+) -> Measure:
+    """Return the standard deviation of the draws' law, whose variance is a mean over all of them.
+
+    Args:
+        draws: Independent losses: a vector, or a matrix, frame or dict with a column for each line.
+        moments: How many moments the law has, as for ``tail_value_at_risk``. With fewer than 2 the result is infinite.
+        weights: A weight for each draw, as for ``value_at_risk``.
+        weighting: What the weights mean, as for ``value_at_risk``.
+
+    Returns:
+        That of each line and of the total, with a Monte Carlo error that takes the fourth moment as finite.
+
+    Raises:
+        ValueError: If a draw is not finite, or ``moments`` does not match the lines.
+    """
+    return Draws.read(draws, weights, weighting).measure("standard deviation", Request(mean=True), moments)
+
+
+def allocation(
+    draws: DrawsLike,
+    level: Numbers = 0.99,
+    *,
+    measure: Literal["TVaR", "VaR"] = "TVaR",
+    moments: MomentsLike | None = None,
+    weights: Numbers | None = None,
+    weighting: Weighting = "relative",
+) -> Measure:
+    """Return Euler's allocation: each line's mean over the worst 1 - level of the totals, or at their VaR.
+
+    Args:
+        draws: Independent losses: a matrix, frame or dict with a column for each line.
+        level: One probability or several, such as 0.995.
+        measure: "TVaR" or "VaR", which is allocated. For VaR, the lines are regressed on the totals near it.
+        moments: How many moments the law has, as for ``tail_value_at_risk``.
+        weights: A weight for each draw, as for ``value_at_risk``.
+        weighting: What the weights mean, as for ``value_at_risk``.
+
+    Returns:
+        Each line's part, and last the total's TVaR or VaR, to which the parts add up.
+
+    Raises:
+        ValueError: If the measure is unknown, a draw is not finite, a level is outside (0, 1), fewer than 10 draws
+            lie beyond it, or ``moments`` does not match the lines.
+    """
+    one_of("measure", measure, ("TVaR", "VaR"))
+    if measure == "VaR":
+        request = Request(checked_levels(level), mean=True)
+        return Draws.read(draws, weights, weighting).measure("VaR allocation", request, BOTH_MOMENTS)
     return Draws.read(draws, weights, weighting).measure("allocation", Request(checked_levels(level)), moments)
 
 
@@ -191,12 +257,45 @@ def exceedance(
     return Draws.read(draws, weights, weighting).measure("exceedance", request, BOTH_MOMENTS)
 
 
+def stress_test(
+    draws: DrawsLike,
+    line: str,
+    beyond: float,
+    level: Numbers = 0.99,
+    *,
+    moments: MomentsLike | None = None,
+    weights: Numbers | None = None,
+    weighting: Weighting = "relative",
+) -> Report:
+    """Return the mean, VaR and TVaR of every line and of the total, given that one of them is beyond its own VaR.
+
+    Args:
+        draws: Independent losses: a matrix, frame or dict with a column for each line.
+        line: The name of the stressed line, or "total".
+        beyond: The level of its VaR, such as 0.9. The test takes the worst 1 - beyond of its draws.
+        level: One probability or several, for VaR and TVaR under the stress.
+        moments: How many moments the law has, as for ``tail_value_at_risk``.
+        weights: A weight for each draw, as for ``value_at_risk``.
+        weighting: What the weights mean, as for ``value_at_risk``.
+
+    Returns:
+        A report with those three measures, whose errors allow for that of the stressed line's VaR.
+
+    Raises:
+        ValueError: If the line is unknown, a draw is not finite, a level is outside (0, 1), fewer than 10 of the
+            stressed draws lie beyond it, or ``moments`` does not match the lines.
+    """
+    request = Request(checked_levels(level), stresses=checked_stresses({line: beyond}))
+    return Report(Draws.read(draws, weights, weighting).measures(request, moments)).stressed(str(line))
+
+
 def report(
     draws: DrawsLike,
     level: Numbers = 0.99,
     *,
     layers: LayersLike | None = None,
     thresholds: Numbers | None = None,
+    stress: StressLike | None = None,
     moments: MomentsLike | None = None,
     weights: Numbers | None = None,
     weighting: Weighting = "relative",
@@ -208,16 +307,17 @@ def report(
         level: One probability or several, for VaR, TVaR, allocation and diversification.
         layers: The excess layers to price, as a list of pairs (attachment, limit), or one ``Layer``.
         thresholds: The losses whose probability of being exceeded is wanted. By default they make a curve.
+        stress: Stress tests, such as {"total": 0.9}: each takes a line to be beyond its VaR at a level, or at several.
         moments: How many moments the law has, as for ``tail_value_at_risk``.
         weights: A weight for each draw, as for ``value_at_risk``.
         weighting: What the weights mean, as for ``value_at_risk``.
 
     Returns:
-        The measures by name. Printed, they make one table.
+        The measures by name. Printed, they make a few tables.
 
     Raises:
         ValueError: If a draw is not finite, a level is outside (0, 1), fewer than 10 draws lie beyond it, a layer is
             not a pair with a positive limit, or ``moments`` does not match the lines.
     """
-    measures = Draws.read(draws, weights, weighting).measures(full_request(level, layers, thresholds), moments)
+    measures = Draws.read(draws, weights, weighting).measures(full_request(level, layers, thresholds, stress), moments)
     return Report(measures, _has_own_thresholds=thresholds is None)

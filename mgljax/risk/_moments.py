@@ -14,7 +14,7 @@ import numpy as np
 from ..base._checks import array_library
 from ._results import Figure
 
-# No figure needs more than a mean and a variance, so moments are counted up to two.
+# No estimate needs more than a mean and a variance, so moments are counted up to two.
 BOTH_MOMENTS = 2
 
 # While one variable goes far into a tail, the rest are held at each of these logits: low, median and high.
@@ -32,17 +32,36 @@ class Moments(NamedTuple):
         upper: The number that the positive part has for certain.
         lower: The number that the negative part has for certain.
         possible: The number that the positive part has at best.
+        has_fourth: Whether both parts have a fourth moment, which only the error of a standard deviation needs.
     """
 
     upper: np.ndarray
     lower: np.ndarray
     possible: np.ndarray
+    has_fourth: np.ndarray | bool = True
 
     @classmethod
     def of_lines(cls, finite: Sequence[int]) -> "Moments":
         """Return the moments of lines with light lower tails, and of their total, which has what they all have."""
         upper = np.array([*finite, min(finite)] if len(finite) > 1 else finite)
         return cls(upper, np.full_like(upper, BOTH_MOMENTS), upper)
+
+    def _lacks_variance(self) -> np.ndarray:
+        """Mark the columns whose variance is infinite."""
+        return np.asarray(np.minimum(self.possible, self.lower) < BOTH_MOMENTS)
+
+    def of_drawn_means(self, known_means: np.ndarray) -> "Moments":
+        """Return the moments that the means need, if only the columns without a finite known one are drawn."""
+        is_known = np.isfinite(known_means)
+        if not is_known.any():
+            return self
+
+        def needed(counts: np.ndarray) -> np.ndarray:
+            counts = np.where(is_known, BOTH_MOMENTS, counts)
+            counts[-1] = max(counts[-1], counts[:-1].min(initial=BOTH_MOMENTS))
+            return counts
+
+        return Moments(needed(self.upper), needed(self.lower), needed(self.possible))
 
     def applied(self, name: str, figure: Figure, unlimited: np.ndarray | bool = True) -> Figure:
         """Return a measure's figures, without the finite numbers that draws give for infinite quantities.
@@ -52,9 +71,16 @@ class Moments(NamedTuple):
             figure: Its estimates and errors, with the columns on the last axis.
             unlimited: False where a figure is that of a limited layer, which needs no moment.
         """
+        xp = array_library(figure, unlimited)
+        if name == "VaR less mean":
+            mean = self.applied("mean", figure._replace(estimate=np.zeros(len(self.upper))))
+            return Figure(figure.estimate - mean.estimate, mean.se)
         if name in ("VaR", "exceedance") or name.startswith("VaR "):
             return figure
-        xp = array_library(figure, unlimited)
+        if name == "standard deviation":
+            has_error = (np.minimum(self.upper, self.lower) == BOTH_MOMENTS) & self.has_fourth
+            estimate = xp.where(self._lacks_variance(), np.inf, figure.estimate)
+            return Figure(estimate, xp.where(has_error, figure.se, np.inf))
         if name.startswith("diversification"):
             # Without a mean, this is the difference of two infinite TVaRs.
             estimate = xp.where(self.possible.min() == 0, np.nan, figure.estimate)
@@ -72,10 +98,26 @@ class Moments(NamedTuple):
             lacks_variance = lacks_variance | (self.lower < BOTH_MOMENTS)
         return Figure(estimate, xp.where(lacks_variance, np.inf, figure.se))
 
-    def notes(self, names: Sequence[str]) -> list[str]:
-        """Return a sentence for each kind of missing moment, naming the columns that lack it."""
+    def deviation_notes(self, names: Sequence[str], is_exact: np.ndarray | None) -> list[str]:
+        """Return sentences that name the columns whose standard deviation is infinite, or is drawn and has no error."""
+        is_infinite = self._lacks_variance()
+        is_unsettled = ~is_infinite & ~((self.upper == BOTH_MOMENTS) & self.has_fourth)
+        if is_exact is not None:
+            is_unsettled &= ~is_exact
+        templates = {
+            "No finite variance in {}, so the standard deviation is infinite.": is_infinite,
+            "The simulated standard deviation of {} has no standard error, for want of a fourth moment.": is_unsettled,
+        }
+        return [text.format(", ".join(np.array(names)[marked])) for text, marked in templates.items() if marked.any()]
+
+    def notes(self, names: Sequence[str], has_law: np.ndarray) -> list[str]:
+        """Return a sentence for each kind of missing moment, naming the columns that lack it.
+
+        A column whose law is known needs no variance, as its figures have no error.
+        """
+        certain = np.where(has_law & (self.upper > 0), BOTH_MOMENTS, self.upper)
         names_by_template: dict[str, list[str]] = {}
-        for name, upper, lower, possible in zip(names, *self, strict=True):
+        for name, upper, lower, possible in zip(names, certain, self.lower, self.possible, strict=True):
             template = _note_template(upper, lower, possible)
             if template is not None:
                 names_by_template.setdefault(template, []).append(name)
@@ -92,7 +134,7 @@ def _note_template(upper: int, lower: int, possible: int) -> str | None:
         opening = "No" if possible == 1 else "Perhaps no"
         return (
             f"{opening} finite variance in {{}}: "
-            "means, TVaR and unlimited layers have no standard error, settle slowly, and are mostly too low."
+            "simulated means, TVaR and unlimited layers have no standard error, settle slowly, and are mostly too low."
         )
     if lower < BOTH_MOMENTS:
         moment = "mean" if lower == 0 else "variance"
@@ -119,6 +161,11 @@ def _finite_moments(xi: np.ndarray) -> np.ndarray:
     has_mean = xi < 1.0 - _XI_SLACK
     has_variance = xi < 0.5 - _XI_SLACK
     return has_mean.astype(int) + has_variance
+
+
+def _has_fourth_moment(xi: np.ndarray) -> np.ndarray:
+    """Tell whether a tail like x^(-1/xi) has a fourth moment."""
+    return xi < 0.25 - _XI_SLACK
 
 
 def probed_moments(
@@ -160,7 +207,15 @@ def probed_moments(
         upper=_finite_moments(xi_at_most[0]),
         lower=_finite_moments(xi_at_most[1]),
         possible=_finite_moments(xi_at_least[0]),
+        has_fourth=_has_fourth_moment(xi_at_most.max(axis=0)),
     )
+
+
+def probed_fourth_moments(quantiles: Callable[[np.ndarray], np.ndarray], reach: float) -> np.ndarray:
+    """Tell which variables have a fourth moment in their upper tails. The arguments are as for ``probed_moments``."""
+    depths = reach / np.array(_DEPTH_DIVISORS)
+    with np.errstate(all="ignore"):
+        return _has_fourth_moment(_growth_rates(quantiles(depths), depths))
 
 
 def heavy_tail_notes(draws: np.ndarray, names: Sequence[str]) -> list[str]:

@@ -21,6 +21,8 @@ _SUM_ROUNDINGS = 4.0
 # A local line balances its bias and variance on n^(4/5) of a tail's n draws. That share of them is this power of the
 # relative error of the tail's probability.
 _BANDWIDTH_POWER = 0.4
+# The band ends within so many standard errors, so that a stream's windows, which reach 10, are sure to hold it.
+_MOST_BAND_DEVIATIONS = 8.0
 
 
 def ratio_or_zero(numerator: Real, denominator: Real) -> Real:
@@ -34,7 +36,8 @@ def bandwidth(tail: Real, tail_error: Real) -> Real:
     """Return the probability, on either side of a quantile, from which means given that quantile are estimated."""
     xp = array_library(tail, tail_error)
     nearer_end = xp.maximum(xp.minimum(tail, 1.0 - tail), 0.0)
-    return nearer_end * xp.minimum(ratio_or_zero(tail_error, nearer_end), 1.0) ** _BANDWIDTH_POWER
+    balanced = nearer_end * xp.minimum(ratio_or_zero(tail_error, nearer_end), 1.0) ** _BANDWIDTH_POWER
+    return xp.minimum(balanced, _MOST_BAND_DEVIATIONS * tail_error)
 
 
 class LocalLine(NamedTuple):
@@ -44,25 +47,33 @@ class LocalLine(NamedTuple):
 
     Attributes:
         distances: Each draw's distance from the quantile.
-        band: Each draw's share of the band's probability, which is 0 outside it.
         for_value: The weights whose sum with the values is the fitted value at the quantile.
         for_slope: The weights that give the fitted slope.
+        is_atom: Whether the quantile has a probability of its own.
     """
 
     distances: Real
-    band: Real
     for_value: Real
     for_slope: Real
+    is_atom: Real
 
     @classmethod
-    def of(cls, distances: Real, probabilities: Real) -> "LocalLine":
-        """Return the regression on draws with these probabilities, which are 0 outside the band."""
+    def of(cls, distances: Real, probabilities: Real, half_band: Real) -> "LocalLine":
+        """Return the regression on draws with these probabilities, which are 0 outside the band.
+
+        Where the draws that tie at the quantile fill half of the band, it is an atom, and they alone give the value.
+        """
+        xp = array_library(distances, probabilities, half_band)
+        ties = xp.where(distances == 0, probabilities, 0.0)
+        tied = ties.sum(axis=-1, keepdims=True)
+        is_atom = tied >= xp.asarray(half_band)[..., None]
         band = ratio_or_zero(probabilities, probabilities.sum(axis=-1, keepdims=True))
-        distances = array_library(distances, band).where(band > 0, distances, 0.0)
+        distances = xp.where(band > 0, distances, 0.0)
         centre = (band * distances).sum(axis=-1, keepdims=True)
         variance = (band * (distances - centre) ** 2).sum(axis=-1, keepdims=True)
         for_slope = ratio_or_zero(band * (distances - centre), variance)
-        return cls(distances, band, band - centre * for_slope, for_slope)
+        for_value = xp.where(is_atom, ratio_or_zero(ties, tied), band - centre * for_slope)
+        return cls(distances, for_value, for_slope, is_atom[..., 0])
 
     def value(self, values: Real) -> Real:
         """Return the values' mean, given that the column is at its quantile."""
@@ -120,6 +131,10 @@ class Ranked:
         # Sums from the top keep the digits of a small tail, and need no weight from the body.
         self._at_or_above = xp.cumsum(held(weights.probabilities)[order][:, ::-1], axis=-1)[:, ::-1]
 
+    def largest(self, rank: int) -> Real:
+        """Return each column's draw of this rank from the top, or its least if there are fewer."""
+        return self._ordered[:, -min(rank, self._ordered.shape[1])]
+
     def quantile(self, tail: Real) -> Real:
         """Return each column's least draw that is exceeded with a probability of at most ``tail``."""
         xp = array_library(self._ordered, tail)
@@ -134,7 +149,8 @@ class Ranked:
         xp = array_library(self.values, weights, tail)
         values = held(self.values)
         held_tail = held(tail)
-        quantile = self.quantile(held_tail + rounding)
+        reached = held_tail + rounding
+        quantile = self.quantile(reached)
         is_beyond = values > quantile[:, None]
         is_tied = values == quantile[:, None]
         tied = held(weights.mean(is_tied))
@@ -143,16 +159,16 @@ class Ranked:
 
         tail_error = weights.tail_error(shares)
         reach = _NEIGHBOUR_DEVIATIONS * tail_error
-        error = (self.quantile(held_tail - reach) - self.quantile(held_tail + reach)) / (2.0 * _NEIGHBOUR_DEVIATIONS)
-        influences = is_beyond * ratio_or_zero(error, weights.error(is_beyond))[:, None]
+        rise = self.quantile(reached - reach) - self.quantile(reached + reach)
+        error = rise / (2.0 * _NEIGHBOUR_DEVIATIONS)
+        influences = shares * ratio_or_zero(error, tail_error)[:, None]
 
         half_band = bandwidth(held_tail, tail_error)
-        is_atom = tied >= half_band
-        low = xp.where(is_atom, quantile, self.quantile(held_tail + half_band))
-        high = xp.where(is_atom, quantile, self.quantile(held_tail - half_band))
+        low = self.quantile(reached + half_band)
+        high = self.quantile(reached - half_band)
         in_band = (values >= low[:, None]) & (values <= high[:, None])
-        near = LocalLine.of(values - quantile[:, None], in_band * held(weights.probabilities))
-        density = ratio_or_zero(2.0 * half_band, high - low)
+        near = LocalLine.of(values - quantile[:, None], in_band * held(weights.probabilities), half_band)
+        density = xp.where(near.is_atom, 0.0, ratio_or_zero(2.0 * half_band, high - low))
 
         if xp is not np:
             surplus = tangent(weights.mean(shares) - tail)

@@ -1,13 +1,13 @@
 """This module checks which risk measures are asked for, before any draw is made, and holds them as a ``Request``."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base._checks import FINITE, OPEN_UNIT, Domain, array_library, checked, is_traced
+from ..base._checks import FINITE, OPEN_UNIT, Domain, array_library, checked, is_traced, one_of
 from ..base._sizes import RISK_DRAWS, checked_size
 from ..base._types import Numbers, SupportsArray
 
@@ -37,6 +37,26 @@ class Layer(NamedTuple):
 LayersLike: TypeAlias = Layer | Iterable[Numbers | tuple[float, None]] | SupportsArray
 
 
+class Stress(NamedTuple):
+    """This is the condition that a line, or the total, is beyond its VaR at some level."""
+
+    line: str
+    level: float
+
+    def column(self, names: tuple[str, ...]) -> int:
+        """Return the position of the stressed line among these names. A single line also answers to "total"."""
+        one_of("A line in stress", self.line, tuple(dict.fromkeys((*names, TOTAL))))
+        return names.index(self.line) if self.line in names else len(names) - 1
+
+    def overall_levels(self, levels: np.ndarray) -> np.ndarray:
+        """Return the levels in the line's whole law that these levels under the stress are."""
+        return np.asarray(1.0 - (1.0 - self.level) * (1.0 - levels))
+
+
+# The level, or the levels, beyond whose VaR each named line or "total" is taken to be, in a test of its own.
+StressLike: TypeAlias = Mapping[str, Numbers]
+
+
 class Request(NamedTuple):
     """This says which measures are wanted. Arrays keep the shape that the user gave, which the results then take.
 
@@ -45,7 +65,8 @@ class Request(NamedTuple):
         layers: The layers to price, with the attachment and the limit on the last axis, or None.
         thresholds: The losses whose probability of being exceeded is wanted, or None.
         curve: Whether that probability is wanted at thresholds that the draws suggest.
-        mean: Whether the mean is wanted.
+        mean: Whether the mean is wanted, and the other measures that only a whole report has.
+        stresses: The stresses under which the mean, and VaR and TVaR at the levels, are wanted.
     """
 
     levels: np.ndarray | None = None
@@ -53,20 +74,23 @@ class Request(NamedTuple):
     thresholds: np.ndarray | None = None
     curve: bool = False
     mean: bool = False
+    stresses: tuple[Stress, ...] = ()
 
     def draws_for(self, beyond: int) -> int:
-        """Return how many draws it takes to leave ``beyond`` of them above the highest level."""
+        """Return how many draws it takes to leave ``beyond`` of them above the highest level, under any stress."""
         if self.levels is None or is_traced(self.levels):
             return _FEWEST_DRAWS
-        return math.ceil(beyond / (1.0 - self.levels.max()) * (1.0 - ROUNDING_SLACK))
+        rarest_stress = min((1.0 - stress.level for stress in self.stresses), default=1.0)
+        return math.ceil(beyond / (rarest_stress * (1.0 - self.levels.max())) * (1.0 - ROUNDING_SLACK))
 
     def check_draws(self, draws: int, name: str = "draws") -> int:
         """Return the number of draws, and refuse one that is too small for the levels. ``name`` is its argument."""
         needed = self.draws_for(FEWEST_BEYOND)
         if checked_size(name, draws, _FEWEST_DRAWS, RISK_DRAWS) < needed:
             assert self.levels is not None
+            condition = " under the stress" if self.stresses else ""
             raise ValueError(
-                f"{draws:,} {name} leave fewer than {FEWEST_BEYOND} beyond the level {self.levels.max()}. "
+                f"{draws:,} {name} leave fewer than {FEWEST_BEYOND} beyond the level {self.levels.max()}{condition}. "
                 f"Give more {name}: at least {needed:,}."
             )
         return int(draws)
@@ -134,7 +158,24 @@ def checked_layers(layers: LayersLike | None) -> np.ndarray | None:
     return cast(np.ndarray, array_library(pairs).stack([checked_layer(*pair) for pair in pairs]))
 
 
-def full_request(level: Numbers, layers: LayersLike | None, thresholds: Numbers | None) -> Request:
+def checked_stresses(stress: StressLike | None) -> tuple[Stress, ...]:
+    """Return a stress for each line and each of its levels."""
+    if stress is None:
+        return ()
+    if not isinstance(stress, Mapping):
+        raise TypeError(f'stress must be a dict of levels by line, such as {{"total": 0.99}}, but it is {stress!r}.')
+    stresses = []
+    for line, given_levels in stress.items():
+        levels = _checked_numbers(f"stress[{line!r}]", given_levels, OPEN_UNIT, "It is a quantile's level, like 0.99.")
+        if is_traced(levels):
+            raise TypeError(f"stress[{line!r}] names a result, so it cannot be traced. Give a plain number.")
+        stresses += [Stress(str(line), float(level)) for level in levels.flat]
+    return tuple(dict.fromkeys(stresses))
+
+
+def full_request(
+    level: Numbers, layers: LayersLike | None, thresholds: Numbers | None, stress: StressLike | None = None
+) -> Request:
     """Return the request for a whole report. Without thresholds, it asks for an exceedance curve."""
     return Request(
         levels=checked_levels(level),
@@ -142,6 +183,7 @@ def full_request(level: Numbers, layers: LayersLike | None, thresholds: Numbers 
         thresholds=checked_thresholds(thresholds),
         curve=thresholds is None,
         mean=True,
+        stresses=checked_stresses(stress),
     )
 
 

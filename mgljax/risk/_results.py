@@ -3,8 +3,7 @@
 A ``Report`` holds several of ``Measure``, and a ``Measure`` holds a ``Figure`` for each line. Pickles name this module.
 """
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +12,8 @@ import numpy as np
 
 from ..base._checks import is_traced, one_of
 from ..base._display import Summarised, Summary
-from ._request import TOTAL
+from ._request import TOTAL, Stress
+from ._tables import Record, long_table, report_tables, stress_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,15 +30,12 @@ MEASURE_NAMES = (
     "VaR diversification share",
     "layer loss",
     "exceedance",
+    "standard deviation",
+    "VaR less mean",
+    "VaR allocation",
 )
 _SETTING_NAMES = ("level", "attachment", "limit", "threshold")
-
-# These are the significant digits that a table shows of an estimate, of its error, and of what the user gave.
-_ESTIMATE_DIGITS = 5
-_ERROR_DIGITS = 2
-_SETTING_DIGITS = 10
-# Below this a number is written out in full. Above it, a float64 would not hold all of its digits.
-_LARGEST_WRITTEN_OUT = 1e15
+_STRESS_COLUMNS = ("given", "given_level")
 
 
 class Risk(NamedTuple):
@@ -73,14 +70,6 @@ class Figure(NamedTuple):
     upper: np.ndarray | None = None
 
 
-class _Record(NamedTuple):
-    """This is one row of a table: a line, the level, layer or threshold, and the fields of its ``Figure``."""
-
-    line: str
-    settings: dict[str, float]
-    figures: dict[str, float]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Measure(Summarised):
     """This is one risk measure, for each line. ``measure["total"]``, or a line's name, gives that line's ``Figure``.
@@ -90,10 +79,12 @@ class Measure(Summarised):
     Attributes:
         name: The measure's name, such as "VaR" or "layer loss".
         lines: The names of the lines. If there are several, the last is "total".
-        draws: The number of draws behind the figures.
+        draws: The number of draws behind the figures, which is 0 if none were needed.
         notes: What the figures stand for, and which of them do not exist.
         interval: The probability between the limits for parameter uncertainty, or None if there are none.
         predictive: Whether the parameters' uncertainty is mixed into the losses.
+        exact: The lines whose figures come from closed forms, and so have no Monte Carlo error.
+        given: Under a stress, the line that is beyond its VaR and the level of that VaR. Otherwise None.
     """
 
     name: str
@@ -104,6 +95,8 @@ class Measure(Summarised):
     notes: tuple[str, ...] = ()
     interval: float | None = None
     predictive: bool = False
+    exact: tuple[str, ...] = ()
+    given: Stress | None = None
 
     def _of_lines(self, position: int | slice) -> Figure:
         """Return the figures of one line or of several. Indexing by () turns an array without axes into a float."""
@@ -145,23 +138,12 @@ class Measure(Summarised):
             raise TypeError(f"This {self.name} holds several figures. Choose one, as in measure['total'].estimate.")
         return float(self._figures.estimate.item())
 
-    def _records(self) -> Iterator[_Record]:
-        """Yield a record for each figure. Exceedances go line by line, so that each curve stays together."""
-        shape = self._figures.estimate.shape
-        indices = list(np.ndindex(shape))
-        if "threshold" in self._settings:
-            indices.sort(key=lambda index: index[-1])
-        arrays = {name: np.asarray(array) for name, array in self._figures._asdict().items() if array is not None}
-        for index in indices:
-            settings = {name: float(np.broadcast_to(array, shape)[index]) for name, array in self._settings.items()}
-            figures = {name: float(array[index]) for name, array in arrays.items()}
-            yield _Record(self.lines[index[-1]], settings, figures)
-
     def to_frame(self) -> "pd.DataFrame":
         """Return the figures as a data frame.
 
         Returns:
-            A row for each figure, with its measure, its line, its level, layer or threshold, and its uncertainty.
+            A row for each figure, with its measure, its line, its level, layer or threshold, its uncertainty, any
+            stress, and last its measure's notes. ``attrs["notes"]`` lists each note once.
         """
         return _as_frame([self])
 
@@ -216,6 +198,43 @@ class Report(Summarised):
         return self["diversification"]
 
     @property
+    def standard_deviation(self) -> Measure:
+        """Return the standard deviation of the loss, which is infinite where the law has no variance."""
+        return self["standard deviation"]
+
+    @property
+    def value_at_risk_less_mean(self) -> Measure:
+        """Return the VaR less the expected loss, which is the capital that the premium does not provide."""
+        return self["VaR less mean"]
+
+    @property
+    def value_at_risk_allocation(self) -> Measure:
+        """Return each line's Euler share of the total's VaR, which is its mean given that the total is there."""
+        return self["VaR allocation"]
+
+    def stressed(self, line: str, level: float | None = None) -> "Report":
+        """Return the report of one stress test.
+
+        Args:
+            line: The line, or "total", that is given to be beyond its VaR.
+            level: The level of that VaR. It may be left out if the line was stressed at only one.
+
+        Returns:
+            The ``mean``, ``value_at_risk`` and ``tail_value_at_risk`` of every line and the total, under the stress.
+
+        Raises:
+            ValueError: If the report has no such test, or has several.
+        """
+        stresses = dict.fromkeys(measure.given for measure in self.measures.values() if measure.given)
+        matches = [stress for stress in stresses if stress.line == line and level in (None, stress.level)]
+        if len(matches) != 1:
+            tested = ", ".join(f"({stress.line!r}, {stress.level})" for stress in stresses)
+            remedy = f"Choose one of {tested}." if tested else f"Ask for it as stress={{{line!r}: 0.99}}."
+            raise ValueError(f"This report has {len(matches) or 'no'} such stress tests of {line!r}. {remedy}")
+        chosen = [measure for measure in self.measures.values() if measure.given == matches[0]]
+        return Report({measure.name.removeprefix("stressed "): measure for measure in chosen})
+
+    @property
     def layer_loss(self) -> Measure:
         """Return the expected loss of each layer, if layers were asked for."""
         if "layer loss" not in self.measures:
@@ -243,7 +262,7 @@ class Report(Summarised):
         listed = []
         for name, measure in self.measures.items():
             is_curve = name == "exceedance" and self._has_own_thresholds
-            needs_several_lines = name == "allocation" or "diversification" in name
+            needs_several_lines = measure.given is None and ("allocation" in name or "diversification" in name)
             if not is_curve and not (has_one_line and needs_several_lines):
                 listed.append(measure)
         return listed
@@ -252,7 +271,8 @@ class Report(Summarised):
         """Return the figures of the summary as a data frame.
 
         Returns:
-            A row for each figure, with its measure, its line, its level, layer or threshold, and its uncertainty.
+            A row for each figure, with its measure, its line, its level, layer or threshold, its uncertainty, any
+            stress, and last its measure's notes. ``attrs["notes"]`` lists each note once.
         """
         return _as_frame(self._listed())
 
@@ -284,22 +304,46 @@ def _unflatten_report(labels: tuple[tuple[str, ...], bool], measures: Iterable[M
 jax.tree_util.register_pytree_node(Report, _flatten_report, _unflatten_report)
 
 
+def stressed_key(name: str, stress: Stress) -> str:
+    """Return the name under which a report holds a measure that is taken under a stress."""
+    return f"{name} given {stress_label(stress)}"
+
+
 def thresholds_of(exceedance: Measure) -> np.ndarray:
     """Return the thresholds of an exceedance curve, with shape (thresholds, lines)."""
     return exceedance._settings["threshold"].reshape(-1, len(exceedance.lines))
 
 
+def _records(measure: Measure) -> list[Record]:
+    """Return a record for each figure. Exceedances go line by line, so that each curve stays together."""
+    shape = measure._figures.estimate.shape
+    indices = list(np.ndindex(shape))
+    if "threshold" in measure._settings:
+        indices.sort(key=lambda index: index[-1])
+    arrays = {name: np.asarray(array) for name, array in measure._figures._asdict().items() if array is not None}
+    records = []
+    for index in indices:
+        settings = {name: float(np.broadcast_to(array, shape)[index]) for name, array in measure._settings.items()}
+        figures = {name: float(array[index]) for name, array in arrays.items()}
+        line = measure.lines[index[-1]]
+        records.append(Record(measure.name, line, settings, figures, line in measure.exact, measure.given))
+    return records
+
+
 def _as_frame(measures: Sequence[Measure]) -> "pd.DataFrame":
-    """Return a data frame with a row for each figure of these measures."""
+    """Return a data frame with a row for each figure of these measures, which carries its measure's notes."""
     import pandas as pd
 
-    rows = [
-        {"measure": measure.name, "line": record.line, **record.settings, **record.figures}
-        for measure in measures
-        for record in measure._records()
-    ]
+    rows = []
+    for measure in measures:
+        stress = {} if measure.given is None else dict(zip(_STRESS_COLUMNS, measure.given, strict=True))
+        common = {"measure": measure.name, **stress, "notes": " ".join(measure.notes)}
+        rows += [{**common, "line": record.line, **record.settings, **record.figures} for record in _records(measure)]
     frame = pd.DataFrame(rows)
-    return frame[[name for name in ("measure", "line", *_SETTING_NAMES, *Figure._fields) if name in frame]]
+    order = ("measure", "line", *_SETTING_NAMES, *Figure._fields, *_STRESS_COLUMNS, "notes")
+    frame = frame[[name for name in order if name in frame]]
+    frame.attrs["notes"] = list(_distinct_notes(measures))
+    return frame
 
 
 def _distinct_notes(measures: Sequence[Measure]) -> tuple[str, ...]:
@@ -307,52 +351,13 @@ def _distinct_notes(measures: Sequence[Measure]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(note for measure in measures for note in measure.notes))
 
 
-def _number_text(value: float, digits: int) -> str:
-    """Return a number with so many significant digits, or all of its whole digits if it has more."""
-    if math.isnan(value):
-        return "undefined"
-    if math.isinf(value):
-        return str(value)
-    if 10 ** (digits - 1) <= abs(value) < _LARGEST_WRITTEN_OUT:
-        return f"{value:,.0f}"
-    return f"{value:,.{digits}g}"
-
-
-def _row_label(name: str, settings: Mapping[str, float]) -> str:
-    """Return a measure's name with its level, layer or threshold, such as "VaR 99%" or "layer loss 20 xs 5"."""
-    if "level" in settings:
-        return f"{name} {100 * settings['level']:.{_SETTING_DIGITS}g}%"
-    if "limit" in settings:
-        limit = "unlimited" if settings["limit"] == math.inf else _number_text(settings["limit"], _SETTING_DIGITS)
-        return f"{name} {limit} xs {_number_text(settings['attachment'], _SETTING_DIGITS)}"
-    if "threshold" in settings:
-        return f"{name} of {_number_text(settings['threshold'], _SETTING_DIGITS)}"
-    return name
-
-
-def _figure_cells(figures: Mapping[str, float]) -> list[str]:
-    """Return the text of an estimate, its error and any limits."""
-    cells = {name: _number_text(value, _ESTIMATE_DIGITS) for name, value in figures.items()}
-    if math.isfinite(figures["se"]):
-        cells["se"] = _number_text(figures["se"], _ERROR_DIGITS)
-    else:
-        cells["se"] = "unbounded" if math.isfinite(figures["estimate"]) else "-"
-    return list(cells.values())
-
-
 def _as_summary(measures: Sequence[Measure]) -> Summary:
-    """Return a table with a row for each figure of these measures, which come from the same draws."""
+    """Return the tables of these measures, which come from the same draws."""
     if is_traced(measures):
         return Summary.of_tables(f"Traced risk figures: {', '.join(measure.name for measure in measures)}", [])
-    rows = [
-        [_row_label(measure.name, record.settings), record.line, *_figure_cells(record.figures)]
-        for measure in measures
-        for record in measure._records()
-    ]
-    header = ["", "line", "estimate", "MC error"]
-    interval = measures[0].interval
-    if interval is not None:
-        median = 100 / 2
-        header += [f"{median - median * interval:g}%", f"{median + median * interval:g}%"]
-    subject = "Predictive risk" if measures[0].predictive else "Risk"
-    return Summary.of(f"{subject} from {measures[0].draws:,} draws", header, rows, _distinct_notes(measures))
+    first = measures[0]
+    records = [record for measure in measures for record in _records(measure)]
+    tables = [long_table(records, first.interval)] if len(measures) == 1 else report_tables(records, first.interval)
+    subject = "Predictive risk" if first.predictive else "Risk"
+    title = f"{subject} from {first.draws:,} draws" if first.draws else f"{subject} from closed forms"
+    return Summary.of_tables(title, tables, _distinct_notes(measures))

@@ -9,25 +9,21 @@ have an accumulator for either kind.
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from ._groups import GroupEstimate, WeightedDraws, WeightedMean
+from ._curves import curve_thresholds, weighted_curve_thresholds
+from ._finishing import RawMeasure, few_draws_notes, finished
+from ._groups import GroupEstimate, WeightedDraws
+from ._known import Known, known_columns, with_known
+from ._means import Batch, Mean, MeansAndDeviations, values_of, with_values
 from ._moments import Moments
-from ._request import FEWEST_BEYOND, TOTAL, Request
+from ._request import FEWEST_BEYOND, Request, Stress
 from ._results import Figure, Measure
+from ._stress import Stressed, StressedStream
 from ._tail import Tail
 from ._weighted_tail import WeightedTail
-
-Batch: TypeAlias = np.ndarray | WeightedDraws
-
-_CURVE_POINTS = 40
-# A default exceedance curve starts no lower than this logit below the median, which is about the 5% quantile.
-_CURVE_START = 3.0
-# Draws that are aimed at the tail reach very far. Their curve ends at this probability, unless plain ones go further.
-_CURVE_END = 1e-5
-_UNDEFINED_SHARE = "A diversification share is undefined unless the lines' figures have a positive sum."
 
 
 class Tally(NamedTuple):
@@ -42,75 +38,6 @@ class Tally(NamedTuple):
     reached: dict[str, np.ndarray]
 
 
-class _RawMeasure(NamedTuple):
-    """This is a measure as the draws give it, before any allowance for moments that the law lacks."""
-
-    name: str
-    figure: Figure
-    settings: dict[str, np.ndarray]
-    notes: tuple[str, ...] = ()
-
-
-def _values_of(draws: Batch) -> np.ndarray:
-    """Return a batch's losses, of shape (columns, draws)."""
-    return draws.values if isinstance(draws, WeightedDraws) else draws
-
-
-def _with_values(draws: Batch, values: np.ndarray) -> Batch:
-    """Return the batch with other values, and with any weights and groups that it has."""
-    return draws._replace(values=values) if isinstance(draws, WeightedDraws) else values
-
-
-class _RunningMean:
-    """This accumulates means over the last axis, with their standard errors.
-
-    The sums are taken about the first batch's mean, so that the variance keeps its digits.
-    """
-
-    def __init__(self) -> None:
-        """Start without draws."""
-        self._count = 0
-        self._centre = np.zeros(())
-        self._sum = np.zeros(())
-        self._sum_of_squares = np.zeros(())
-
-    def add(self, values: np.ndarray) -> None:
-        """Take in a batch of values."""
-        if self._count == 0:
-            self._centre = values.mean(axis=-1)
-        deviations = values - self._centre[..., None]
-        self._count += values.shape[-1]
-        self._sum = self._sum + deviations.sum(axis=-1)
-        self._sum_of_squares = self._sum_of_squares + np.einsum("...i,...i", deviations, deviations)
-
-    def figure(self) -> Figure:
-        """Return the means and their standard errors."""
-        shift = self._sum / self._count
-        variance = np.maximum(self._sum_of_squares / self._count - shift**2, 0.0)
-        return Figure(self._centre + shift, np.sqrt(variance / (self._count - 1)))
-
-
-class _Mean:
-    """This accumulates means from batches of either kind."""
-
-    def __init__(self) -> None:
-        """Start without draws."""
-        self._plain = _RunningMean()
-        self._weighted: WeightedMean | None = None
-
-    def add(self, draws: Batch) -> None:
-        """Take in a batch of draws."""
-        if isinstance(draws, WeightedDraws):
-            self._weighted = self._weighted or WeightedMean()
-            self._weighted.add(draws)
-        else:
-            self._plain.add(draws)
-
-    def figure(self) -> Figure:
-        """Return the means and their standard errors."""
-        return (self._weighted or self._plain).figure()
-
-
 class _LayerPayments:
     """This accumulates what each layer pays on each column, and counts the draws that reach it."""
 
@@ -118,14 +45,14 @@ class _LayerPayments:
         """Start without draws, for ``width`` columns. ``layers`` has the attachment and the limit on its last axis."""
         self._layers = layers
         self._pairs = layers.reshape(-1, 2)
-        self._payments = [_Mean() for _ in self._pairs]
+        self._payments = [Mean() for _ in self._pairs]
         self._reached = np.zeros((len(self._pairs), width), int)
 
     def add(self, draws: Batch) -> None:
         """Take in a batch of draws."""
-        values = _values_of(draws)
+        values = values_of(draws)
         for position, (attachment, limit) in enumerate(self._pairs):
-            self._payments[position].add(_with_values(draws, np.clip(values - attachment, 0.0, limit)))
+            self._payments[position].add(with_values(draws, np.clip(values - attachment, 0.0, limit)))
             self._reached[position] += np.count_nonzero(values > attachment, axis=1)
 
     @property
@@ -133,16 +60,20 @@ class _LayerPayments:
         """Return the number of draws above each attachment, with shape (layers..., columns)."""
         return self._reached.reshape(*self._layers.shape[:-1], -1)
 
-    def measure(self, count: int, names: tuple[str, ...]) -> _RawMeasure:
-        """Return the layers' expected losses, from ``count`` draws of the named columns."""
+    def measure(self, count: int, names: tuple[str, ...], known: Known) -> tuple[RawMeasure, np.ndarray]:
+        """Return the layers' expected losses from ``count`` draws of the named columns, and how many reach each."""
         attachments = self._layers[..., :1]
         limits = self._layers[..., 1:]
         means = _stacked([payment.figure() for payment in self._payments], self._layers.shape[:-1])
         # Where no draw arrives, the error is not 0: it is what one full loss would add.
         errors = np.where(self.reached == 0, limits / count, means.se)
-        notes = _few_draws_notes("a layer", self.reached, names)
+        closed_forms = known.layer_losses(self._layers)
+        reached = _counting_known(self.reached, closed_forms)
         settings = {"attachment": attachments, "limit": limits}
-        return _RawMeasure("layer loss", Figure(means.estimate, errors), settings, notes)
+        raw = RawMeasure(
+            "layer loss", Figure(means.estimate, errors), settings, few_draws_notes("a layer", reached, names)
+        )
+        return _with_closed_forms(raw, closed_forms), reached
 
 
 class _Exceedances:
@@ -163,7 +94,7 @@ class _Exceedances:
             self._add_weighted(draws)
             return
         if self._thresholds is None:
-            self._thresholds = _curve_thresholds(draws, self._count)
+            self._thresholds = curve_thresholds(draws, self._count)
         by_column = zip(np.sort(draws, axis=1), np.moveaxis(self._thresholds, -1, 0), strict=True)
         above = [len(ordered) - ordered.searchsorted(thresholds, "right") for ordered, thresholds in by_column]
         self.reached = self.reached + np.stack(above, -1)
@@ -171,15 +102,15 @@ class _Exceedances:
     def _add_weighted(self, draws: WeightedDraws) -> None:
         """Take in a batch of weighted draws."""
         if self._thresholds is None:
-            self._thresholds = _weighted_curve_thresholds(draws, self._count)
+            self._thresholds = weighted_curve_thresholds(draws, self._count)
         by_column = zip(draws.values, np.moveaxis(self._thresholds, -1, 0), strict=True)
         counts, weights = zip(*(_above(values, thresholds, draws) for values, thresholds in by_column), strict=True)
         self.reached = self.reached + np.stack(counts, -1)
         self._weights_above = self._weights_above + np.stack(weights, -2)
         self._group_weights = self._group_weights + draws.group_weights()
 
-    def measure(self, names: tuple[str, ...], is_curve: bool) -> _RawMeasure:
-        """Return the shares of draws above the thresholds. A curve is meant to end in few draws, so it has no note."""
+    def measure(self, names: tuple[str, ...], is_curve: bool, known: Known) -> tuple[RawMeasure, np.ndarray]:
+        """Return the shares and the numbers of draws above the thresholds. A curve may end in few without a note."""
         assert self._thresholds is not None
         # Where no draw or every draw exceeds a threshold, the binomial error is not 0, but that of one draw.
         share = np.clip(self.reached, 1, self._count - 1) / self._count
@@ -188,8 +119,11 @@ class _Exceedances:
             weighted = GroupEstimate.of_mean(self._weights_above, self._group_weights).figure()
             is_one_sided = (self.reached == 0) | (self.reached == self._count)
             figure = Figure(np.minimum(weighted.estimate, 1.0), np.where(is_one_sided, figure.se, weighted.se))
-        notes = () if is_curve else _few_draws_notes("a threshold", self.reached, names)
-        return _RawMeasure("exceedance", figure, {"threshold": self._thresholds}, notes)
+        closed_forms = known.exceedances(self._thresholds)
+        reached = _counting_known(self.reached, closed_forms)
+        notes = () if is_curve else few_draws_notes("a threshold", reached, names)
+        raw = RawMeasure("exceedance", figure, {"threshold": self._thresholds}, notes)
+        return _with_closed_forms(raw, closed_forms), reached
 
 
 def _above(values: np.ndarray, thresholds: np.ndarray, draws: WeightedDraws) -> tuple[np.ndarray, np.ndarray]:
@@ -206,63 +140,6 @@ def _above(values: np.ndarray, thresholds: np.ndarray, draws: WeightedDraws) -> 
     return counts_from_top[positions + 1], weights_from_top[positions + 1]
 
 
-def _curve_levels(farthest_logit: float, zero_share: float) -> np.ndarray:
-    """Return the levels of a curve's thresholds among the losses that are not zero, evenly spaced in the logit."""
-    last_logit = max(farthest_logit + np.log1p(-zero_share), 0.0)
-    logits = np.linspace(-min(last_logit, _CURVE_START), last_logit, _CURVE_POINTS)
-    return 1.0 / (1.0 + np.exp(-logits))
-
-
-def _weighted_curve_thresholds(draws: WeightedDraws, count: int) -> np.ndarray:
-    """Return what ``_curve_thresholds`` does, for weighted draws."""
-    draws_beyond = max(FEWEST_BEYOND * len(draws.weights) // count, 1)
-    least_share = min(_CURVE_END, FEWEST_BEYOND / count)
-    columns = []
-    for values in draws.values:
-        order = np.argsort(values)
-        ordered = values[order]
-        shares = np.cumsum(draws.weights[order]) / draws.weights.sum()
-        zeros = int(np.searchsorted(ordered, 0.0, "right")) if ordered[0] == 0 < ordered[-1] else 0
-        zero_share = min(shares[zeros - 1], 1.0) if zeros else 0.0
-        farthest_share = max(1.0 - shares[max(len(shares) - draws_beyond - 1, 0)], least_share)
-        levels = zero_share + (1.0 - zero_share) * _curve_levels(-np.log(farthest_share), zero_share)
-        columns.append(_round_numbers(ordered[np.minimum(shares.searchsorted(levels), len(shares) - 1)]))
-    return np.array(columns).T
-
-
-def _curve_thresholds(draws: np.ndarray, count: int) -> np.ndarray:
-    """Return round numbers near each column's quantiles, with shape (thresholds, columns).
-
-    They are evenly spaced in the logit, as far out as this batch reaches and as leaves enough of all ``count`` draws.
-    """
-    farthest_logit = np.log(max(min(count / FEWEST_BEYOND, draws.shape[1]), 2.0))
-    columns = []
-    for ordered in np.sort(draws, axis=1):
-        # Zeros are left out, as most of a curve would otherwise stand at a loss of zero.
-        zeros = int(np.searchsorted(ordered, 0.0, "right")) if ordered[0] == 0 < ordered[-1] else 0
-        levels = _curve_levels(farthest_logit, zeros / len(ordered))
-        quantiles = ordered[zeros + (levels * (len(ordered) - zeros - 1)).astype(int)]
-        columns.append(_round_numbers(quantiles))
-    return np.array(columns).T
-
-
-def _round_numbers(values: np.ndarray) -> list[float]:
-    """Round each value to three significant digits of itself, or of the values' range if that is smaller."""
-    step = 10.0 ** np.floor(np.log10(np.minimum(np.abs(values), np.ptp(values)) / 100.0))
-    rounded = np.where(step > 0, np.round(values / step) * step, values)
-    # Going through text turns 0.30000000000000004 into 0.3.
-    return [float(f"{value:.14g}") for value in rounded]
-
-
-def _few_draws_notes(target: str, reached: np.ndarray, names: tuple[str, ...]) -> tuple[str, ...]:
-    """Return a note that names the columns in which few draws reach the ``target``, if there are any."""
-    fewest_by_column = reached.reshape(-1, len(names)).min(axis=0)
-    rare = ", ".join(np.array(names)[fewest_by_column < FEWEST_BEYOND])
-    if not rare:
-        return ()
-    return (f"Fewer than {FEWEST_BEYOND} draws of {rare} reach {target}, so that figure and its error are rough.",)
-
-
 def _stacked(figures: Sequence[Figure], shape: tuple[int, ...]) -> Figure:
     """Join the figures of several levels or layers into one, of shape (*shape, columns)."""
     estimates = np.reshape([figure.estimate for figure in figures], (*shape, -1))
@@ -270,25 +147,69 @@ def _stacked(figures: Sequence[Figure], shape: tuple[int, ...]) -> Figure:
     return Figure(estimates, errors)
 
 
-def _tail_measures(tails: Sequence[Tail | WeightedTail], levels: np.ndarray) -> Iterator[_RawMeasure]:
-    """Yield each measure that has a level, over all the levels."""
-    by_level = [tail.figures() for tail in tails]
+def _with_closed_forms(raw: RawMeasure, known: np.ndarray) -> RawMeasure:
+    """Return a measure with the known figures in their places."""
+    return raw._replace(figure=with_known(raw.figure, known), is_exact=known_columns(known))
+
+
+def _counting_known(reached: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the numbers of draws that reach layers or thresholds, which are enough wherever a figure is known."""
+    return np.where(np.isnan(known), reached, np.maximum(reached, FEWEST_BEYOND))
+
+
+def _tail_measures(
+    tails: Sequence[Tail | WeightedTail],
+    levels: np.ndarray,
+    means: MeansAndDeviations | None,
+    moments: Moments,
+    known: Known,
+) -> Iterator[RawMeasure]:
+    """Yield each measure that has a level, over all the levels. Those of a whole report come with the ``means``."""
+    known_vars = known.quantiles(levels).reshape(len(tails), -1)
+    known_tvars = known.tail_means(levels).reshape(len(tails), -1)
+    by_level = []
+    for tail, known_var, known_tvar in zip(tails, known_vars, known_tvars, strict=True):
+        estimates = tail.estimates()
+        figures = estimates.with_known(known_var, known_tvar).figures()
+        if means is not None:
+            correlations = tail.correlations_with(means.drawn, estimates)
+            figures["VaR less mean"] = _difference(figures["VaR"], means.means(), correlations)
+            figures["VaR allocation"] = tail.var_allocation() if len(known.laws) > 1 else figures["VaR"]
+        by_level.append(figures)
+
+    is_exact = {
+        "VaR": known_columns(known_vars),
+        "TVaR": known_columns(known_tvars),
+        "VaR less mean": known_columns(known_vars - known.means),
+    }
     for name in by_level[0]:
         figure = _stacked([figures[name] for figures in by_level], levels.shape)
-        has_undefined_share = name.endswith("share") and np.isnan(figure.estimate).any()
-        notes = (_UNDEFINED_SHARE,) if has_undefined_share else ()
-        yield _RawMeasure(name, figure, {"level": levels[..., None]}, notes)
+        needed = moments.of_drawn_means(known.means) if name == "VaR less mean" else None
+        yield RawMeasure(name, figure, {"level": levels[..., None]}, (), is_exact.get(name), needed)
 
 
-def _finished(raw: _RawMeasure, moments: Moments, names: tuple[str, ...], count: int) -> Measure:
-    """Return a measure with infinite or undefined figures where a moment is missing, and with notes that say so."""
-    is_unlimited = raw.settings.get("limit", np.inf) == np.inf
-    figure = moments.applied(raw.name, raw.figure, is_unlimited)
-    keeps_estimate = np.array_equal(figure.estimate, raw.figure.estimate, equal_nan=True)
-    keeps_error = np.array_equal(figure.se, raw.figure.se, equal_nan=True)
-    moment_notes = [] if keeps_estimate and keeps_error else moments.notes(names)
-    lines = (TOTAL,) if "diversification" in raw.name else names
-    return Measure(raw.name, lines, figure, raw.settings, count, (*moment_notes, *raw.notes))
+def _difference(first: Figure, second: Figure, correlations: np.ndarray) -> Figure:
+    """Return the first figures less the second, whose errors have these correlations."""
+    covariances = np.clip(np.nan_to_num(correlations), -1.0, 1.0) * first.se * second.se
+    variances = first.se**2 + second.se**2 - 2.0 * covariances
+    return Figure(first.estimate - second.estimate, np.sqrt(np.maximum(variances, 0.0)))
+
+
+def _mean_measures(means: MeansAndDeviations, moments: Moments, known: Known) -> Iterator[RawMeasure]:
+    """Yield the means and the standard deviations."""
+    yield RawMeasure("mean", means.means(), {}, (), known_columns(known.means), moments.of_drawn_means(known.means))
+    yield RawMeasure("standard deviation", means.deviations(), {}, (), known_columns(known.variances))
+
+
+def _stress_measures(stressed: Stressed, stress: Stress, levels: np.ndarray, known: Known) -> Iterator[RawMeasure]:
+    """Yield the mean, the VaR and the TVaR under a stress, for which only the stressed column's law is ``known``."""
+    known_means = known.tail_means(np.array(stress.level))
+    yield RawMeasure("mean", stressed.means(known_means), {}, (), known_columns(known_means), stress=stress)
+    by_level = [stressed.level_figures(level, 0.0) for level in levels.flat]
+    overall_levels = stress.overall_levels(levels)
+    for name, closed_forms in ("VaR", known.quantiles(overall_levels)), ("TVaR", known.tail_means(overall_levels)):
+        figure = _stacked([figures[name] for figures in by_level], levels.shape)
+        yield _with_closed_forms(RawMeasure(name, figure, {"level": levels[..., None]}, stress=stress), closed_forms)
 
 
 def in_batches(pieces: Iterable[np.ndarray], values: int = 1 << 19) -> Iterator[np.ndarray]:
@@ -325,6 +246,7 @@ def tally(
     request: Request,
     moments: Moments,
     thresholds: np.ndarray | None = None,
+    known: Known | None = None,
 ) -> Tally:
     """Return the requested measures of a stream of draws.
 
@@ -335,36 +257,41 @@ def tally(
         request: The measures that are wanted.
         moments: Which moments each line and the total have.
         thresholds: Those of an earlier tally's curve, with shape (thresholds, columns), to be used again.
+        known: What closed forms give, which takes the place of the draws' figures. By default it is nothing.
     """
     width = len(names)
+    known = known or Known.nothing(width)
     if request.thresholds is not None:
         thresholds = np.broadcast_to(request.thresholds[..., None], (*request.thresholds.shape, width))
     batches = iter(batches)
     first_batch = next(batches)
-    mean = _Mean()
+    means = MeansAndDeviations(known) if request.mean else None
+    streams = {stress: StressedStream(stress.column(names), stress.level) for stress in request.stresses}
     tails = [] if request.levels is None else [_tail_for(first_batch, level, width) for level in request.levels.flat]
     payments = None if request.layers is None else _LayerPayments(request.layers, width)
     exceedances = _Exceedances(thresholds, count) if request.curve or thresholds is not None else None
 
     for batch in itertools.chain([first_batch], batches):
         with np.errstate(all="ignore"):  # Squares overflow only where there is no variance.
-            draws = _with_values(batch, and_total(_values_of(batch)))
-            for accumulator in (mean, *tails, payments, exceedances):
+            draws = with_values(batch, and_total(values_of(batch)))
+            for accumulator in (means, *tails, *streams.values(), payments, exceedances):
                 if accumulator is not None:
                     accumulator.add(draws)  # type: ignore[arg-type]
 
-    raw_measures = []
+    raw_measures: list[RawMeasure] = []
     reached = {}
     with np.errstate(all="ignore"):
-        if request.mean:
-            raw_measures.append(_RawMeasure("mean", mean.figure(), {}))
+        if means is not None:
+            raw_measures.extend(_mean_measures(means, moments, known))
         if request.levels is not None:
-            raw_measures.extend(_tail_measures(tails, request.levels))
+            raw_measures.extend(_tail_measures(tails, request.levels, means, moments, known))
+            for stress, stream in streams.items():
+                of_stressed = known.of_column(stress.column(names))
+                raw_measures.extend(_stress_measures(stream.stressed(), stress, request.levels, of_stressed))
         if payments is not None:
-            raw_measures.append(payments.measure(count, names))
-            reached["layer loss"] = payments.reached
+            raw, reached["layer loss"] = payments.measure(count, names, known)
+            raw_measures.append(raw)
         if exceedances is not None:
-            raw_measures.append(exceedances.measure(names, request.curve))
-            reached["exceedance"] = exceedances.reached
-        measures = {raw.name: _finished(raw, moments, names, count) for raw in raw_measures}
-    return Tally(measures, reached)
+            raw, reached["exceedance"] = exceedances.measure(names, request.curve, known)
+            raw_measures.append(raw)
+        return Tally(finished(raw_measures, moments, names, count, known.has_law), reached)

@@ -9,8 +9,10 @@ import math
 import numpy as np
 
 from ._groups import GroupEstimate, WeightedDraws, sums_by_group
+from ._means import Mean
+from ._ranked import LocalLine, bandwidth
 from ._results import Figure
-from ._tail import tail_figures
+from ._tail import TailEstimates
 
 # A window reaches so many standard deviations of independent draws to either side of the quantile, and so many of the
 # largest weights further, which allows for heavy draws that are yet to come.
@@ -154,6 +156,23 @@ class WeightedWindow:
         sums = sums_by_group(self._sums[:, is_near], self._groups[is_near], self._group_count)
         return GroupEstimate.of_mean(sums[2:], sums[0])
 
+    def means_at_quantile(self) -> GroupEstimate:
+        """Return the columns' means given a draw at the quantile, from their regression on the draws near it."""
+        quantile = self.quantile()
+        whole_weight = self._group_weights.sum()
+        reach = whole_weight * bandwidth(self._tail_share, self._independent_deviation() / whole_weight)
+        in_band = (self._values <= self._values[self._position(-reach)]) & (
+            self._values >= self._values[self._position(reach)]
+        )
+        weights = self._sums[0, in_band]
+        means = self._sums[2:, in_band] / weights
+        near = LocalLine.of(self._values[in_band] - quantile.estimate, weights, reach)
+        scatter = sums_by_group(near.for_value * near.residuals(means), self._groups[in_band], self._group_count)
+        parts = scatter + near.slope(means)[:, None] * quantile.parts
+        return GroupEstimate(
+            np.append(near.value(means)[:-1], quantile.estimate), np.vstack([parts[:-1], quantile.parts])
+        )
+
     def tail_means(self) -> GroupEstimate:
         """Return the columns' means over the worst 1 - level of the draws."""
         sums = self._tail_sums()
@@ -181,13 +200,27 @@ class WeightedTail:
             window.add(draws._replace(values=draws.values[line : line + 1]))
         self._total_window.add(draws)
 
-    def figures(self) -> dict[str, Figure]:
-        """Return the figures of each measure by its name, from all the draws so far."""
+    def _quantiles(self) -> GroupEstimate:
+        """Return each column's VaR."""
         quantiles = [window.quantile() for window in (*self._line_windows, self._total_window)]
-        var = GroupEstimate(*map(np.array, zip(*quantiles, strict=True)))
+        return GroupEstimate(*map(np.array, zip(*quantiles, strict=True)))
+
+    def estimates(self) -> TailEstimates:
+        """Return the estimates from all the draws so far."""
+        var = self._quantiles()
         allocation = self._total_window.tail_means()
         tail_means = [*(window.tail_means() for window in self._line_windows), allocation]
         tvar = GroupEstimate(
             np.array([means.estimate[-1] for means in tail_means]), np.array([means.parts[-1] for means in tail_means])
         )
-        return tail_figures(var.figure(), var.covariance(), tvar.figure(), tvar.covariance(), allocation.figure())
+        return TailEstimates(var.figure(), var.covariance(), tvar.figure(), tvar.covariance(), allocation.figure())
+
+    def correlations_with(self, means: Mean, estimates: TailEstimates) -> np.ndarray:
+        """Return the correlation of each column's VaR with its mean, over the groups."""
+        of_var = self._quantiles().parts
+        of_mean = means.parts()[: len(of_var)]
+        return np.asarray((of_var * of_mean).sum(axis=1) / np.sqrt((of_var**2).sum(axis=1) * (of_mean**2).sum(axis=1)))
+
+    def var_allocation(self) -> Figure:
+        """Return each column's mean given that the total is at its VaR."""
+        return self._total_window.means_at_quantile().figure()

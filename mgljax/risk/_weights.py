@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..base._checks import Real, array_library
+from ._groups import GroupEstimate, sums_by_group
 
 Weighting: TypeAlias = Literal["relative", "ratios", "counts", "probabilities"]
 WEIGHTINGS: tuple[Weighting, ...] = ("relative", "ratios", "counts", "probabilities")
@@ -30,11 +31,17 @@ class Weights(NamedTuple):
         probabilities: The probability that each draw stands for.
         value_factors: What multiplies the draw's value in its part of the error.
         mean_factors: What multiplies the weighted mean there.
+        draws: How many independent draws they all stand for.
+        groups: Each draw's group, if draws are independent only between groups, as those of ``WeightedDraws`` are.
+        group_count: The number of those groups.
     """
 
     probabilities: Real
     value_factors: Real
     mean_factors: Real
+    draws: Real
+    groups: np.ndarray | None = None
+    group_count: int = 0
 
     @classmethod
     def of(cls, weights: Real, weighting: Weighting) -> Self:
@@ -42,16 +49,14 @@ class Weights(NamedTuple):
         xp = array_library(weights)
         if weighting == "ratios":
             probabilities = weights / len(weights)
-            return cls(probabilities, held(probabilities), xp.full_like(weights, 1.0 / len(weights)))
+            return cls(probabilities, held(probabilities), xp.full_like(weights, 1.0 / len(weights)), len(weights))
         total = weights.sum()
         probabilities = weights / total
         if weighting == "counts":
             factors = xp.sqrt(held(weights)) / held(total)
-        elif weighting == "probabilities":
-            factors = xp.zeros_like(weights)
-        else:
-            factors = held(probabilities)
-        return cls(probabilities, factors, factors)
+            return cls(probabilities, factors, factors, held(total))
+        factors = xp.zeros_like(weights) if weighting == "probabilities" else held(probabilities)
+        return cls(probabilities, factors, factors, len(weights))
 
     def mean(self, values: Real) -> Real:
         """Return the weighted mean over the last axis."""
@@ -59,11 +64,14 @@ class Weights(NamedTuple):
 
     def error(self, values: Real) -> Real:
         """Return the standard error of that mean, which has no derivatives."""
+        if self.groups is not None:
+            deviations = self.probabilities * (values - self.mean(values)[..., None])
+            return GroupEstimate(np.zeros(()), sums_by_group(deviations, self.groups, self.group_count)).figure().se
         parts = held(self.value_factors * values - self.mean_factors * self.mean(values)[..., None])
         return array_library(parts).sqrt((parts * parts).sum(axis=-1))
 
     def tail_error(self, shares: Real) -> Real:
-        """Return the standard error of a tail's probability, if each draw is in it with a chance of its share."""
+        """Return the standard error of a tail's probability, if each draw alone is in it with its share's chance."""
         shares = held(shares)
         outside = -self.mean_factors * held(self.mean(shares))[..., None]
         inside = self.value_factors + outside

@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from ._ranked import LocalLine, bandwidth
+
 # The final quantile leaves a window of so many standard deviations, and so many ranks more, with a chance below 1e-14.
 _WINDOW_DEVIATIONS = 10.0
 _SPARE_RANKS = 50
@@ -119,6 +121,15 @@ class Window:
         """Return the columns' means over the quantile's neighbours, as their means given a draw at the quantile."""
         sums = self._sums_by_value[self._neighbours()].sum(axis=0)
         return sums[1:] / sums[0]
+
+    def band(self) -> tuple[LocalLine, np.ndarray, np.ndarray]:
+        """Return the regression on the distinct values near the quantile, with their counts and the columns' sums."""
+        centre = self.count * self.level
+        reach = self.count * bandwidth(1.0 - self.level, self._rank_deviation() / self.count)
+        in_band = slice(self._position(centre - reach), self._position(centre + reach) + 1)
+        counts = self._sums_by_value[in_band, 0]
+        near = LocalLine.of(self._values[in_band] - self.quantile(), counts, reach)
+        return near, counts, self._sums_by_value[in_band, 1:].T
 
     def _tail_size(self) -> float:
         """Return the number of draws in the worst 1 - level of them, which need not be whole."""
