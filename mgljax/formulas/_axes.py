@@ -11,8 +11,11 @@ from typing import Self
 
 import numpy as np
 
+from ..base._checks import Real, is_traced
 from ..base._types import Json
+from ._piecewise import PiecewisePolynomial
 
+_DEGREE = 3
 # The 6 of the cubic spline's formulas is the second derivative of t**3 at 1.
 _CUBE_CURVATURE = 6.0
 
@@ -89,12 +92,14 @@ class Axis:
         no_curvature = np.zeros((1, len(self.roughness)))
         return np.vstack([self.values, no_curvature, curvatures, no_curvature])
 
-    def basis(self, x: np.ndarray) -> np.ndarray:
+    def basis(self, x: Real) -> Real:
         """Return the functions at x, of shape (rows, functions). Beyond the knots they go on as lines, or repeat.
 
         Between two knots, each adds ``a * value + (a**3 - a) * gap**2 / 6 * curvature``, where a is its weight in
         linear interpolation.
         """
+        if is_traced(x):
+            return PiecewisePolynomial.of(self.basis, self.knots, _DEGREE, self.is_cyclic)(x)
         knots = self.knots
         length = knots[-1] - knots[0]
         if self.is_cyclic:

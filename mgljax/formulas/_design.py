@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..base._checks import FINITE, require
+from ..base._checks import FINITE, Real, as_real, is_traced, require
 from ..base._penalty import Penalty
 from ..base._types import Json, NewCovariates
 from ..tables._frames import as_frame, as_matrix, is_tabular, require_columns
+from ..tables._tracers import TracedTable, holds_tracers
 
 if TYPE_CHECKING:
     from ._formula import Formula
@@ -161,8 +164,8 @@ class Design:
         for _, _, smooth, fit in self.spans:
             if smooth is None or fit is None or smooth.axes:
                 continue
-            frame = as_frame("The new data", new)
-            inputs = self.formula.inputs(smooth.call, frame)
+            frame, traced = TracedTable.of("The new data", new)
+            inputs = self.formula.inputs(smooth.call, frame, traced)
             is_unseen = inputs.variables[0] < 0
             if is_unseen.any():
                 levels = self.formula.unseen_levels(smooth.call, frame)
@@ -173,11 +176,14 @@ class Design:
         """Return what random effects add to the predictor's variance in new rows whose level the fit never saw."""
         return sum((spreads**2 for _, spreads in self.unseen_effects(new)), 0.0)
 
-    def matrix(self, new: NewCovariates) -> np.ndarray:
+    def matrix(self, new: NewCovariates) -> Real:
         """Return the design matrix of new rows, from a frame or from an array that already has the design's columns."""
         self._require_frame_for_offset(new)
         if is_tabular(new) and self.formula is not None:
-            values = self.formula.matrix(as_frame("The new data", new), self.names)
+            frame, traced = TracedTable.of("The new data", new)
+            values = self.formula.matrix(frame, self.names, traced)
+        elif holds_tracers(new):
+            values = self._traced_matrix(new)
         elif is_tabular(new) and self.by_name:
             values = self._columns_by_name(new)
         else:
@@ -196,6 +202,17 @@ class Design:
         self.require_finite(values)
         return values
 
+    def _traced_matrix(self, new: NewCovariates) -> Array:
+        """Return the design's own columns, from an array or a dict of columns that JAX is tracing."""
+        if is_tabular(new):
+            frame, traced = TracedTable.of("The new data", new)
+            names = self.names if self.by_name else frame.columns
+            columns = zip(names, self.matrix(frame).T, strict=True)
+            return jnp.stack([traced.get(name, column) for name, column in columns], axis=1)
+        values = jnp.asarray(as_real("The new covariates", new))
+        # Zeros of the same shape meet the same checks, and show whether a vector is a row or a column.
+        return values.reshape(self.matrix(np.zeros(values.shape)).shape)
+
     def _columns_by_name(self, new: NewCovariates) -> np.ndarray:
         """Return the design's columns as numbers, picked by name from a frame."""
         from ._columns import as_numbers
@@ -208,12 +225,12 @@ class Design:
                 frame[name] = as_numbers(frame[name]).to_numpy(float)
         return as_matrix("the new data", frame).values
 
-    def offset(self, new: NewCovariates | None) -> np.ndarray | None:
+    def offset(self, new: NewCovariates | None) -> Real | None:
         """Return what is added to the predictor in each new row, or None if the design has no offset."""
         if self.formula is None or not self.formula.parsed.offsets:
             return None
         self._require_frame_for_offset(new)
-        return self.formula.offset(as_frame("The new data", new))
+        return self.formula.offset(*TracedTable.of("The new data", new))
 
     def _require_frame_for_offset(self, new: NewCovariates | None) -> None:
         """Refuse a bare matrix if the formula has an offset, which would otherwise be left out in silence."""
@@ -225,7 +242,7 @@ class Design:
 
     def require_finite(self, values: np.ndarray) -> None:
         """Refuse a design matrix that holds NaN or an infinity, naming the first such column."""
-        if not np.isfinite(values).all():
+        if not (is_traced(values) or np.isfinite(values).all()):
             for name, column in zip(self.names, values.T, strict=True):
                 require(f"The covariate {name!r}", column, FINITE)
 

@@ -11,9 +11,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..base._checks import Real, is_traced
+from ..base._types import AnyArray
 from ._factors import Factor
 from ._levels import holds_only_numbers
 from ._limits import require_few_cells, require_few_columns
@@ -72,7 +75,7 @@ class _Block(NamedTuple):
 class Assembly(NamedTuple):
     """This is a design matrix, with the name of each column and the number of columns of each plain term."""
 
-    matrix: np.ndarray
+    matrix: Real
     names: tuple[str, ...]
     widths: tuple[int, ...]
 
@@ -241,7 +244,7 @@ def _column_makers(value: Numbers | Coded, is_reduced: bool) -> dict[str, Callab
 
 def _multiply_out(
     blocks: Sequence[_Block], columns_of: Callable[[_Part], list[tuple[str, np.ndarray]]], rows: int
-) -> tuple[list[str], np.ndarray]:
+) -> tuple[list[str], AnyArray]:
     """Return the names of the blocks' columns, and their values in an array of shape (columns, rows)."""
     names = []
     products = []
@@ -252,6 +255,9 @@ def _multiply_out(
             choice = reversed_choice[::-1]
             names.append(":".join(name for name, _ in choice) if choice else "Intercept")
             products.append((block.scale, [column for _, column in choice]))
+    if is_traced([columns for _, columns in products]):
+        ones = jnp.ones(rows)
+        return names, jnp.stack([math.prod(columns, start=scale * ones) for scale, columns in products])
     transposed = np.empty((len(names), rows))
     for design_column, (scale, factor_columns) in zip(transposed, products, strict=True):
         design_column[:] = scale
@@ -293,6 +299,8 @@ def assemble(
     require_few_cells("the design", rows, plain_width + smooth_width)
 
     names, transposed = _multiply_out(blocks, columns_of, rows)
+    if is_traced(transposed):
+        return Assembly(jnp.pad(transposed.T, ((0, 0), (0, smooth_width))), tuple(names), tuple(term_widths))
     matrix = np.zeros((rows, plain_width + smooth_width))
     matrix[:, :plain_width] = transposed.T
     return Assembly(matrix, tuple(names), tuple(term_widths))

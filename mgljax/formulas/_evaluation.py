@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ from ._methods import call_listed_method, call_maths_with_gaps, text_methods
 from ._transforms import FLOAT_MATHS, MATHS, apply_stateful, built_in, is_built_in, keeps_state, outline_of
 from ._types import Level, Operand, TransformState
 
-_OPERATORS: dict[type, Callable[..., Operand]] = {
+OPERATORS: dict[type, Callable[..., Operand]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -214,7 +215,7 @@ class Scope:
 
     def _arithmetic(self, sign: ast.operator, left: Operand, right: Operand) -> Operand:
         """Return the result of ``+``, ``-``, ``*``, ``/`` or another operator of arithmetic."""
-        operation = _OPERATORS[type(sign)]
+        operation = OPERATORS[type(sign)]
         if not self.in_formula:
             left = category_as_floats(left)
             right = category_as_floats(right)
@@ -251,7 +252,7 @@ class Scope:
         if is_minus and kind_of(operand) == "b" and not self.logical_sums:
             # Pandas would take this minus for "not".
             return combine(operator.sub, 0, operand)
-        return _OPERATORS[type(sign)](operand)
+        return OPERATORS[type(sign)](operand)
 
     def _refuse_bitwise(self, node: ast.expr, operator_type: type) -> None:
         """Refuse logic on numbers. A model that was fitted with it must go on predicting, so that only warns."""
@@ -262,7 +263,7 @@ class Scope:
 
     def _logical_sign(self, node: ast.BinOp) -> Operand:
         """Return ``a & b``, ``a | b`` or ``a ^ b``."""
-        operation = _OPERATORS[type(node.op)]
+        operation = OPERATORS[type(node.op)]
         left = category_as_floats(self.value(node.left))
         right = category_as_floats(self.value(node.right))
         kinds = {kind_of(left), kind_of(right)}
@@ -330,11 +331,11 @@ class Scope:
     def _comparison(self, sign: ast.cmpop, left: Operand, right: Operand) -> Operand:
         """Return one comparison, which may also be by ``is`` or ``in``."""
         if isinstance(sign, ast.Is | ast.IsNot):
-            return _OPERATORS[type(sign)](left, right)
+            return OPERATORS[type(sign)](left, right)
         if isinstance(sign, ast.In | ast.NotIn):
             is_listed = self._comparer.is_in(left, right)
             return is_listed if isinstance(sign, ast.In) else ~is_listed
-        return self._comparer.compare(_OPERATORS[type(sign)], left, right)
+        return self._comparer.compare(OPERATORS[type(sign)], left, right)
 
     def _keywords_of(self, node: ast.Call) -> dict[str, Operand]:
         """Return the values of a call's keyword arguments, with those after two stars spread out."""
@@ -346,13 +347,19 @@ class Scope:
                 keywords.update(self.value(keyword.value))
         return keywords
 
+    def function_of(self, call: ast.Call) -> Callable[..., Operand]:
+        """Return the function or the bound method that a call names."""
+        if isinstance(call.func, ast.Name):
+            function = self._look_up(name_of(call.func) or "", is_called=True)
+        else:
+            function = self.value(call.func)
+        return cast(Callable[..., Operand], function)
+
     def _call(self, node: ast.Call) -> Operand:
         """Return the result of calling a function or a method."""
         arguments = self._values_of(node.args)
         keywords = self._keywords_of(node)
-        if isinstance(node.func, ast.Name):
-            function = self._look_up(name_of(node.func) or "", is_called=True)
-        elif isinstance(node.func, ast.Attribute):
+        if isinstance(node.func, ast.Attribute):
             method = node.func.attr
             if not self.in_formula and not (is_module_member(node.func) and method in MATHS):
                 column, accessor = split_accessor(node.func.value)
@@ -362,7 +369,7 @@ class Scope:
                 return call_without_overflow(_unbound_method(method), [owner, *arguments], keywords)
             function = getattr(owner, method)
         else:
-            function = self.value(node.func)
+            function = self.function_of(node)
         if keeps_state(function):
             return self._call_transform(node, function, arguments, keywords)
         return self._call_function(dotted_name(node.func), function, arguments, keywords)

@@ -7,11 +7,14 @@ import copy
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from ..base._checks import Real, is_traced
 from ..base._types import Json
 from ..tables._frames import require_columns
 from ..tables._missing import warn_of_markers
@@ -42,10 +45,14 @@ from ._row_wise import REMEDY, are_training_rows, is_row_wise
 from ._smooths import Inputs, Smooth, inputs_of, with_column_slices
 from ._specials import SmoothCall
 from ._terms import Parsed
+from ._traced import TracedScope, untraceable
 from ._transforms import Categories, is_built_in
 from ._types import Level, LevelsByFactor, Operand, TransformState
 
 __all__ = ["Formula", "is_built_in", "variables_of"]
+
+# These are the columns of new rows that JAX is tracing, by name. In the frame, zeros stand in for them.
+TracedColumns: TypeAlias = Mapping[str, Array] | None
 
 
 class _Training(NamedTuple):
@@ -216,14 +223,14 @@ class Formula:
         by_column = None if call.by is None else self.kinds.get(call.by.column or "")
         return inputs_of(call, coded, by_is_flag=by_column is not None and by_column.kind == "flag")
 
-    def inputs(self, call: SmoothCall, frame: pd.DataFrame) -> Inputs:
+    def inputs(self, call: SmoothCall, frame: pd.DataFrame, traced: TracedColumns = None) -> Inputs:
         """Return what a smooth reads in new rows."""
-        values, _ = self._predict_factors(frame, call.factors)
+        values, _ = self._predict_factors(frame, call.factors, traced)
         return self._smooth_inputs(call, self._match_levels(values))
 
     def unseen_levels(self, call: SmoothCall, frame: pd.DataFrame) -> np.ndarray:
         """Number from 0 the levels of random effects that the fit never saw, with -1 for a row whose level it saw."""
-        values, _ = self._predict_factors(frame, call.factors)
+        values, _ = self._predict_factors(frame, call.inputs[:1])
         coded = self._match_levels(values)[call.inputs[0]]
         assert isinstance(coded, Coded)
         is_unseen = coded.codes < 0
@@ -231,10 +238,10 @@ class Formula:
         numbers[is_unseen] = pd.factorize(np.asarray(coded.source.values, object)[is_unseen])[0]
         return numbers
 
-    def matrix(self, frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
+    def matrix(self, frame: pd.DataFrame, names: tuple[str, ...], traced: TracedColumns = None) -> Real:
         """Return the design matrix of new rows, whose columns must come out with the ``names`` of the fit."""
         require_columns("The new data", frame, self.columns)
-        values, scope = self._predict_factors(frame, self.parsed.covariates)
+        values, scope = self._predict_factors(frame, self.parsed.covariates, traced)
         coded = self._match_levels(values)
         assembly = self._assemble(coded, scope, fitted_width=len(names))
         if assembly.names != names:
@@ -248,13 +255,13 @@ class Formula:
         report_misspelt_levels(values, scope.unseen)
         return assembly.matrix
 
-    def offset(self, frame: pd.DataFrame) -> np.ndarray:
+    def offset(self, frame: pd.DataFrame, traced: TracedColumns = None) -> Real:
         """Return the sum of the offsets in each row."""
-        values, scope = self._predict_factors(frame, self.parsed.offsets)
+        values, scope = self._predict_factors(frame, self.parsed.offsets, traced)
         report_misspelt_levels(values, scope.unseen)
         total = np.zeros(len(frame))
         for factor, value in values.items():
-            total += offset_values(factor, value, scope)
+            total = total + offset_values(factor, value, scope)
         return total
 
     def _scope_of_new_rows(self, frame: pd.DataFrame, factors: Collection[Factor]) -> Scope:
@@ -289,13 +296,15 @@ class Formula:
         return {} if self.training is None else self.training.scope.borrowed
 
     def _predict_factors(
-        self, frame: pd.DataFrame, factors: Collection[Factor]
+        self, frame: pd.DataFrame, factors: Collection[Factor], traced: TracedColumns = None
     ) -> tuple[dict[Factor, Numbers | Categories], Scope]:
         """Return the value of each of these factors in new rows, and the scope of those rows."""
         scope = self._scope_of_new_rows(frame, factors)
-        values = {}
+        values: dict[Factor, Numbers | Categories] = {}
         for factor in factors:
-            if self.training is not None and factor in self.training.values:
+            if traced and TracedScope(scope, traced).reads_traced(factor.tree):
+                values[factor] = self._predict_traced_factor(factor, scope, traced)
+            elif self.training is not None and factor in self.training.values:
                 values[factor] = self._predict_open_factor(factor, self.training, scope, frame)
             else:
                 values[factor] = self._evaluate(factor, scope)
@@ -317,6 +326,18 @@ class Formula:
 
         with np.errstate(all="ignore"):
             return is_row_wise(evaluate_on, value, inputs.values())
+
+    def _predict_traced_factor(self, factor: Factor, scope: Scope, traced: Mapping[str, Array]) -> Numbers:
+        """Return the value of a factor that reads a column which JAX is tracing."""
+        with explaining_errors(self.text, replace(scope, unseen={}), factor):
+            kinds = {self.kinds[name].kind for name in factor.names_read if name in traced and name in self.kinds}
+            if self.factor_levels[factor.label] is not None or kinds & {"text", "category"}:
+                raise untraceable("a traced column stands for the levels of a category")
+            if self.training is not None and factor in self.training.values:
+                if not self._is_row_wise(factor, self.training.scope, self.training.values[factor]):
+                    raise ValueError(f"the value in a row depends on the other rows. {REMEDY}")
+                scope = replace(scope, summaries=self.training.scope.summaries)
+            return TracedScope(scope, traced).numbers(factor.tree)
 
     def _predict_open_factor(
         self, factor: Factor, training: _Training, scope: Scope, frame: pd.DataFrame
@@ -365,8 +386,13 @@ class Formula:
         with explaining_errors(self.text, scope):
             matrix, plain_names, widths = assemble(self.parsed.terms, coded, scope.rows, fitted_width, smooth_width)
         inputs_by_call = {call.text: self._smooth_inputs(call, coded) for call in self.parsed.smooths}
+        has_tracers = is_traced((matrix, inputs_by_call))
         for smooth, columns in with_column_slices(self.smooths, matrix.shape[1]):
-            smooth.fill(matrix[:, columns], inputs_by_call[smooth.call.text])
+            inputs = inputs_by_call[smooth.call.text]
+            if has_tracers:
+                matrix = jnp.asarray(matrix).at[:, columns].set(smooth.traced_columns(inputs))
+            else:
+                smooth.fill(matrix[:, columns], inputs)
         smooth_names = tuple(name for smooth in self.smooths for name in smooth.names)
         return Assembly(matrix, plain_names + smooth_names, widths)
 

@@ -4,7 +4,7 @@ import ast
 
 import numpy as np
 
-from ..base._checks import POSITIVE, require
+from ..base._checks import POSITIVE, is_traced, require
 from ._encoding import Numbers, one_column
 from ._evaluation import Scope
 from ._factors import Factor, dotted_name, name_of
@@ -30,6 +30,8 @@ def offset_values(factor: Factor, value: Numbers | Categories, scope: Scope) -> 
     """Return an offset's value as one column of finite numbers. The error names a zero exposure, the usual cause."""
     term = f"offset({factor.label})"
     values = one_column(value, f"The term {term}")
+    if is_traced(values):
+        return values
     is_finite = np.isfinite(values)
     if is_finite.all():
         return values

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..base._checks import FINITE, require
+from ..base._checks import FINITE, Real, is_traced, require
 from ..base._penalty import Penalty
 from ..base._types import Json
 from ._allowed import WIDEST_BASIS
@@ -18,6 +20,7 @@ from ._axes import Axis
 from ._encoding import Coded, Numbers, one_column
 from ._factors import Factor
 from ._specials import SmoothCall
+from ._traced import untraceable
 from ._types import Level, LevelsByFactor
 
 # A basis is worked out for this many rows at a time, so that its temporary arrays stay small.
@@ -65,6 +68,8 @@ def inputs_of(call: SmoothCall, values: Mapping[Factor, Numbers | Coded], by_is_
     by_column = _finite_column(call, call.by, by_value)
     if not by_is_flag:
         return Inputs(variables, multiplier=by_column)
+    if is_traced(by_column):
+        raise untraceable(f"In {call.text}, {call.by.label} chooses between two curves")
     is_fraction = by_column % 1 != 0
     if is_fraction.any():
         row = is_fraction.argmax()
@@ -131,10 +136,10 @@ class Smooth:
         roughness_grids = np.meshgrid(*(axis.roughness for axis in self.axes), indexing="ij")
         return np.array([grid.ravel()[self.kept] for grid in roughness_grids])
 
-    def basis(self, variables: Sequence[np.ndarray]) -> np.ndarray:
+    def basis(self, variables: Sequence[Real]) -> Real:
         """Return the columns of a curve or a surface, before ``by`` multiplies them."""
         centred = tensor_basis(self.axes, variables) - self.centres
-        return np.asarray(centred[:, self.kept])
+        return centred[:, self.kept]
 
     def factor(self, inputs: Inputs) -> np.ndarray:
         """Return what multiplies the smooth in each row: the indicator of its group, the number ``by``, or 1."""
@@ -155,6 +160,11 @@ class Smooth:
             # Where every row is wanted, a slice picks them without a copy.
             rows = chunk if len(nonzero_rows) == len(multiplier) else nonzero_rows[chunk]
             columns[rows] = self.basis([x[rows] for x in inputs.variables]) * multiplier[rows, None]
+
+    def traced_columns(self, inputs: Inputs) -> Array:
+        """Return what ``fill`` writes, for a design that JAX is tracing."""
+        columns = self.basis(inputs.variables) if self.axes else inputs.variables[0][:, None] == np.arange(self.width)
+        return jnp.asarray(columns, float) * jnp.asarray(self.factor(inputs))[:, None]
 
     def to_json(self, calls: Sequence[SmoothCall]) -> dict[str, Json]:
         """Return the smooth as a part of a model file. Its call is given by its position among the formula's."""

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base._checks import NON_NEGATIVE, common_dtype, is_traced, one_of, require
+from ..base._checks import NON_NEGATIVE, common_dtype, one_of, require
 from ..base._types import ColumnsLike, LabelsLike, MissingRule, TableLike
 from ..formulas._design import Design
 from ..results._sample import Sample
 from ..tables._bounds import bounds_matrix
 from ..tables._frames import Matrix, as_frame, as_matrix, censoring_flags, in_matching_order, names_columns
 from ..tables._labels import row_labels
+from ..tables._tracers import holds_tracers
 from ._clusters import checked_clusters, cluster_codes, cluster_labels
 from ._covariates import require_independent_columns, without_repeated_columns
 
@@ -122,7 +123,7 @@ def _formula_columns(formulas: Mapping[str, str], frame: "pd.DataFrame | None") 
 def _refuse_tracers(arguments: Mapping[str, object]) -> None:
     """Refuse an argument that JAX is tracing, or a dict of columns that holds one."""
     for name, value in arguments.items():
-        if any(map(is_traced, value.values() if isinstance(value, Mapping) else [value])):
+        if holds_tracers(value):
             raise TypeError(
                 f"{name} is traced by JAX, but a single fit needs its numbers. Under jit, grad or vmap, fit a copula "
                 "by fit_batch, as in fit_batch(family, u[None]). For a finished fit of any kind, influence() gives the "

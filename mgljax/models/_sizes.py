@@ -4,13 +4,14 @@ from collections.abc import Sized
 from typing import cast
 
 from ..base._types import NewCovariates
-from ..tables._frames import as_frame, is_tabular
+from ..tables._frames import is_tabular
+from ..tables._tracers import TracedTable
 
 
 def count_rows(X_new: NewCovariates) -> int:
     """Return the number of rows of a frame, a dict of columns or a matrix."""
     if is_tabular(X_new):
-        return len(as_frame("X_new", X_new))
+        return len(TracedTable.of("X_new", X_new).frame)
     return len(cast(Sized, X_new))
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from jax import Array
 
-from ..base._checks import one_of, working_dtype
+from ..base._checks import Real, array_library, is_traced, one_of, working_dtype
 from ..base._parametric import batch_shape
 from ..base._types import KeyLike, NewCovariates, PredictionScale
 from ..copulas._copula import Copula
@@ -30,7 +30,7 @@ from ._estimates import Band, Estimates, Prediction, parameter_values, warn_of_l
 from ._file import Entries, ModelDescription
 from ._findings import Findings
 from ._outcome import Outcome, result_fields
-from ._prediction import predict_correlation, predict_parameter
+from ._prediction import on_link_scale, predict_correlation, predict_parameter
 from ._reporting import FamilyAndDim
 from ._sample import Sample, Term
 from ._tail_checks import copula_findings
@@ -266,7 +266,7 @@ class Fit(CopulaFit):
             raise ValueError(f"{self.family} has no single dependence parameter to predict. Use params or copula().")
         if scale != "tau":
             name = parameter or self._dependence
-            return predict_parameter(self, name, X_new, level, np.asarray if scale == "link" else None)
+            return predict_parameter(self, name, X_new, level, on_link_scale if scale == "link" else None)
         if parameter is not None:
             raise ValueError("Kendall's tau belongs to the whole copula, so scale='tau' takes no parameter.")
         # An elliptical family's tau depends on its correlation alone.
@@ -274,21 +274,23 @@ class Fit(CopulaFit):
             return predict_correlation(self, [term.name for term in self._fitted.terms], X_new, level, self._tau_at)
         return predict_parameter(self, self._dependence, X_new, level, self._tau_along_dependence)
 
-    def _tau_at(self, predictors: np.ndarray) -> np.ndarray:
+    def _tau_at(self, predictors: Real) -> Real:
         """Return Kendall's tau for link-scale parameters on a first axis, working out each distinct set once."""
         columns = predictors.reshape(len(predictors), -1)
-        distinct, position_among_distinct = distinct_rows(columns)
+        distinct = position_among_distinct = np.arange(columns.shape[1])
+        if not is_traced(columns):
+            distinct, position_among_distinct = distinct_rows(columns)
         values = [term.link.value(eta) for term, eta in zip(self._fitted.terms, columns[:, distinct], strict=True)]
         copula = self._copula_at(values)
         with one_off() if len(distinct) <= _FEW_QUADRATURES else nullcontext():
             taus = mean_over_pairs(copula, copula.kendall_tau())
         return taus[position_among_distinct].reshape(predictors.shape[1:])
 
-    def _tau_along_dependence(self, eta: np.ndarray) -> np.ndarray:
+    def _tau_along_dependence(self, eta: Real) -> Real:
         """Return tau from the dependence parameter's predictor, for a family in which the others do not matter."""
         # The others are set to 0 on their link scales.
         factors = [1.0 if term.name == self._dependence else 0.0 for term in self._fitted.terms]
-        return self._tau_at(np.stack([eta * factor for factor in factors]))
+        return self._tau_at(array_library(eta).stack([eta * factor for factor in factors]))
 
     def row_logliks(self) -> np.ndarray:
         likelihood, rows = copula_problem(self)
@@ -324,9 +326,9 @@ def dependence_parameter(family: Family, dim: int) -> str:
     return list(family.links(dim))[family.regressed(dim)]
 
 
-def mean_over_pairs(copula: Copula, measure: Array) -> np.ndarray:
+def mean_over_pairs(copula: Copula, measure: Array) -> Real:
     """Return a measure of association as one number for each row: a matrix gives the mean off its unit diagonal."""
-    values = np.asarray(measure)
+    values = array_library(measure).asarray(measure)
     if values.ndim == len(batch_shape(copula)):
         return values
     return (values.sum(axis=(-2, -1)) - copula.dim) / (copula.dim * (copula.dim - 1))

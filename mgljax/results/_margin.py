@@ -1,13 +1,14 @@
 """This module holds ``MarginFit``, the result of fitting a univariate law, and what diagnostics read of one."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast, overload
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import one_of
+from ..base._checks import Real, as_real, is_traced, one_of
 from ..base._parametric import batch_shape
 from ..base._types import Json, KeyLike, NewCovariates
 from ..formulas._new_levels import reports_new_levels_once
@@ -26,6 +27,7 @@ from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
 from ..solver._summand import Summand
+from ..tables._tracers import holds_tracers
 from ._bounds import new_bounds
 from ._copula import plot_of
 from ._estimates import Band, Prediction, warn_of_lost_laws
@@ -33,7 +35,7 @@ from ._file import Entries, ModelDescription
 from ._findings import Findings
 from ._mean import predict_mean
 from ._outcome import Outcome, result_fields
-from ._prediction import predict_parameter
+from ._prediction import on_link_scale, predict_parameter
 from ._risk import LossModel
 from ._sample import Sample
 from ._tail_checks import margin_findings
@@ -104,14 +106,18 @@ class MarginFit(LossModel):
         if bounds is None:
             return margin
         if len(bounds) <= 1:
-            return LeftTruncated(margin, float(bounds[0]))
+            return LeftTruncated(margin, bounds[0] if is_traced(bounds) else float(bounds[0]))
         batch = batch_shape(margin)
         if batch not in ((), (1,), bounds.shape):
             raise ValueError(f"truncated must be one bound, or one for each of {batch[0]:,} rows, not {len(bounds):,}.")
         return LeftTruncated(margin, bounds)
 
-    def _bounds(self, truncated: BoundsLike | None, X_new: NewCovariates | None) -> np.ndarray | None:
+    def _bounds(self, truncated: BoundsLike | None, X_new: NewCovariates | None) -> Real | None:
         """Return the user's bounds as a vector, with one entry or one for each row."""
+        if isinstance(truncated, str) and isinstance(X_new, Mapping) and truncated in X_new and holds_tracers(X_new):
+            truncated = cast(BoundsLike, X_new[truncated])
+        if holds_tracers(truncated):
+            return jnp.ravel(as_real("truncated", truncated))
         bounds = new_bounds(self, (self.column,), truncated, X_new)
         return None if bounds is None else bounds[:, 0]
 
@@ -171,7 +177,7 @@ class MarginFit(LossModel):
         if parameter in self._law.links():
             if self._bounds(truncated, X_new) is not None:
                 raise ValueError(f"{parameter} belongs to the ground-up law, so it takes no truncated=.")
-            return predict_parameter(self, str(parameter), X_new, level, np.asarray if scale == "link" else None)
+            return predict_parameter(self, str(parameter), X_new, level, on_link_scale if scale == "link" else None)
         if scale == "link":
             raise ValueError(f"The mean has no link. Name a parameter: {', '.join(self._law.links())}.")
         self._margin_at(X_new, truncated)  # This checks the bounds against the law and the rows.

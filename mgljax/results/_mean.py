@@ -3,13 +3,18 @@
 ``_prediction`` says what it is for a predictor to be lost or blank.
 """
 
+from typing import cast
+
+import jax.numpy as jnp
 import numpy as np
 
+from ..base._checks import Real, array_library, is_traced
 from ..base._types import NewCovariates
 from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
 from ..models._sizes import count_rows
 from ..runtime._rows import one_off
+from ..solver._derivatives import with_slopes
 from ._estimates import Band, Estimates, Prediction, fitted
 from ._prediction import Predictors, without_blanks
 
@@ -22,13 +27,14 @@ _ORDINARY_PREDICTORS = (0.5, 1.5)
 _ROUNDING = 1e-9
 
 
-def _mean(law: Law, etas: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
+def _mean(law: Law, etas: Real, bounds: Real | None) -> Real:
     """Return the law's mean above any bounds, for link-scale parameters on a first axis."""
     margin = law.build([link.value(eta) for link, eta in zip(law.links().values(), etas, strict=True)])
     with one_off():
         if bounds is not None:
             margin = LeftTruncated(margin, bounds)
-        return np.asarray(margin.mean(), np.float64)
+        mean = margin.mean()
+    return mean if is_traced(mean) else np.asarray(mean, np.float64)
 
 
 def _lost_inputs(law: Law, predictors: Predictors, bounds: np.ndarray | None) -> np.ndarray:
@@ -66,33 +72,71 @@ def _slopes(law: Law, predictors: Predictors, bounds: np.ndarray | None, is_lost
     return slopes
 
 
-def _blank_rows(predictors: Predictors, is_lost_input: np.ndarray) -> np.ndarray:
+def _blank_rows(predictors: Predictors, is_lost_input: Real) -> Real:
     """Tell in which rows the mean has no estimate.
 
     A limit decides it even beside a blank predictor: if a claim has no chance, the mean is 0 whatever its size.
     """
     is_blank = is_lost_input & predictors.blank()
     is_at_limit = is_lost_input & predictors.at_limit()
-    return np.asarray(is_blank.any(axis=0) & ~is_at_limit.any(axis=0))
+    return is_blank.any(axis=0) & ~is_at_limit.any(axis=0)
 
 
-def _limits(law: Law, mean: np.ndarray, half_width: np.ndarray, has_band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _limits(law: Law, mean: Real, half_width: Real, has_band: Real) -> tuple[Real, Real]:
     """Return the lower and upper limits of the mean, which are the law's whole range in a row without a band.
 
     They are symmetric on the log scale for a positive law, and on the logit scale for one with an upper end.
     """
+    library = array_library(mean, half_width)
     if law.lowest < 0:
-        return np.where(has_band, mean - half_width, -np.inf), mean + half_width
+        return library.where(has_band, mean - half_width, -np.inf), mean + half_width
     # Without an upper end, this share is 1, and the logit scale becomes the log scale.
     share_above = 1.0 - mean / law.highest
-    odds_ratio = np.exp(half_width / (mean * share_above))
+    odds_ratio = library.exp(half_width / (mean * share_above))
     lower = mean / (share_above * odds_ratio + 1.0 - share_above)
     upper = mean / (share_above * (1.0 / odds_ratio) + 1.0 - share_above)
-    return np.where(has_band, lower, 0.0), np.where(has_band, upper, law.highest)
+    return library.where(has_band, lower, 0.0), library.where(has_band, upper, law.highest)
+
+
+def _band_limits(
+    law: Law, predictors: Predictors, bounds: Real | None, mean: Real, slopes: Real, has_band: Real, level: float
+) -> tuple[Real, Real]:
+    """Return the limits of the mean's band, from its slopes in the predictors."""
+    library = array_library(mean)
+    half_width = predictors.score(level) * predictors.errors(library.where(has_band, slopes, 0.0))
+    centre = mean
+    if predictors.is_biased:
+        unbiased_mean = _mean(law, predictors.centres(), bounds)
+        has_band = has_band & library.isfinite(unbiased_mean)
+        centre = library.where(has_band, unbiased_mean, mean)
+        if law.lowest >= 0:  # The band of a positive mean keeps its relative width.
+            half_width = half_width * centre / mean
+    return _limits(law, centre, library.where(has_band, half_width, np.inf), has_band)
+
+
+def _traced_prediction(
+    fit: Estimates, law: Law, predictors: Predictors, bounds: Real | None, mean: Real, level: float | None
+) -> Prediction:
+    """Return the mean that JAX is tracing, or its band. A constant on its boundary is held there."""
+    is_lost = predictors.lost_in_formulas()
+    estimate: Real = without_blanks(mean, _blank_rows(predictors, is_lost))
+    if level is None:
+        return cast(Prediction, estimate)
+    if fitted(fit).has_lost_coefficients or fitted(fit).undetermined.sum() > 1:
+        raise ValueError(
+            "This fit is on a boundary, where the band of a mean takes a look at each row that JAX cannot trace. "
+            "Leave out level, or give concrete covariates outside jit."
+        )
+    _, slopes = with_slopes(lambda etas: _mean(law, jnp.stack(etas), bounds))(list(jnp.asarray(predictors.values)))
+    slopes = jnp.where(predictors.constants_at_limit(), 0.0, slopes)
+    has_band = jnp.isfinite(mean + slopes.sum(axis=0)) & slopes.any(axis=0)
+    lower, upper = _band_limits(law, predictors, bounds, mean, slopes, has_band, level)
+    is_bad = jnp.isnan(mean)
+    return Band(estimate, without_blanks(lower, is_bad), without_blanks(upper, is_bad))
 
 
 def predict_mean(
-    fit: Estimates, law: Law, X_new: NewCovariates | None, bounds: np.ndarray | None, level: float | None
+    fit: Estimates, law: Law, X_new: NewCovariates | None, bounds: Real | None, level: float | None
 ) -> Prediction:
     """Return the mean at each row, above one bound or one for each row; with a level, as a ``Band``."""
     if bounds is not None and len(bounds) <= 1:
@@ -108,7 +152,10 @@ def predict_mean(
     if level is None and not fitted(fit).has_lost_coefficients:
         return mean[()]
     if mean.shape != predictors.values.shape[1:]:  # There is one row of parameters, and there are several bounds.
-        predictors.values = np.broadcast_to(predictors.values.reshape(-1, 1), (len(predictors.terms), *mean.shape))
+        one_row = predictors.values.reshape(-1, 1)
+        predictors.values = array_library(one_row).broadcast_to(one_row, (len(predictors.terms), *mean.shape))
+    if is_traced(mean):
+        return _traced_prediction(fit, law, predictors, bounds, mean, level)
     is_lost = _lost_inputs(law, predictors, bounds)
 
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
@@ -127,13 +174,5 @@ def predict_mean(
 
         is_all_held = is_lost.any(axis=0) & ~slopes.any(axis=0)  # The band would be a point.
         has_band = np.isfinite(mean + slopes.sum(axis=0)) & ~opens_band.any(axis=0) & ~is_all_held
-        half_width = predictors.score(level) * predictors.errors(np.where(has_band, slopes, 0.0))
-        centre = mean
-        if fitted(fit).allowance.shift.any():
-            unbiased_mean = _mean(law, predictors.centres(), bounds)
-            has_band &= np.isfinite(unbiased_mean)
-            centre = np.where(has_band, unbiased_mean, mean)
-            if law.lowest >= 0:  # The band of a positive mean keeps its relative width.
-                half_width = half_width * centre / mean
-        lower, upper = _limits(law, centre, np.where(has_band, half_width, np.inf), has_band)
+        lower, upper = _band_limits(law, predictors, bounds, mean, slopes, has_band, level)
         return Band(estimate, lower[()], upper[()])

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 
-from ..base._checks import warn
+from ..base._checks import Real, array_library, is_traced, matrix_product, warn
 from ..base._links import Link
 from ..base._types import NewCovariates
 from ..formulas._design import Design
@@ -332,7 +332,7 @@ class Fitted:
             if term.design is None:
                 values.append(params[part][0])
             else:
-                eta = matrices[term.name] @ self.coefficients[part] + offsets.get(term.name, 0.0)
+                eta = matrix_product(matrices[term.name], self.coefficients[part]) + offsets.get(term.name, 0.0)
                 values.append(term.link.value(eta).astype(params.dtype))
         return values
 
@@ -347,9 +347,11 @@ class Fitted:
         is_lost = has_held_constant | self.lost_directions.of_part(first).affect(of_coefficients)
         return np.where(is_lost, np.inf, errors)
 
-    def held_errors_of(self, combinations: np.ndarray) -> np.ndarray:
+    def held_errors_of(self, combinations: Real) -> Real:
         """Return the errors of ``errors_of`` with every flat direction held fixed, so that all are finite."""
         root = self.cov_root[: combinations.shape[1]]
+        if is_traced(combinations):
+            return array_library(combinations).linalg.norm(matrix_product(combinations, root), axis=1)
         errors = row_lengths(combinations @ root)
         if not self.is_root_exact:
             errors_of_parts = np.abs(combinations) @ np.linalg.norm(root, axis=1)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..base._checks import is_traced
 from ..base._display import first_few
 from ..base._types import NewCovariates
 from ..formulas._new_levels import collecting_new_levels
@@ -23,6 +24,8 @@ def lost_rows_at(fitted: Fitted, X_new: NewCovariates | None) -> dict[str, np.nd
 
 def describe_lost_rows(lost_rows: Mapping[str, np.ndarray]) -> str | None:
     """Name the parameters, the rows and the cause in a sentence, or return None if no row is affected."""
+    if is_traced(list(lost_rows.values())):  # Nothing can be said of rows that have no values yet.
+        return None
     names = [name for name, is_lost in lost_rows.items() if is_lost.any()]
     if not names:
         return None

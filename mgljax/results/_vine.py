@@ -3,11 +3,12 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..base._checks import one_of
+from ..base._checks import ArrayLibrary, Real, one_of
 from ..base._display import Table
 from ..base._types import NewCovariates, PredictionScale
 from ..copulas._registry import resolve_family
@@ -15,17 +16,19 @@ from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._traced import vine_summands
 from ..likelihoods._vine import PairModel, Site, VineLikelihood, independent_log_likelihoods
 from ..models._sizes import count_rows
+from ..runtime._rows import under_trace
 from ..solver._newton import Status
 from ..solver._problem import Rows
 from ..solver._summand import Summand
 from ..tables._labels import row_labels
+from ..tables._tracers import holds_tracers
 from ..vines import Edge, Vine, VineStructure
 from ._copula import CopulaFit, Fit, probability_sample, sample_columns
 from ._estimates import Band
 from ._file import Entries, ModelDescription, to_json
 from ._measures import MEASURES, pair_measures
 from ._outcome import Outcome, result_fields
-from ._prediction import predict_parameter
+from ._prediction import on_link_scale, predict_parameter
 from ._sample import designs_of, is_by_parameter, term_slices
 
 if TYPE_CHECKING:
@@ -206,7 +209,7 @@ class VineFit(CopulaFit):
 
         Returns:
             A data frame with a column for each edge, or for a ``parameter`` an array; with a ``level``, a ``Band``
-            of them.
+            of them. Under a JAX transformation, a dict of arrays by edge takes the place of a data frame.
 
         Raises:
             ValueError: If the covariates are not the model's, the parameter is unknown, or another scale than "tau"
@@ -214,7 +217,7 @@ class VineFit(CopulaFit):
         """
         one_of("scale", scale, ("parameter", "link", "tau"))
         if parameter is not None:
-            return predict_parameter(self, parameter, X_new, level, np.asarray if scale == "link" else None)
+            return predict_parameter(self, parameter, X_new, level, on_link_scale if scale == "link" else None)
         if scale != "tau":
             raise ValueError(f"A vine's families have unlike parameters, so scale={scale!r} needs a parameter's name.")
         frames = self._tau_frames(X_new, level)
@@ -233,16 +236,25 @@ class VineFit(CopulaFit):
         return 1, None
 
     def _tau_frames(self, X_new: NewCovariates | None, level: float | None) -> "list[pd.DataFrame]":
-        """Return a frame of the edges' taus, followed with a level by one for each of their two limits."""
+        """Return a frame of the edges' taus, followed with a level by one for each of their two limits.
+
+        A frame cannot hold tracers, so under a trace each is a dict with the same columns.
+        """
         import pandas as pd
 
         rows, labels = self._predicted_rows(X_new)
         frame_count = 1 if level is None else len(Band._fields)
-        taus = np.zeros((frame_count, rows, len(self._labels)))
+        library: ArrayLibrary = jnp if holds_tracers(X_new) or under_trace(()) else np
+        by_edge = []
         for index, pair in enumerate(self._model.pairs):
-            if pair.family.links(2):  # An independent edge keeps its zeros.
+            prediction: Real = np.zeros(frame_count)  # An independent edge keeps these.
+            if pair.family.links(2):
                 prediction = self._edge_fit(index).predict(X_new if pair.regressed else None, level, "tau")
-                taus[..., index] = np.reshape(prediction, (frame_count, -1))
+            by_frame = library.asarray(prediction, float).reshape(frame_count, -1)
+            by_edge.append(library.broadcast_to(by_frame, (frame_count, rows)))
+        taus = library.stack(by_edge, axis=-1) if by_edge else library.zeros((frame_count, rows, 0))
+        if library is jnp:
+            return [cast("pd.DataFrame", dict(zip(self._labels, values.T, strict=True))) for values in taus]
         return [pd.DataFrame(values, labels, pd.Index(self._labels, name="edge")) for values in taus]
 
     def row_logliks(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..base._checks import working_dtype
+from ..base._checks import array_library, matrix_product, working_dtype
 
 # The search stops a little short of the limit, which tilts a flat axis by about the tolerance of the search.
 # A combination is lost if more than this share of its length lies along the flat axes.
@@ -73,9 +73,11 @@ class LostDirections(NamedTuple):
 
     def affect(self, combinations: np.ndarray) -> np.ndarray:
         """Tell for each row whether that combination of the coefficients moves along a flat axis."""
-        along_flat = np.linalg.norm(combinations @ self.flat, axis=-1)
-        along_curved = np.linalg.norm(combinations @ self.curved, axis=-1)
-        return np.asarray(along_flat > self.least_share * along_curved)
+        norm = array_library(combinations).linalg.norm
+        along_flat = norm(matrix_product(combinations, self.flat), axis=-1)
+        along_curved = norm(matrix_product(combinations, self.curved), axis=-1)
+        is_affected: np.ndarray = along_flat > self.least_share * along_curved
+        return is_affected
 
     def leave_blank(self, combinations: np.ndarray) -> np.ndarray:
         """Tell for each row whether that combination has no estimate, not even a limit."""
@@ -87,9 +89,10 @@ class LostDirections(NamedTuple):
 
     def _affect_along(self, combinations: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
         """Tell for each row whether that combination moves along the chosen flat axes."""
-        moves = combinations @ self.flat
-        along_chosen = np.linalg.norm(moves[..., is_chosen], axis=-1)
-        return self.affect(combinations) & (along_chosen > _LEAST_SHARE_OF_KIND * np.linalg.norm(moves, axis=-1))
+        norm = array_library(combinations).linalg.norm
+        moves = matrix_product(combinations, self.flat)
+        is_of_kind: np.ndarray = norm(moves[..., is_chosen], axis=-1) > _LEAST_SHARE_OF_KIND * norm(moves, axis=-1)
+        return self.affect(combinations) & is_of_kind
 
 
 # This is one of the methods ``affect``, ``leave_blank`` and ``lead_to_limit``.
