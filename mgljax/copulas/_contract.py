@@ -196,6 +196,12 @@ class Kernels(Parametric):
             raise NotImplementedError(f"{type(self).__name__} is not exchangeable, so it must give select_coordinates.")
         return self._replace(dim=len(indices))
 
+    def _reordered(self, order: Array) -> Self:
+        """Return the copula with each row's coordinates in that row's order, which has shape (dim, rows)."""
+        if not self.exchangeable:
+            self._require_pair("likelihood for intervals")
+        return self
+
     def _parameters(self) -> dict[str, Parameter]:
         """Return the range of each parameter, which by default is that of its link."""
         return {name: Parameter(domain_of(link)) for name, link in self.links(self.dim).items()}

@@ -5,7 +5,8 @@ Their text is parsed, checked against a closed list, and interpreted by the eval
 
 import ast
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from ._logic import has_caret_as_power, remedy_for
 from ._methods import ACROSS_ROW_METHODS, DATE_PARTS, METHOD_KEYWORDS, MISSING_VALUE_METHODS, ROW_WISE_METHODS
 from ._transforms import MATHS
 from ._types import Operand
+
+if TYPE_CHECKING:
+    from jax import Array
 
 # These are what a bad expression can raise while it is parsed or evaluated.
 EXPRESSION_ERRORS = (
@@ -97,11 +101,10 @@ class Expression:
         """Return the columns that it reads in data that have these columns."""
         return [*self.columns, *(name for name in self.optional_columns if name in available)]
 
-    def evaluate(self, frame: pd.DataFrame) -> Operand:
-        """Return the value in each row, by position, or one value for all rows."""
-        names = self.columns_among(frame.columns)
+    def _scope(self, frame: pd.DataFrame, names: Iterable[str]) -> Scope:
+        """Return the scope in which these columns of the frame are read."""
         columns = {name: _with_plain_levels(frame[name]).reset_index(drop=True) for name in names}
-        scope = Scope(
+        return Scope(
             rows=len(frame),
             columns=columns,
             borrowed={},
@@ -110,8 +113,18 @@ class Expression:
             in_formula=False,
             missing_is_unknown=self._is_filter,
         )
+
+    def evaluate(self, frame: pd.DataFrame) -> Operand:
+        """Return the value in each row, by position, or one value for all rows."""
         with np.errstate(all="ignore"):
-            return scope.value(self._tree)
+            return self._scope(frame, self.columns_among(frame.columns)).value(self._tree)
+
+    def evaluate_traced(self, traced: Mapping[str, "Array"], frame: pd.DataFrame) -> "Array":
+        """Return the value where some columns are traced. The frame holds the others."""
+        from ._traced import TracedScope
+
+        with np.errstate(all="ignore"):
+            return TracedScope(self._scope(frame, frame.columns), traced).numbers(self._tree).columns[""]
 
     def _check(self, node: ast.expr, asks_for_gaps: bool) -> None:
         """Refuse what is not listed, and note the columns. ``asks_for_gaps`` holds inside a method like ``.isna()``."""

@@ -1,4 +1,4 @@
-"""This package converts copulas to the objects of NumPyro, TensorFlow Probability and pyvinecopulib.
+"""This package converts copulas and joint laws to the objects of NumPyro, TensorFlow Probability and pyvinecopulib.
 
 Each library is an extra. Its adapter is a module of the same name, which is imported on first use.
 """
@@ -6,16 +6,19 @@ Each library is an extra. Its adapter is a module of the same name, which is imp
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ..copulas._copula import Copula
+from ..models._joint import Joint
 
 if TYPE_CHECKING:
     from pyvinecopulib import Bicop, Vinecop
 
     from ..vines import Vine
     from ._numpyro import CopulaDistribution as NumPyroDistribution
+    from ._numpyro import JointDistribution as NumPyroJointDistribution
     from ._tfp import CopulaDistribution as TfpDistribution
+    from ._tfp import JointDistribution as TfpJointDistribution
 
 __all__ = ["from_pyvinecopulib", "to_numpyro", "to_pyvinecopulib", "to_tfp"]
 
@@ -32,44 +35,47 @@ def _adapter_for(extra: _Extra) -> ModuleType:
         ) from error
 
 
-def _require_copula(extra: _Extra, copula: object) -> None:
-    """Refuse anything but a copula, such as the fit that holds one."""
-    if not isinstance(copula, Copula):
-        raise TypeError(f"to_{extra} takes a copula, such as fit.copula(), but it was given a {type(copula).__name__}.")
+def _distribution(extra: _Extra, model: object) -> Any:
+    """Return a library's distribution for a copula or a ``Joint``, and refuse anything else."""
+    if not isinstance(model, Copula | Joint):
+        raise TypeError(
+            f"to_{extra} takes a copula or a Joint, such as fit.copula() or fit.model(), "
+            f"but it was given a {type(model).__name__}."
+        )
+    adapter = _adapter_for(extra)
+    return adapter.JointDistribution(model) if isinstance(model, Joint) else adapter.CopulaDistribution(model)
 
 
-def to_numpyro(copula: Copula) -> "NumPyroDistribution":
-    """Return a copula as a NumPyro distribution on the unit cube.
+def to_numpyro(copula: Copula | Joint) -> "NumPyroDistribution | NumPyroJointDistribution":
+    """Return a copula as a NumPyro distribution on the unit cube, or a ``Joint`` as one of raw values.
 
     Args:
-        copula: Any copula. Its parameters may be arrays, or the traced values of a NumPyro model.
+        copula: Any copula or ``Joint``. Its parameters may be arrays, or the traced values of a NumPyro model.
 
     Returns:
         A distribution with ``log_prob``, ``cdf`` and ``sample``, whose batch shape is that of the parameters.
 
     Raises:
-        TypeError: If it is given anything but a copula.
+        TypeError: If it is given anything else.
         ImportError: If the extra ``mgljax[numpyro]`` is not installed.
     """
-    _require_copula("numpyro", copula)
-    return _adapter_for("numpyro").CopulaDistribution(copula)
+    return _distribution("numpyro", copula)
 
 
-def to_tfp(copula: Copula) -> "TfpDistribution":
-    """Return a copula as a distribution of TensorFlow Probability's JAX substrate.
+def to_tfp(copula: Copula | Joint) -> "TfpDistribution | TfpJointDistribution":
+    """Return a copula or a ``Joint`` as a distribution of TensorFlow Probability's JAX substrate.
 
     Args:
-        copula: Any copula. Its parameters may be arrays.
+        copula: Any copula or ``Joint``. Its parameters may be arrays.
 
     Returns:
         A distribution with ``log_prob``, ``cdf`` and ``sample``, whose batch shape is that of the parameters.
 
     Raises:
-        TypeError: If it is given anything but a copula.
+        TypeError: If it is given anything else.
         ImportError: If the extra ``mgljax[tfp]`` is not installed.
     """
-    _require_copula("tfp", copula)
-    return _adapter_for("tfp").CopulaDistribution(copula)
+    return _distribution("tfp", copula)
 
 
 @overload
@@ -115,5 +121,8 @@ def to_pyvinecopulib(copula: Copula, var_types: Sequence[str] | None = None) -> 
             parameters, or ``var_types`` does not have one "c" or "d" for each variable.
         ImportError: If the extra ``mgljax[pyvinecopulib]`` is not installed.
     """
-    _require_copula("pyvinecopulib", copula)
+    if not isinstance(copula, Copula):
+        raise TypeError(
+            f"to_pyvinecopulib takes a copula, such as fit.copula(), but it was given a {type(copula).__name__}."
+        )
     return _adapter_for("pyvinecopulib").export_model(copula, var_types)

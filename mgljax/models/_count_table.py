@@ -15,7 +15,7 @@ from ..margins._margin import Margin, guarded_logit_cdf
 from ..runtime._rows import map_rows
 
 # This is the work of a margin's kernel for one row, in elements, by which ``map_rows`` sizes its chunks.
-_MARGIN_COST = 4
+MARGIN_COST = 4
 # A table has at most about this many entries in all, which bounds its memory.
 _MOST_ENTRIES = 1 << 22
 # Nor has it more than this many for each draw, since an entry costs an evaluation of the cdf.
@@ -38,7 +38,7 @@ def map_margin(kernel: Callable[[Margin, Array], Array], margin: Margin, values:
     table = margin._table(values) if isinstance(margin, Empirical) else None
     if table is not None and kernel in (quantile_kernel, guarded_logit_cdf):
         return table.quantile_at_logit(values) if kernel is quantile_kernel else table.logit_cdf(values)
-    return np.asarray(map_rows(kernel, (), (margin, values), _MARGIN_COST))
+    return np.asarray(map_rows(kernel, (), (margin, values), MARGIN_COST))
 
 
 def take_rows(model: Model, rows: np.ndarray) -> Model:

@@ -9,8 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import FINITE, Domain, Real, array_library, as_real, common_dtype, is_traced, one_of, require
+from ..base._checks import (
+    FINITE,
+    Domain,
+    Real,
+    array_library,
+    as_real,
+    broadcast_shape,
+    common_dtype,
+    is_traced,
+    one_of,
+    require,
+)
 from ..base._display import Summary
+from ..base._parametric import batch_shape
 from ..base._types import KeyLike, Numbers, TableLike
 from ..copulas import Independence
 from ..copulas._copula import Copula
@@ -32,6 +44,7 @@ from ._portfolio import PortfolioLayout
 from ._risk_methods import Holding, RiskArguments
 from ._simulation import GivenValues, Simulation
 from ._sizes import count_rows
+from ._traced_risk import TracedHolding
 
 
 class Joint(GivenModel):
@@ -114,6 +127,12 @@ class Joint(GivenModel):
         """List the copula, and each column with its law."""
         lines = [f"{label}: {text}".replace("\n", "\n  ") for label, text in self._described_parts()]
         return "\n  ".join([self._title(), *lines])
+
+    def _batch_shape(self, **argument_shapes: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape to which the parameters broadcast. An error names each margin by its column."""
+        shapes = {} if self.copula is None else {"copula": batch_shape(self.copula)}
+        shapes |= {f"margin {column}": batch_shape(law) for column, law in zip(self.columns, self._laws, strict=True)}
+        return broadcast_shape(shapes | argument_shapes)
 
     def _title(self) -> str:
         """Return the first line of the model's description."""
@@ -217,7 +236,10 @@ class Joint(GivenModel):
         known = {}
         for column, (name, values) in zip(given, matched.items(), strict=True):
             one_of("A given column", column, (*self.columns, *range(self.dim)))
-            known[self.columns.index(column) if isinstance(column, str) else int(column)] = as_real(name, values)
+            position = self.columns.index(column) if isinstance(column, str) else int(column)
+            if position in known:
+                raise ValueError(f"given has the column {self.columns[position]!r} twice, by name and by position.")
+            known[position] = as_real(name, values)
         if len(known) == self.dim:
             raise ValueError("given must leave a column to draw.")
         return known
@@ -263,8 +285,7 @@ class Joint(GivenModel):
         dtype = common_dtype(*known.values(), *jax.tree.leaves(self))
         key = as_key(key)
         if stays_in_jax((self, key, known)):
-            if bounds is not None:
-                raise NotImplementedError("truncated= draws by rejection, which cannot be traced. Call it outside.")
+            _refuse_traced_bounds(bounds)
             model = as_rows(self, batch, dtype)
             known_rows = {column: to_rows(values, batch, dtype) for column, values in known.items()}
             return from_rows(pathwise_draws(model.copula, model._laws, key, batch[0], dtype, known_rows), batch)
@@ -306,10 +327,27 @@ class Joint(GivenModel):
         rows = math.prod(batch) if X_new is None else count_rows(X_new)
         if math.prod(batch) not in (1, rows):
             raise ValueError(f"The parameters have {batch[0]:,} rows, but X_new has {rows:,}. Give one for each.")
-        law = self._law(common_dtype(*jax.tree.leaves(self)))
         bounds = self._bounds(arguments.truncated, X_new)
         layout = PortfolioLayout.checked(self.columns, lines, rows, X_new=X_new, copies=arguments.copies, bounds=bounds)
+        dtype = common_dtype(*jax.tree.leaves(self))
+        if arguments.is_traced or is_traced(self):
+            _refuse_traced_bounds(bounds)
+            return TracedHolding(JointLaw(self.copula, self._laws, dtype), layout, [layout.scope_note()])
+        law = self._law(dtype)
         return Holding(law, layout, [layout.scope_note(), *layout.warn_of_mixed_units(law), *self._given_notes()])
+
+
+def laws_of(model: Joint) -> list[Margin]:
+    """Return a model's margins in the order of its columns, however they were given."""
+    return model._laws
+
+
+def _refuse_traced_bounds(bounds: np.ndarray | None) -> None:
+    """Refuse bounds under a trace, as the number of draws that they reject is not known in advance."""
+    if bounds is not None:
+        raise NotImplementedError(
+            "truncated= does not work under jit, grad or vmap, as it draws by rejection. Call it outside them."
+        )
 
 
 def _require_possible(law: Margin, name: str, values: np.ndarray) -> None:

@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import Real, array_library, working_dtype
+from ..base._checks import Real, array_library, is_traced, working_dtype
 from ..base._parametric import sanitised, valid_rows
+from ..copulas._boxes import box_points, log_box_by_conditioning
 from ..copulas._cells import Cell, narrow_as_points, reflect
 from ..copulas._copula import QUADRATURE_COST, Copula
-from ..copulas._faces import without_slopes_at_minus_infinity
 from ..copulas._host_cells import pair_cell_log_likelihood
 from ..margins._margin import Margin, guarded_log_density, guarded_logit_cdf, has_atoms, just_below
 from ..runtime._rows import goes_to_accelerator, map_rows, stays_in_jax
 from ..special._elementary import far_logit
+from ..special._singularities import with_singularities
 from ..special._undefined import blank_rows
 from ..vines._intervals import log_mass
 from ..vines._vine import Vine, vine_rows
-from ._count_table import take_rows
+from ._count_table import MARGIN_COST, take_rows
 
-# The work of a margin's limits for one row, in elements.
-_LIMITS_COST = 4
 # A row has no interval, one or several. This is the work of each kind, as a multiple of the copula's density.
 _COST_BY_INTERVALS = (1, 4, QUADRATURE_COST)
 _SEVERAL = 2
@@ -72,6 +71,16 @@ def _vine_log_likelihood(vine: Vine, limits: Real, has_intervals: bool) -> Real:
     return vine_rows(vine).log_density(limits) + log_widths.sum(axis=0)
 
 
+def _needs_conditioning(copula: Copula) -> bool:
+    """Tell whether a copula has no likelihood of its own for intervals."""
+    return copula.dim > 2 and not (copula._boxes_in_any_dim or isinstance(copula, Vine))
+
+
+def _most_intervals(copula: Copula) -> int:
+    """Return the number of intervals from which on all rows take the same way."""
+    return copula.dim if _needs_conditioning(copula) else _SEVERAL
+
+
 def _log_likelihood(counts: tuple[int, ...], copula: Copula, limits: Array) -> Array:
     """Return the copula's log-likelihood, for rows that have these numbers of intervals."""
     safe_copula, is_valid = sanitised(copula)
@@ -81,7 +90,8 @@ def _log_likelihood(counts: tuple[int, ...], copula: Copula, limits: Array) -> A
     signs = np.where(copula._reflected, -1, 1).astype(upper.dtype)[:, None]
     if any(counts):
         cell = reflect(Cell(lower, upper, lower == upper, jnp.zeros_like(upper[0])), signs)
-        value = safe_copula._log_box(cell, counts)
+        log_box = log_box_by_conditioning if _needs_conditioning(copula) else type(copula)._log_box
+        value = log_box(safe_copula, cell, counts)
     else:
         value = safe_copula.log_density(safe_copula.prepare(signs * upper))
     return blank_rows(jnp.broadcast_to(value, upper.shape[1:]), is_valid, copula)
@@ -89,13 +99,18 @@ def _log_likelihood(counts: tuple[int, ...], copula: Copula, limits: Array) -> A
 
 def _mapped_log_likelihood(copula: Copula, limits: Real, counts: tuple[int, ...]) -> Real:
     """Run ``_log_likelihood`` by the route that suits the call."""
-    cost = _COST_BY_INTERVALS[counts[-1]] * copula.cost(copula.dim)
-    return map_rows(_log_likelihood, (counts,), (copula, limits), cost)
+    densities = box_points(counts[-1]) if _needs_conditioning(copula) else _COST_BY_INTERVALS[counts[-1]]
+    return map_rows(_log_likelihood, (counts,), (copula, limits), densities * copula.cost(copula.dim))
+
+
+def copula_log_density(copula: Copula, z: Array) -> Array:
+    """Return the copula's log-density at traced logits of shape (dim, rows)."""
+    return _mapped_log_likelihood(copula, jnp.stack([z, z], axis=1), (0,))
 
 
 def _log_likelihood_on_host(copula: Copula, limits: np.ndarray) -> np.ndarray:
     """Return the log-likelihood of concrete rows, of which each kind takes its cheapest way."""
-    intervals = np.minimum(np.sum(limits[:, 0] < limits[:, 1], axis=0), _SEVERAL)
+    intervals = np.minimum(np.sum(limits[:, 0] < limits[:, 1], axis=0), _most_intervals(copula))
     values = np.empty(len(intervals), limits.dtype)
     for count in np.unique(intervals).tolist():
         rows = np.flatnonzero(intervals == count)
@@ -115,7 +130,7 @@ def _log_likelihood_on_host(copula: Copula, limits: np.ndarray) -> np.ndarray:
 
 def joint_log_density(copula: Copula, margins: Sequence[Margin], y: Real) -> Real:
     """Return the log-density of each row of y, which has shape (dim, rows). In atoms it is a probability."""
-    by_column = [map_rows(_limits, (), (margin, y[column]), _LIMITS_COST) for column, margin in enumerate(margins)]
+    by_column = [map_rows(_limits, (), (margin, y[column]), MARGIN_COST) for column, margin in enumerate(margins)]
     is_in_jax = stays_in_jax((copula, by_column))
     library = jnp if is_in_jax else np
     limits_and_densities = library.stack(by_column)
@@ -125,9 +140,12 @@ def joint_log_density(copula: Copula, margins: Sequence[Margin], y: Real) -> Rea
     is_vanishing = _vanishing(copula, limits)
     limits = library.where(is_vanishing[:, None], 0.0, limits)
     if is_in_jax:
-        most_intervals = min(sum(map(has_atoms, margins)), _SEVERAL)
+        most_intervals = min(sum(map(has_atoms, margins)), _most_intervals(copula))
         log_density = log_density + _mapped_log_likelihood(copula, limits, tuple(range(most_intervals + 1)))
     else:
         log_density = log_density + _log_likelihood_on_host(copula, limits)
     log_density = library.where(is_vanishing.any(axis=0) & ~library.isnan(log_density), -np.inf, log_density)
-    return without_slopes_at_minus_infinity(log_density, (y,))
+    if not is_traced(log_density):
+        return log_density
+    # This makes the derivatives NaN in the rows where the value is not finite.
+    return with_singularities(log_density, lambda *_: [], copula, margins, y)

@@ -28,12 +28,12 @@ from ._truncated_draws import logit_above, logits_above
 # A batch has about this many draws, over all of its rows, which bounds the memory of a long simulation.
 _DRAWS_AT_ONCE = 1 << 18
 # This is folded into the key for noise beside the copula's. It is beyond the numbers that blocks of draws fold in.
-_NOISE_STREAM = (1 << 31) - 1
+NOISE_STREAM = (1 << 31) - 1
 # A law whose cdf is the same at 0 and here is taken to have no values between 0 and 1.
 _JUST_BELOW_ONE = 0.999
 
 
-def _given_logit(margin: Margin, y_and_noise: Array) -> Array:
+def given_logit(margin: Margin, y_and_noise: Array) -> Array:
     """Return the logit of the cdf at a given value y; at an atom, of a uniform point within the cdf's step.
 
     The noise is standard logistic, and says where in the step that point lies.
@@ -143,12 +143,12 @@ class JointLaw:
 
         def propose(key: Array, draws: np.ndarray, held_column: int | None) -> np.ndarray:
             rows = row_of_draw[draws]
-            noise = host_logits(fold_in(key, _NOISE_STREAM), (len(floors), len(draws)), self.dtype)
+            noise = host_logits(fold_in(key, NOISE_STREAM), (len(floors), len(draws)), self.dtype)
             given = {}
             for column, values in known.items():
                 margin = take_rows(as_rows(self.margins[column], (self.rows,), self.dtype), rows)
                 y_and_noise = np.stack([to_rows(values, batch, self.dtype)[draws], noise[column]])
-                given[column] = map_margin(_given_logit, margin, y_and_noise)
+                given[column] = map_margin(given_logit, margin, y_and_noise)
             if not known and held_column is not None:
                 # Not every copula can be drawn given any column. Plain proposals then serve.
                 with suppress(NotImplementedError):

@@ -1,9 +1,11 @@
 """This module combines the draws of a model's columns into the lines of loss whose risk is measured."""
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, Union, cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..base._checks import NOT_NAN, checked
 from ..base._types import NewCovariates, Numbers
@@ -53,11 +55,13 @@ class LineExpression:
         """Make these columns known to it. TRUE and FALSE are constants unless there is a column of that name."""
         self.names = tuple(dict.fromkeys([*self.names, *self._expression.columns_among(available)]))
 
-    def __call__(self, frame: "pd.DataFrame") -> Numbers:
-        """Return the expression's value in each row of the frame."""
+    def __call__(self, frame: "pd.DataFrame", traced: Mapping[str, Array] | None = None) -> Numbers:
+        """Return the expression's value in each row of the frame, beside which there may be traced columns."""
         from ..formulas._expression import EXPRESSION_ERRORS, cause_of
 
         try:
+            if traced is not None:
+                return self._expression.evaluate_traced(traced, frame)
             return self._expression.evaluate(frame)
         except EXPRESSION_ERRORS as error:
             raise ValueError(f"The line {self.text!r} cannot be worked out: {cause_of(error)}.") from None
@@ -73,6 +77,15 @@ def _with_names(lines: LinesLike) -> list[tuple[str, object]]:
         default_name = "loss" if len(listed) == 1 else f"line {number}"
         named.append((line if isinstance(line, str) else default_name, line))
     return named
+
+
+def _require_one_for_each(name: str, losses: np.ndarray | Array, rows: int) -> None:
+    """Refuse what a line gave unless it is one number for each of so many rows of draws."""
+    if losses.shape != (rows,) or losses.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The line {name!r} must give one number for each row of draws, but for {rows:,} rows "
+            f"it gave {losses.dtype.name} of shape {losses.shape}."
+        )
 
 
 class Lines:
@@ -162,11 +175,7 @@ class Lines:
         covariates = {column: self._for_each_draw(column, draws) for column in names_read if column not in drawn}
         with np.errstate(all="ignore"):
             losses = np.asarray(function(pd.DataFrame(drawn | covariates)))
-        if losses.shape != (draws * risks,) or losses.dtype.kind not in "biuf":
-            raise ValueError(
-                f"The line {name!r} must give one number for each row of draws, but for {draws * risks:,} rows "
-                f"it gave {losses.dtype.name} of shape {losses.shape}."
-            )
+        _require_one_for_each(name, losses, draws * risks)
         return losses.reshape(draws, risks)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -178,6 +187,31 @@ class Lines:
             for name, rule in zip(self.names, self._rules, strict=True)
         ]
         return np.array(losses, np.float64)
+
+    def _apply_traced(self, name: str, function: LineFunction, values: Array) -> Array:
+        """Do the work of ``_apply`` on traced values. A function gets a dict of columns, as no frame can hold them."""
+        import pandas as pd
+
+        _, draws, risks = values.shape
+        drawn = dict(zip(self._columns, values.reshape(len(values), -1), strict=True))
+        if isinstance(function, LineExpression):
+            covariates = {
+                column: self._for_each_draw(column, draws) for column in function.names if column not in drawn
+            }
+            losses = function(pd.DataFrame(covariates, index=range(draws * risks)), drawn)
+        else:
+            losses = function(cast("pd.DataFrame", drawn))
+        array = jnp.asarray(losses, values.dtype)
+        _require_one_for_each(name, array, draws * risks)
+        return array.reshape(draws, risks)
+
+    def traced(self, values: Array) -> Array:
+        """Turn traced values of shape (columns, draws, risks) into losses of shape (lines, draws, risks)."""
+        losses = [
+            values[rule] if isinstance(rule, int) else self._apply_traced(name, rule, values)
+            for name, rule in zip(self.names, self._rules, strict=True)
+        ]
+        return jnp.stack(losses)
 
     def checked(self, values: np.ndarray) -> np.ndarray:
         """Return the losses of real draws, and refuse a line that is not a number in all of them."""

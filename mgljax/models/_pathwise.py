@@ -21,10 +21,8 @@ from ..special._random import random_logits
 from ..special._undefined import blank_rows
 from ..vines._operations import noise_logits, without_unsampled_slopes
 from ..vines._vine import Vine, order_after, vine_rows
-from ._joint_law import _NOISE_STREAM, _given_logit
-
-# The work of a margin's kernel for one row, in elements.
-_MARGIN_COST = 4
+from ._count_table import MARGIN_COST
+from ._joint_law import NOISE_STREAM, given_logit
 
 
 def _quantile(margin: Margin, z: Array) -> Array:
@@ -43,7 +41,7 @@ def _known_logit(may_be_atom: bool, margin: Margin, y_and_noise: Array) -> Array
     is_allowed = jnp.isfinite(y) & (guarded_log_density(safe_margin, safe_y) > -jnp.inf)
     if not may_be_atom:
         is_allowed &= ~safe_margin.is_atom(safe_y)
-    z = _given_logit(safe_margin, jnp.stack([safe_y, noise]))
+    z = given_logit(safe_margin, jnp.stack([safe_y, noise]))
     return blank_rows(z, has_valid_parameters & is_allowed, (margin, y))
 
 
@@ -67,8 +65,10 @@ def _completed_logits(given: tuple[int, ...], copula: Copula, z: Array) -> Array
     return blank_rows(drawn, has_valid_parameters & is_number.all(axis=0), (copula, z))
 
 
-def _copula_logits(copula: Copula, key: Array, rows: int, dtype: DTypeLike, given: Mapping[int, Real]) -> Real:
-    """Draw logits of shape (dim, rows), given some coordinates' logits."""
+def copula_logits(copula: Copula | None, key: Array, rows: int, dtype: DTypeLike, given: Mapping[int, Real]) -> Real:
+    """Draw logits of shape (dim, rows), given some coordinates' logits. A single column has no copula."""
+    if copula is None:
+        return random_logits(key, (1, rows), dtype)
     if isinstance(copula, Vine):
         noise = noise_logits(key, copula.dim, rows, working_dtype()).astype(dtype)
     elif given:
@@ -77,6 +77,15 @@ def _copula_logits(copula: Copula, key: Array, rows: int, dtype: DTypeLike, give
         return sample_rows(_sampled_logits, copula, key, rows, dtype)
     z = jnp.stack([given.get(column, noise[column]) for column in range(copula.dim)])
     return map_rows(_completed_logits, (tuple(given),), (copula, z), 2 * copula.cost(copula.dim))
+
+
+def quantiles(margins: Sequence[Margin], logits: Real, known: Mapping[int, Real]) -> Array:
+    """Return the margins' quantiles at logits of shape (dim, rows), but for the columns whose values are known."""
+    columns = [
+        known[column] if column in known else map_rows(_quantile, (), (margin, logits[column]), MARGIN_COST)
+        for column, margin in enumerate(margins)
+    ]
+    return jnp.stack(columns)
 
 
 def pathwise_draws(
@@ -90,14 +99,9 @@ def pathwise_draws(
     """Return draws of shape (dim, rows), given the ``known`` values of some columns, which have one for each row."""
     given = {}
     for column, values in known.items():
-        noise = random_logits(fold_in(key, _NOISE_STREAM), (len(margins), rows), dtype)[column]
+        noise = random_logits(fold_in(key, NOISE_STREAM), (len(margins), rows), dtype)[column]
         # Beside another given value, the place within an atom's step is not uniform.
         may_be_atom = len(known) == 1
         y_and_noise = jnp.stack([values, noise])
-        given[column] = map_rows(_known_logit, (may_be_atom,), (margins[column], y_and_noise), _MARGIN_COST)
-    logits = random_logits(key, (1, rows), dtype) if copula is None else _copula_logits(copula, key, rows, dtype, given)
-    columns = [
-        known[column] if column in known else map_rows(_quantile, (), (margin, logits[column]), _MARGIN_COST)
-        for column, margin in enumerate(margins)
-    ]
-    return jnp.stack(columns)
+        given[column] = map_rows(_known_logit, (may_be_atom,), (margins[column], y_and_noise), MARGIN_COST)
+    return quantiles(margins, copula_logits(copula, key, rows, dtype, given), known)

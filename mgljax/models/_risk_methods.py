@@ -23,6 +23,7 @@ from ..risk._request import (
 from ..risk._results import Measure, Report, Risk
 from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
+from ..runtime._rows import under_trace
 from ._bounds import BoundsLike
 from ._joint_law import JointLaw
 from ._lines import Lines, LinesLike
@@ -57,6 +58,7 @@ class RiskArguments(NamedTuple):
     replicate_draws: int | None = None
     progress: bool | None = None
     predictive: bool = False
+    is_traced: bool = False  # Whether the call is inside jit, or its key, levels, layers or thresholds are traced.
 
     def check_predictive(self) -> None:
         """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
@@ -274,7 +276,7 @@ class RiskMethods:
         key = as_key(arguments.key)
         lines = Lines(arguments.lines, self._loss_columns())
         with_total(lines.names)  # This refuses names that clash.
-        holding = self._holding(lines, arguments)
+        holding = self._holding(lines, arguments._replace(is_traced=under_trace((request, key))))
         measurement = Measurement.checked(
             request,
             holding.layout,

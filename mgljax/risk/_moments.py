@@ -7,12 +7,13 @@ figure through ``Moments.applied``. A tail like x^(-1/xi) has a mean if xi < 1, 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base._checks import array_library
-from ._results import Figure
+from ..base._checks import Real, array_library
+from ._results import Figure, Measure
 
 # No estimate needs more than a mean and a variance, so moments are counted up to two.
 BOTH_MOMENTS = 2
@@ -109,6 +110,15 @@ class Moments(NamedTuple):
             "The simulated standard deviation of {} has no standard error, for want of a fourth moment.": is_unsettled,
         }
         return [text.format(", ".join(np.array(names)[marked])) for text, marked in templates.items() if marked.any()]
+
+    def applied_where(self, columns: Real, measure: Measure) -> Measure:
+        """Return a measure to which these moments are ``applied`` in the marked columns. The marks may be traced."""
+        figure = measure._figures
+        lacking = self.applied(measure.name, figure, measure._settings.get("limit", np.inf) == np.inf)
+        is_marked = columns[-len(measure.lines) :]  # Diversification has only the total.
+        xp = array_library(columns, figure)
+        estimate = xp.where(is_marked, lacking.estimate, figure.estimate)
+        return replace(measure, _figures=Figure(estimate, xp.where(is_marked, lacking.se, figure.se)))
 
     def notes(self, names: Sequence[str], has_law: np.ndarray) -> list[str]:
         """Return a sentence for each kind of missing moment, naming the columns that lack it.

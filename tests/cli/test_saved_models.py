@@ -100,3 +100,21 @@ def test_a_rejected_tail_is_reported_by_fit_and_by_risk(run, danish):
     (note,) = json.loads(printed)["notes"]
     assert "too light" in note
     assert note in run("risk", "model.json", "--draws=2000")
+
+
+def test_a_model_given_by_hand(run, table):
+    margins = {"a": mj.margins.Lognormal(np.array([0.0, 5.0]), 1.0), "b": mj.margins.Lognormal(0.0, 1.0)}
+    model = mj.Joint(mj.Gaussian(0.5), margins)
+    model.save("m.json")
+    NEW.to_csv("new.csv", index=False)
+    repeated = mj.Joint(model.copula, margins | {"a": mj.margins.Lognormal(np.repeat([0.0, 5.0], 3), 1.0)})
+    draws = table("simulate m.json -n 3 --given b=2")
+    assert draws["row"].tolist() == [1, 1, 1, 2, 2, 2]
+    assert_allclose(draws[["a", "b"]], repeated.sample(0, given={"b": 2.0}))
+    bounded = table("simulate m.json new.csv -n 3 --truncated a=bound")
+    assert (bounded["a"] > bounded["bound"]).all()
+    run(*"risk m.json new.csv --line w*a --draws 2000 --output risk.csv --plot curve.png".split())  # noqa: SIM905
+    expected = model.risk(0.99, NEW, 2000, lines="w*a").to_frame()["estimate"]
+    assert_allclose(pd.read_csv("risk.csv", comment="#")["estimate"].dropna(), expected)
+    with pytest.raises(RuntimeError, match="given by hand"):
+        run("predict", "m.json")

@@ -230,6 +230,19 @@ def test_kernels_export_for_cuda():
         assert_runs_on_cuda_alone(lambda c, key: c.logpdf(c.sample(key, 8)), copula, jax.random.PRNGKey(0))
 
 
+def test_a_joint_exports_for_cuda():
+    def figures(model, key):
+        draws = model.sample(key, 8)
+        tail_mean = model.total_risk(0.5, draws=32, key=key).tail_value_at_risk
+        return model.logpdf(draws).sum() + model.cdf(draws).sum() + tail_mean
+
+    laws = mj.margins
+    model = mj.Joint(mj.Clayton(1.0), [laws.Hurdle(laws.Weibull(1.0, 1.0), 0.3), laws.Bernoulli(0.5)])
+    assert_runs_on_cuda_alone(jax.value_and_grad(figures), model, jax.random.PRNGKey(0))
+    boxes = mj.Joint(mj.Gaussian(corr=np.eye(3)), [laws.Bernoulli(0.5)] * 3)
+    assert_runs_on_cuda_alone(mj.Joint.logpdf, boxes, np.ones(3))
+
+
 def test_risk_measures_export_for_cuda():
     def figures(draws, weights):
         report = mj.risk.report(draws, [0.5, 0.8], layers=[(1, 2)], weights=weights)

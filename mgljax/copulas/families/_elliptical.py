@@ -233,14 +233,12 @@ class Elliptical(Copula):
     def _cdf_cost(self) -> int:
         return QUADRATURE_COST if self.dim == 2 else _SOBOL_POINTS
 
-    def _reordered_factor(self, order: Array) -> Array:
-        """Return the Cholesky factor of R with each row's coordinates in its order, of shape (dim, rows)."""
+    def _reordered(self, order: Array) -> Self:
         if self.exchangeable:
-            return self._cholesky_factors()[0]
+            return self
         corr = jnp.broadcast_to(self.corr, (self.dim, *order.shape))
         corr = jnp.take_along_axis(corr, order[:, None], 0)
-        corr = jnp.take_along_axis(corr, order[None], 1)
-        return correlation.cholesky(corr)
+        return self._replace(corr=jnp.take_along_axis(corr, order[None], 1))
 
     def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
         """Return the log-cdf. Above two dimensions, use Genz's separation of variables on Sobol points.
@@ -251,7 +249,7 @@ class Elliptical(Copula):
         if self.dim == 2:
             return super()._log_orthant(z, signs, reflected)
         order = jnp.argsort(lax.stop_gradient(z), axis=0)
-        factor = self._reordered_factor(order)
+        factor = self._cholesky_factors()[0] if self.exchangeable else correlation.cholesky(self._reordered(order).corr)
         # A first innovation has the law of each margin.
         limits = self._innovation_quantile(jnp.zeros((), z.dtype), jnp.take_along_axis(z, order, 0), jnp.zeros_like(z))
 
