@@ -108,7 +108,8 @@ def log_box_by_conditioning(copula: Kernels, cell: Cell, counts: tuple[int, ...]
     log_masses = log_probability_between(*lax.stop_gradient((cell.lower, cell.upper)))
     order = jnp.argsort(jnp.where(cell.exact, -jnp.inf, log_masses), axis=0)
     copula = copula._reordered(order)
-    cell = Cell(*(jnp.take_along_axis(field, order, 0) for field in cell[:3]), cell.log_weight)
+    lower, upper, exact = (jnp.take_along_axis(field, order, 0) for field in (cell.lower, cell.upper, cell.exact))
+    cell = Cell(lower, upper, exact, cell.log_weight)
 
     exact_logits = jnp.where(cell.exact, cell.upper, 0.0)
     log_density = jnp.zeros_like(cell.upper[0])

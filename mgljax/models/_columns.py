@@ -5,14 +5,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..base._checks import NOT_NAN, Real, array_library, as_real, checked, is_traced, warn
-from ..base._types import Numbers, TableLike
+from ..base._checks import NOT_NAN, Real, array_library, as_real, broadcast_shape, checked, common_dtype, warn
+from ..base._types import Numbers, Series, TableLike
 from ..copulas._copula import Copula
 from ..copulas.families._elliptical import Elliptical
 from ..margins._given import MarginLike, as_margin
 from ..margins._margin import Margin
 from ..margins._scipy_functions import is_distribution
-from ..tables._frames import as_frame, as_matrix, is_tabular, no_such_column, require_columns
+from ..tables._frames import (
+    UserInput,
+    as_frame,
+    as_matrix,
+    in_matching_order,
+    is_tabular,
+    no_such_column,
+    require_columns,
+)
 from ..vines._structure import VineStructure
 from ..vines._vine import Vine
 
@@ -81,23 +89,39 @@ def matched_copula(copula: Copula, columns: tuple[str, ...]) -> Copula:
     return copula._named(columns) if isinstance(copula, Elliptical) else _renamed(copula, range(len(columns)), columns)
 
 
-def _named_values(y: TableLike, columns: tuple[str, ...], is_by_name: bool) -> Real:
-    """Return a frame or a dict as an array with the columns on its last axis."""
-    if isinstance(y, Mapping) and is_traced(dict(y)):
-        for column in columns:
-            if column not in y:
-                raise ValueError(no_such_column("y", column, list(y)))
-        values = [as_real(f"y[{column!r}]", y[column]) for column in columns]
-        library = array_library(values)
-        return library.stack(library.broadcast_arrays(*values), axis=-1)
-    if getattr(y, "ndim", 2) == 1 and len(columns) > 1:  # A series is one row.
-        has_names = set(columns) <= set(getattr(y, "index", ()))
-        if has_names or not is_by_name or getattr(getattr(y, "index", None), "dtype", np.dtype(int)).kind == "i":
-            return as_matrix("y", y[list(columns)] if has_names else y).values[:, 0]
-        require_columns("y", y.to_frame().T, columns)
+def _stacked_columns(y: Mapping[str, Numbers], columns: tuple[str, ...]) -> Real:
+    """Return a dict of arrays, which may be traced and need only broadcast, with the columns on a last axis."""
+    for column in columns:
+        if column not in y:
+            raise ValueError(no_such_column("y", column, list(y)))
+    matched = in_matching_order({f"y[{column!r}]": y[column] for column in columns})
+    values = [as_real(name, column) for name, column in matched.items()]
+    library = array_library(values)
+    dtype = common_dtype(*values)
+    shape = broadcast_shape(dict(zip(matched, map(np.shape, values), strict=True)))
+    return library.stack([library.broadcast_to(library.asarray(column, dtype), shape) for column in values], axis=-1)
+
+
+def _series_values(y: Series, columns: tuple[str, ...], is_by_name: bool) -> np.ndarray:
+    """Return a series as the one column of a model that has no other, and otherwise as one row."""
+    values = as_matrix("y", y).values
+    if len(columns) == 1:
+        return values
+    labels = list(getattr(y, "index", ()))
+    is_named = any(isinstance(label, str) for label in labels)
+    if set(columns) <= set(labels) or (is_by_name and is_named):
+        return _stacked_columns(dict(zip(labels, values[:, 0], strict=True)), columns)
+    return values[:, 0]
+
+
+def _table_values(y: UserInput, columns: tuple[str, ...], is_by_name: bool) -> Real:
+    """Return a dict, a series or a frame as an array with the columns on its last axis."""
+    if isinstance(y, Mapping):
+        return _stacked_columns(y, columns)
+    if getattr(y, "ndim", 2) == 1 or not hasattr(y, "columns"):
+        return _series_values(y, columns, is_by_name)
     frame = as_frame("y", y)
-    is_single_series = len(columns) == 1 and getattr(y, "ndim", 2) == 1
-    if set(columns) <= set(frame.columns) or (is_by_name and not is_single_series):
+    if is_by_name or set(columns) <= set(frame.columns):
         require_columns("y", frame, columns)
         frame = frame[list(columns)]
     return as_matrix("y", frame).values
@@ -105,7 +129,7 @@ def _named_values(y: TableLike, columns: tuple[str, ...], is_by_name: bool) -> R
 
 def read_points(y: Numbers | TableLike, columns: tuple[str, ...], is_by_name: bool) -> Real:
     """Return raw values of shape (..., dim). A frame must have the columns' names if the user chose them."""
-    values = checked("y", _named_values(y, columns, is_by_name) if is_tabular(y) else y, NOT_NAN)
+    values = checked("y", _table_values(y, columns, is_by_name) if is_tabular(y) else y, NOT_NAN)
     if np.shape(values)[-1:] != (len(columns),):
         raise ValueError(
             f"y must have shape (..., {len(columns)}), with the columns {', '.join(columns)} on its last axis, "

@@ -23,7 +23,7 @@ from ..base._checks import (
 )
 from ..base._display import Summary
 from ..base._parametric import batch_shape
-from ..base._types import KeyLike, Numbers, TableLike
+from ..base._types import KeyLike, NewCovariates, Numbers, TableLike
 from ..copulas import Independence
 from ..copulas._copula import Copula
 from ..copulas._faces import held_on_faces
@@ -305,7 +305,7 @@ class Joint(GivenModel):
         model = jax.device_get(self)
         return JointLaw(model.copula, model._laws, dtype)
 
-    def _bounds(self, truncated: BoundsLike | None, X_new: TableLike | None) -> np.ndarray | None:
+    def _bounds(self, truncated: BoundsLike | None, X_new: NewCovariates | None) -> np.ndarray | None:
         """Return the bounds with shape (1 or rows, dim), or None if none are asked for."""
         if truncated is None or truncated is False:
             return None

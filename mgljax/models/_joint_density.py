@@ -53,10 +53,15 @@ def _limits(margin: Margin, y: Array) -> Array:
     return jnp.stack([jnp.where(is_possible, lower, 0.0), jnp.where(is_possible, upper, 0.0), log_density])
 
 
+def _signs(copula: Copula, like: Real) -> Real:
+    """Return a column with -1 for each reflected coordinate and 1 for the others, in the precision of ``like``."""
+    return np.where(copula._reflected, -1, 1).astype(like.dtype)[:, None]
+
+
 def _vanishing(copula: Copula, limits: Real) -> Real:
     """Tell which exact values lie on a face of the cube at which the copula's density has no finite limit."""
     lower, upper = limits[:, 0], limits[:, 1]
-    z = np.where(copula._reflected, -1, 1).astype(upper.dtype)[:, None] * upper
+    z = _signs(copula, upper) * upper
     at_zero = (z <= -far_logit(z)) & (not copula._finite_at_zero)
     at_one = (z >= far_logit(z)) & (not copula._finite_at_one)
     return (lower == upper) & (at_zero | at_one)
@@ -87,7 +92,7 @@ def _log_likelihood(counts: tuple[int, ...], copula: Copula, limits: Array) -> A
     if isinstance(safe_copula, Vine):
         return blank_rows(_vine_log_likelihood(safe_copula, limits, any(counts)), is_valid, copula)
     lower, upper = limits[:, 0], limits[:, 1]
-    signs = np.where(copula._reflected, -1, 1).astype(upper.dtype)[:, None]
+    signs = _signs(copula, upper)
     if any(counts):
         cell = reflect(Cell(lower, upper, lower == upper, jnp.zeros_like(upper[0])), signs)
         log_box = log_box_by_conditioning if _needs_conditioning(copula) else type(copula)._log_box

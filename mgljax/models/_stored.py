@@ -9,7 +9,6 @@ name, unless the class gives ``_constructor_arguments``.
 import inspect
 from collections.abc import Callable, Mapping
 from importlib import import_module
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -31,8 +30,6 @@ _REGISTRIES: dict[str, Mapping[str, type]] = {"family": FAMILIES, "law": LAWS}
 _PACKAGES = ("margins", "vines", "models")
 # Only subclasses of these are ever built from a file.
 _STORED_BASES = (Parametric, VineStructure)
-
-_Given = TypeVar("_Given")
 
 
 def _exported(package: str, name: str) -> object:
@@ -140,9 +137,6 @@ def write_given(model: Parametric, path: PathLike) -> None:
     write_file({"kind": GIVEN_KIND, "model": stored}, _FIRST_VERSION, path)
 
 
-def read_given(entries: Entries, base: type[_Given]) -> _Given:
-    """Return the model that ``write_given`` wrote, which must be of this class."""
-    model = _read(entries["model"])
-    if not isinstance(model, base):
-        raise ValueError(f"it holds a {type(model).__name__}, and no model")
-    return model
+def read_given(entries: Entries) -> object:
+    """Return what ``write_given`` wrote."""
+    return _read(entries["model"])

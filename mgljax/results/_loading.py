@@ -109,6 +109,14 @@ def _rebuild(entries: Entries, version: int) -> SavedFit:
     return fit
 
 
+def _rebuild_given(entries: Entries) -> GivenModel:
+    """Build a model that was given by hand, and check that it is a whole one."""
+    model = read_given(entries)
+    if not isinstance(model, GivenModel):
+        raise ValueError(f"it holds a {type(model).__name__}, and no model")
+    return model
+
+
 def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionFit | GivenModel:
     """Read a model that ``save`` wrote. No code in the file is run.
 
@@ -116,8 +124,8 @@ def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionF
         path: The model's JSON file.
 
     Returns:
-        A result of the class that was saved; ``isinstance`` tells a type checker which. It predicts and simulates as
-        the original did. It holds no training data, so anything that needs the fitted rows raises an error.
+        A fit or a given model, of the class that was saved; ``isinstance`` tells a type checker which. It predicts
+        and simulates as the original did. It holds no training data, so what needs the fitted rows raises an error.
 
     Raises:
         ValueError: If the file is damaged, is not a saved model, comes from a newer release, or needs a family or a
@@ -135,7 +143,7 @@ def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionF
     entries, version = read_model(path)
     try:
         if entries["kind"] == GIVEN_KIND:
-            return read_given(entries, GivenModel)
+            return _rebuild_given(entries)
         return _rebuild(entries, version)
     except UnknownName as error:
         raise ValueError(f"{path} needs a family or margin that is not registered. {error}") from None
