@@ -65,6 +65,17 @@ CASES = {
     '`"auto"` for the copula and the margins at once': lambda: (
         pair(["auto", "lognormal"], "auto", families=["gaussian", "gumbel"]).aic
     ),
+    "Fixed values in a joint model, in predictive risk and its intervals": lambda: [
+        pair(fixed={"rho": 0.3, "Building.sigma": 1}).risk(0.9, draws=500, **options).value_at_risk["total"][:2]
+        for options in ({"predictive": True}, {"interval": 0.8, "replicates": 20})
+    ],
+    "Fixed values with deductibles, in `copula_gof`": lambda: (
+        mj.diagnostics.copula_gof(pair(truncated={"Building": 0.02}, fixed={"rho": 0.3}), 2).p_value
+    ),
+    "Profile intervals of a joint vine with zeros": lambda: vine().conf_int(method="profile"),
+    "Profile intervals of a vine by the full likelihood": lambda: mj.fit_vine(U, "gaussian", method="ml").profile(
+        "Building,Contents.rho"
+    ),
     "A vine with deductibles": lambda: vine(truncated={"Building": -1.0, "Contents": np.r_[0.0, [-np.inf] * 433]}),
     "A vine and its margins by the full likelihood": lambda: vine(method="ml"),
     "An empirical margin with deductibles": lambda: pair("empirical", truncated={"Building": 0.02}),

@@ -56,7 +56,11 @@ NewCovariates: TypeAlias = Numbers | TableLike
 KeyLike: TypeAlias = Union[int, "np.integer[Any]", "Array"]
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# The values at which parameters or coefficients are held, by the names that the fit gives them.
+FixedValues: TypeAlias = Mapping[str, float]
+
 Criterion: TypeAlias = Literal["aic", "bic"]
+IntervalMethod: TypeAlias = Literal["wald", "profile"]
 MissingRule: TypeAlias = Literal["raise", "drop"]
 TieRule: TypeAlias = Literal["auto", "points", "intervals"]
 JointMethod: TypeAlias = Literal["ifm", "ml"]

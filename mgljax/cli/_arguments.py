@@ -75,6 +75,7 @@ class DataArguments(ReadingArguments):
     file: Path
     columns: str
     formula: list[str] | None
+    fixed: list[str] | None
     weights: str | None
     where: list[str] | None
     positive: bool
@@ -109,6 +110,8 @@ class FitArguments(CopulaArguments):
     save: Path | None
     plot: Path | None
     plot_terms: Path | None
+    profile: list[str] | None
+    plot_profile: Path | None
     influence: Path | None
     plot_influence: Path | None
 

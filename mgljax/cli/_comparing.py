@@ -10,7 +10,7 @@ from ..inference._explicit import DEFAULT_CRITERION
 from ..results._estimates import Estimates
 from ._arguments import CompareArguments, CrossValidateArguments, MarginsArguments
 from ._model_inputs import NONPARAMETRIC, Formulas, margins_option, probabilities, read_inputs
-from ._parsing import split_list
+from ._parsing import fixed_values, split_list
 from ._writing import check_target, emit
 
 # So many of the best models have their estimates printed. --json and --output have those of all.
@@ -61,6 +61,7 @@ def run_compare(arguments: CompareArguments) -> None:
         formula=inputs.formulas.of_copula(),
         data=inputs.frame,
         weights=arguments.weights,
+        fixed=fixed_values(arguments.fixed),
         ties=arguments.ties,
         rotations=arguments.rotations,
         criterion=arguments.criterion if "criterion" in arguments.given_flags else DEFAULT_CRITERION,
@@ -82,6 +83,7 @@ def run_margins(arguments: MarginsArguments) -> None:
         truncated=inputs.truncated,
         data=inputs.frame,
         weights=arguments.weights,
+        fixed=fixed_values(arguments.fixed),
         criterion=arguments.criterion,
     )
     _emit_ranking(ranking, inputs.title(), arguments)
@@ -110,6 +112,7 @@ def run_cross_validate(arguments: CrossValidateArguments) -> None:
         order=arguments.order,
         margins="ranks" if arguments.margins == "rank" else arguments.margins,
         weights=arguments.weights,
+        fixed=fixed_values(arguments.fixed),
         ties=arguments.ties,
         seed=arguments.seed,
     ).reset_index()

@@ -58,6 +58,7 @@ def fit(
     cluster: shared.Cluster = None,
     replicates: Annotated[int, typer.Option(max=LARGEST_COUNT, help="For --cov bootstrap.")] = 500,
     seed: shared.Seed = 0,
+    fixed: shared.Fixed = None,
     weights: shared.Weights = None,
     where: shared.Where = None,
     positive: shared.Positive = False,
@@ -66,6 +67,13 @@ def fit(
     save: Annotated[Path | None, typer.Option(help="Write the model, for predict, simulate and risk.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Write a page of diagnostic plots: .png, .pdf or .svg.")] = None,
     plot_terms: Annotated[Path | None, typer.Option(help="Likewise, each term of --formula with its band.")] = None,
+    profile: Annotated[
+        list[str] | None,
+        typer.Option(help="A parameter whose profile-likelihood interval is wanted, or all. Repeat it."),
+    ] = None,
+    plot_profile: Annotated[
+        Path | None, typer.Option(help="Write the curves of --profile: .png, .pdf or .svg.")
+    ] = None,
     influence: Annotated[
         Path | None, typer.Option(help="Write how far each row moves each estimate, by its line: .csv, .xlsx, ...")
     ] = None,
@@ -92,6 +100,7 @@ def compare(
     margins: shared.Ranks = "ranks",
     bandwidth: shared.Bandwidth = 0.2,
     ties: shared.Ties = "auto",
+    fixed: shared.Fixed = None,
     weights: shared.Weights = None,
     where: shared.Where = None,
     positive: shared.Positive = False,
@@ -117,6 +126,7 @@ def margins(
     formula: shared.Formula = None,
     censored: Annotated[str | None, typer.Option(help="A column that marks the values at a policy limit.")] = None,
     truncated: Annotated[str | None, typer.Option(help="A column of deductibles, or one number.")] = None,
+    fixed: shared.Fixed = None,
     weights: shared.Weights = None,
     where: shared.Where = None,
     positive: shared.Positive = False,
@@ -152,6 +162,7 @@ def cross_validate(
     margins: Annotated[str, typer.Option(help="ranks, or uniform (the columns are probabilities).")] = "ranks",
     ties: shared.Ties = "auto",
     seed: shared.Seed = 0,
+    fixed: shared.Fixed = None,
     weights: shared.Weights = None,
     where: shared.Where = None,
     positive: shared.Positive = False,

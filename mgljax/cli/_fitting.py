@@ -14,10 +14,12 @@ from ..inference._explicit import DEFAULT_COV, DEFAULT_CRITERION, DEFAULT_METHOD
 from ..inference.selection._candidates import is_auto, is_vine
 from ..inference.vine._options import MaxTrees
 from ..results._estimates import notes_of, tail_notes
+from ..results._profile import Profile
 from ..tables._export import write_table
 from ._arguments import FitArguments
 from ._model_inputs import NONPARAMETRIC, Inputs, margins_option, probabilities, read_inputs
-from ._parsing import split_list
+from ._parsing import fixed_values, split_list
+from ._profiles import profiles_figure, profiles_of, profiles_report, profiles_summary
 from ._writing import PICTURE_FORMATS, check_target, print_json, write_figure
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 _Result: TypeAlias = Fit | VineFit | MarginFit | JointFit
 
 # --json reports these attributes of a result.
-_REPORTED = "names params se loglik edf edf_by_term aic bic converged status cov_type n n_dropped"
+_REPORTED = "names params se fixed loglik edf edf_by_term aic bic converged status cov_type n n_dropped"
 _COPULA_FLAGS = ("family", "families", "max_trees", "threshold", "conditioning")
 
 
@@ -87,6 +89,7 @@ def _fit_copula(inputs: Inputs, arguments: FitArguments) -> Fit | VineFit:
             cov=cov,
             ties=arguments.ties,
             cluster=arguments.cluster,
+            fixed=fixed_values(arguments.fixed),
             replicates=_replicates(arguments),
             seed=arguments.seed,
         )
@@ -99,6 +102,7 @@ def _fit_copula(inputs: Inputs, arguments: FitArguments) -> Fit | VineFit:
         data=inputs.frame,
         ties=arguments.ties,
         cluster=arguments.cluster,
+        fixed=fixed_values(arguments.fixed),
         families=selection.families,
         criterion=_criterion(arguments),
         replicates=_replicates(arguments),
@@ -123,6 +127,7 @@ def _fit_joint(inputs: Inputs, arguments: FitArguments) -> JointFit:
         cov=cast(JointCovariance | None, arguments.cov or None),
         data=inputs.frame,
         cluster=arguments.cluster,
+        fixed=fixed_values(arguments.fixed),
         families=selection.families,
         criterion=_criterion(arguments),
         max_trees=selection.max_trees,
@@ -149,6 +154,7 @@ def _fit_margin(inputs: Inputs, arguments: FitArguments) -> MarginFit:
         cov=cast(MarginCovariance, arguments.cov or DEFAULT_COV),
         data=inputs.frame,
         cluster=arguments.cluster,
+        fixed=fixed_values(arguments.fixed),
         criterion=_criterion(arguments),
         replicates=_replicates(arguments),
         seed=arguments.seed,
@@ -174,10 +180,12 @@ def _fit(arguments: FitArguments) -> _Result:
     return replace(result, n_dropped=inputs.dropped)
 
 
-def _print_result(result: _Result, as_json: bool) -> None:
-    """Print a result's summary, or its main figures as JSON."""
+def _print_result(result: _Result, profiles: list[Profile], as_json: bool) -> None:
+    """Print a result's summary and any profile intervals, or its main figures as JSON."""
     if not as_json:
         print(result.summary())
+        if profiles:
+            print(f"\n{profiles_summary(profiles)}")
         return
     model_attribute = "law" if isinstance(result, MarginFit) else "family"
     report = {name: getattr(result, name) for name in (model_attribute, *_REPORTED.split())}
@@ -185,6 +193,8 @@ def _print_result(result: _Result, as_json: bool) -> None:
     dependence = result.copula_fit if isinstance(result, JointFit) and result.family == "vine" else result
     if isinstance(dependence, VineFit):
         report["edges"] = dependence.edges.reset_index().to_dict("records")
+    if profiles:
+        report["profiles"] = profiles_report(profiles)
     print_json(report)
 
 
@@ -221,9 +231,16 @@ def run_fit(arguments: FitArguments) -> None:
     check_target("--plot-influence", arguments.plot_influence, other_files, PICTURE_FORMATS)
     if arguments.plot_terms is not None and not arguments.formula:
         raise ValueError('--plot-terms draws the terms of a formula. Give one, such as --formula "s(year)".')
+    check_target("--plot-profile", arguments.plot_profile, [*other_files, arguments.plot_terms], PICTURE_FORMATS)
+    if arguments.plot_profile is not None and not arguments.profile:
+        raise ValueError("--plot-profile draws the curves of --profile. Name a parameter, or give --profile all.")
     result = _fit(arguments)
+    profiles: list[Profile] = []
     # Files come first, and a failure of either step does not cost the other.
     try:
         _write_files(result, arguments)
+        profiles = profiles_of(result, arguments.profile or ())
+        if arguments.plot_profile is not None:
+            write_figure(profiles_figure(profiles), arguments.plot_profile)
     finally:
-        _print_result(result, arguments.json)
+        _print_result(result, profiles, arguments.json)

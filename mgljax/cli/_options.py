@@ -34,6 +34,10 @@ Truncated = Annotated[
     str | None,
     typer.Option(help="With laws as margins: LOSS=BOUND pairs, for deductibles. A bound is a column or a number."),
 ]
+Fixed = Annotated[
+    list[str] | None,
+    typer.Option(help="Hold parameters at values, such as df=4 or Building.sigma=1. Repeat it, or use commas."),
+]
 Cluster = Annotated[str | None, typer.Option(help="A column that labels dependent rows, such as the policyholder.")]
 Criterion = Annotated[
     str, typer.Option(help="aic or bic. If it is left out, copulas are ranked by AIC with a weak prior.")

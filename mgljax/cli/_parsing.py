@@ -46,6 +46,23 @@ def numbers_by_name(flag: str, text: str | None) -> dict[str, float]:
     return {name: as_number(flag, value, float) for name, value in split_pairs(flag, text).items()}
 
 
+def fixed_values(texts: Sequence[str] | None) -> dict[str, float]:
+    """Return the numbers by name in every --fixed. A name may hold commas, as that of a vine's edge "a,b.df" does."""
+    values: dict[str, float] = {}
+    for text in texts or ():
+        start_of_name = ""
+        for item in split_list(text):
+            name, equals, value = (start_of_name + item).rpartition("=")
+            start_of_name = "" if equals else f"{value},"
+            if equals and name.strip() in values:
+                raise ValueError(f"--fixed gives {name.strip()} twice. Keep one.")
+            if equals:
+                values[name.strip()] = as_number("--fixed", value.strip(), float)
+        if start_of_name or not text.strip():
+            raise ValueError(f"--fixed takes NAME=VALUE pairs, such as df=4, but it is {text!r}.")
+    return values
+
+
 def number_or_column(text: str) -> float | str:
     """Return the number that a text spells, or else the text itself, as the name of a column."""
     try:

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base._checks import warn
-from ..base._types import ColumnsLike, Criterion, FormulaLike, MissingRule, TableLike, TieRule
+from ..base._types import ColumnsLike, Criterion, FixedValues, FormulaLike, MissingRule, TableLike, TieRule
 from ..copulas._registry import Family
 from ..inference._covariance import CovarianceRequest
 from ..inference._covariates import copula_predictors
 from ..inference._explicit import DEFAULT_CRITERION
 from ..inference._fit_copula import finished_fit
+from ..inference._fixed import candidates_notes, read_fixed
 from ..inference._perfect_dependence import perfect_dependence_notes
 from ..inference._probabilities import column_names, copula_sample, ranking_notes
-from ..inference._select_copula import candidate_vine
+from ..inference._select_copula import candidate_vine, require_copula_takers
 from ..inference._ties import with_ties_alike
 from ..inference._weight_scale import warn_of_weight_scale_in_fit
 from ..inference.selection._candidates import LARGEST_UNASKED_VINE, Candidates, eligible_families
@@ -124,6 +125,7 @@ def compare(
     data: TableLike | None = None,
     missing: MissingRule = "raise",
     ties: TieRule = "auto",
+    fixed: FixedValues | None = None,
     rotations: bool = False,
     criterion: Criterion = DEFAULT_CRITERION,
     progress: bool | None = None,
@@ -143,6 +145,8 @@ def compare(
         missing: "raise", or "drop" to leave out incomplete rows.
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
             takes intervals in each column that one value fills more than a tenth of.
+        fixed: Values at which to hold parameters or coefficients, such as ``{"df": 4}``. Each family holds those that
+            it has, and is not charged for them.
         rotations: Whether named families are tried in those rotations too.
         criterion: "aic" or "bic", by which the families are ranked. If it is left out, they are ranked as "auto"
             chooses, by AIC with a weak prior, which the column ``adjusted_aic`` shows.
@@ -171,11 +175,13 @@ def compare(
 
     check_criterion(criterion)
     sample = copula_sample(u, copula_predictors(X, formula), u_lower, weights, data, missing)
+    sample = sample._replace(fixed=read_fixed(fixed))
     sample.require_rows(1)
     warn_of_weight_scale_in_fit(sample, "the ranking by AIC or BIC")
     perfect_notes = perfect_dependence_notes(sample, column_names(sample))
     dim = sample.values.shape[1]
     candidates = Candidates.of(families, sample)
+    require_copula_takers(sample, sample.designs, candidates)
 
     # These describe the data as they were given, so they come before ties are turned into intervals.
     rank_notes = ranking_notes(sample)
@@ -224,7 +230,7 @@ def compare(
         columns=[column for column in _COLUMNS if column != "adjusted_aic" or has_prior(criterion)],
         extra_cells=extra_cells,
         skipped=skipped,
-        notes=notes + perfect_notes,
+        notes=notes + candidates_notes(sample.fixed) + perfect_notes,
         n_dropped=sample.dropped,
         surcharges=surcharge_of,
     )

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ..base._checks import warn
-from ..base._types import ColumnsLike, Criterion, MarginCovariates, MissingRule, TableLike
+from ..base._types import ColumnsLike, Criterion, FixedValues, MarginCovariates, MissingRule, TableLike
 from ..inference._fit_margin import column_name, finished_margin
+from ..inference._fixed import candidates_notes, read_fixed
 from ..inference._inputs import read_sample
 from ..inference._margin_problem import check_column, margin_predictors
 from ..inference._weight_scale import warn_of_weight_scale_in_fit
@@ -79,6 +80,7 @@ def compare_margins(
     weights: ColumnsLike | None = None,
     data: TableLike | None = None,
     missing: MissingRule = "raise",
+    fixed: FixedValues | None = None,
     criterion: Criterion = "aic",
     progress: bool | None = None,
 ) -> "Ranking[MarginFit]":
@@ -98,6 +100,8 @@ def compare_margins(
         weights: How many times each row counts. Their sum is the sample size, so give relative ones a mean of 1.
         data: A pandas or Polars frame, whose columns the other arguments may name.
         missing: "raise", or "drop" to leave out incomplete rows.
+        fixed: Values at which to hold parameters or coefficients, such as ``{"shape": 2}``. Each law holds those that
+            it has, and is not charged for them.
         criterion: "aic" or "bic", by which the laws are ranked.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
@@ -126,6 +130,7 @@ def compare_margins(
     laws = None if margins is None else _named_laws(margins)
     responses = {"y": y, "censored": censored, "truncated": truncated}
     sample = read_sample(responses, margin_predictors(None, covariates), weights, data, missing)
+    sample = sample._replace(fixed=read_fixed(fixed))
     column = Column(column_name(sample), sample)
     check_column(column.name, sample)
     sample.require_rows(1)
@@ -138,7 +143,7 @@ def compare_margins(
     if not solved_laws:
         raise ValueError(next(iter(solutions.values())))
     of_data = data_cells(sample)
-    notes = [data_note(of_data), *candidates.notes]
+    notes = [data_note(of_data), *candidates.notes, *candidates_notes(sample.fixed)]
     if not _have_same_atoms(solved_laws, sample.values[:, 0]):
         notes.append(_UNLIKE_ATOMS)
         warn(_UNLIKE_ATOMS, FitWarning)

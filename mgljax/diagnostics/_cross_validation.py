@@ -11,17 +11,19 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from ..base._checks import FINITE, one_of, require, warn, whole_number
-from ..base._types import ColumnsLike, FormulaLike, LabelsLike, MissingRule, TableLike, TieRule
+from ..base._types import ColumnsLike, FixedValues, FormulaLike, LabelsLike, MissingRule, TableLike, TieRule
 from ..copulas._registry import resolve_family
 from ..formulas._new_levels import collecting_new_levels
 from ..inference._covariates import copula_predictors
 from ..inference._fit_copula import fit
+from ..inference._fixed import read_fixed, require_taker
 from ..inference._inputs import read_sample
 from ..inference._perfect_dependence import perfect_dependence_notes
 from ..inference._probabilities import check_probabilities, column_names, require_variation
+from ..inference._select_copula import copula_takers
 from ..inference._ties import Ties
 from ..inference._weight_scale import warn_of_weight_scale_in_fit
-from ..inference.selection._candidates import is_auto, is_vine
+from ..inference.selection._candidates import Candidates, is_auto, is_vine
 from ..margins._ranks import tie_intervals, weighted_ranks
 from ..results._estimates import FitWarning
 from ..results._sample import Sample
@@ -113,6 +115,24 @@ def _all_covariates(
     return covariates
 
 
+def _fixed_by_model(
+    models: Mapping[_ModelName, FormulaLike | None], sample: Sample, fixed: Mapping[str, float]
+) -> dict[_ModelName, dict[str, float]]:
+    """Return those of the fixed values that each model has, and refuse any that none of them can hold."""
+    if not fixed:
+        return {model: {} for model in models}
+    takers = {}
+    for model, formula in models.items():
+        keys = {key: f"formula {text!r}" for key, text in copula_predictors(None, formula).items() if text is not None}
+        candidates = Candidates.of(None if is_auto(model.family) else model.family, sample)
+        takers[model] = copula_takers(sample.with_covariates(keys)._replace(fixed=fixed), keys, candidates)
+    require_taker(fixed, [taker for of_model in takers.values() for taker in of_model], "any of these models")
+    return {
+        model: {name: value for name, value in fixed.items() if any(name in taker.names for taker in of_model)}
+        for model, of_model in takers.items()
+    }
+
+
 def _check_values(sample: Sample, are_probabilities: bool, chooses_family: bool) -> None:
     """Refuse values that no fold could fit, and give once the warnings that each fold would give."""
     require("y", sample.values, FINITE)
@@ -161,7 +181,9 @@ def _fold(sample: Sample, training: np.ndarray, held_out: np.ndarray, by_ranks: 
     return _Fold(training, held_out, upper, lower)
 
 
-def _held_out_logliks(family: str, formula: FormulaLike | None, sample: Sample, fold: _Fold) -> np.ndarray:
+def _held_out_logliks(
+    family: str, formula: FormulaLike | None, fixed: FixedValues, sample: Sample, fold: _Fold
+) -> np.ndarray:
     """Fit a model to a fold's training rows, and return the log-likelihood of each of its held-out rows."""
     frame = None if formula is None else sample.frame
     with warnings.catch_warnings():
@@ -174,6 +196,7 @@ def _held_out_logliks(family: str, formula: FormulaLike | None, sample: Sample, 
             formula=formula,
             data=None if frame is None else frame[fold.training].reset_index(drop=True),
             ties="points",
+            fixed=fixed,
             progress=False,
         )
     if not found_optimum(trained):
@@ -229,6 +252,7 @@ def cross_validate(
     weights: ColumnsLike | None = None,
     ties: TieRule = "auto",
     missing: MissingRule = "raise",
+    fixed: FixedValues | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
@@ -249,6 +273,8 @@ def cross_validate(
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
             takes intervals in each column that one value fills more than a tenth of.
         missing: "raise", or "drop" to leave out, for all the models, each row that is incomplete for any of them.
+        fixed: Values at which to hold parameters or coefficients, such as ``{"df": 4}``. Each model holds those that
+            it has.
         seed: The seed of the division into folds.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
@@ -277,6 +303,7 @@ def cross_validate(
     models = _models(families, formulas)
     sample = read_sample({"y": y}, _all_covariates(formulas, order, data), weights, data, missing, cluster)
     _check_values(sample, margins == "uniform", any(_chooses_family(model.family) for model in models))
+    fixed_by_model = _fixed_by_model(models, sample, read_fixed(fixed))
     tied_columns = Ties.find(sample, ties, column_names(sample)).interval_columns
 
     has_weight = sample.weights > 0
@@ -296,7 +323,9 @@ def cross_validate(
             for model, model_formula in models.items():
                 if model not in failures:
                     try:
-                        logliks[model][fold.held_out] = _held_out_logliks(model.family, model_formula, sample, fold)
+                        logliks[model][fold.held_out] = _held_out_logliks(
+                            model.family, model_formula, fixed_by_model[model], sample, fold
+                        )
                     except (ValueError, NotImplementedError) as error:
                         failures[model] = f"In fold {number}: {error}"
                 bar.update()

@@ -127,7 +127,7 @@ def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: 
     rows = fitted_rows.take(repeated)._replace(weights=np.ones(len(repeated)))
 
     # Replicates are solved in a unit that is typical of the data, as the fit itself was.
-    likelihood, unit_change = in_typical_unit(likelihood, y, rows.designs)
+    likelihood, unit_change = in_typical_unit(likelihood, y, rows.designs, rows.fixed)
     rows = in_units_of([likelihood], rows._replace(data=likelihood.table(y, censored, bounds)))
     coefficients = unit_change.undone(fitted(fit).coefficients)
     if rows.is_penalised:

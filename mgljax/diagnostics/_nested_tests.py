@@ -17,7 +17,7 @@ from ..likelihoods._units import constant_direction
 from ..results._copula import copula_problem
 from ..results._effects import chi_squared_tail, wald_statistic, wald_tail
 from ..results._estimates import COVARIANCES, Estimates, fitted, precise_params
-from ..results._sample import Term, term_slices
+from ..results._sample import Term, is_fixed, term_slices
 from ..results._smoothing import leading_contrasts
 from ..results._summary import student_notes
 from ..results._vine import VineFit
@@ -32,6 +32,7 @@ _CONSTANT_DEPENDENCE = "dependence does not vary with the covariates"
 _LOGLIK_SLACK = 1e-4
 # The columns of the restrictions are scaled to a largest entry of 1. This keeps a column of zeros from giving NaN.
 _LEAST_COLUMN_SCALE = 1e-300
+_NEGLIGIBLE_COEFFICIENT = 1e-9  # A column with less than this in the direction of a constant has no part in it.
 
 
 class _Regression(NamedTuple):
@@ -63,6 +64,23 @@ def _constant_direction(fit: Estimates, term: Term) -> np.ndarray | None:
     return constant_direction(fitted(fit).training("This test").covariates[term.name][:, :width])
 
 
+def _fixes_level_or_variation(fit: Estimates, term: Term) -> bool:
+    """Tell whether a predictor's fixed coefficients keep it from being any constant."""
+    if not term.fixed:
+        return False
+    if term.fixed_values[term.is_fixed].any():
+        return True
+    direction = _constant_direction(fit, term)
+    if direction is None:
+        return False
+    return bool(np.any(np.abs(direction[term.is_fixed[: len(direction)]]) > _NEGLIGIBLE_COEFFICIENT))
+
+
+def _free_count(fit: Estimates) -> int:
+    """Return the number of a fit's coefficients that are not fixed."""
+    return len(fit.params) - len(fit.fixed)
+
+
 def _regressions(fit: Estimates) -> list[_Regression]:
     """Return the parameters of a copula that have covariates, and refuse a fit whose constancy cannot be tested."""
     terms = fitted(fit).terms
@@ -82,8 +100,13 @@ def _regressions(fit: Estimates) -> list[_Regression]:
         raise ValueError(
             "With an offset, dependence varies whatever the coefficients. Give a hypothesis, or a second model."
         )
-    if all(term.width == 1 and _constant_direction(fit, term) is not None for term in regressed_terms):
-        raise ValueError("The fit's only covariate is a constant, so there is no variation in dependence to test.")
+    if any(_fixes_level_or_variation(fit, term) for term in regressed_terms):
+        raise ValueError(
+            "With an intercept that is fixed, or a slope that is fixed away from 0, constant dependence is not a "
+            "special case. Give a hypothesis, or a second model."
+        )
+    if all(np.sum(~term.is_fixed) == 1 and _constant_direction(fit, term) is not None for term in regressed_terms):
+        raise ValueError("The fit's only free covariate is a constant, so there is no variation in dependence to test.")
     return regressions
 
 
@@ -125,7 +148,12 @@ def _require_nested(larger: Estimates, smaller: Estimates, gain: float, df: floa
     if _has_smooths(smaller):
         # Where both choose their smoothing, the larger may choose more, and so fit a little worse.
         slack += 0.5 * _test_df(smaller)
-    has_same_size = len(larger.params) == len(smaller.params)
+    for name, value in larger.fixed.items():
+        if name in smaller.names and smaller.fixed.get(name) != value:
+            raise ValueError(
+                f"The models are not nested, as only the larger holds {name} at {value:g}. Use vuong_test."
+            )
+    has_same_size = _free_count(larger) == _free_count(smaller)
     fits_as_well = gain > -slack
     has_fewer_df = df < -0.5 and not _has_smooths(smaller)
     if has_same_size or not fits_as_well or has_fewer_df:
@@ -143,8 +171,8 @@ def likelihood_ratio_test(fit: Estimates, other: Estimates | None = None) -> Ver
 
     Args:
         fit: A fitted model.
-        other: A fit of the same kind to the same data, with more or fewer parameters. By default it is the family of
-            ``fit`` without covariates.
+        other: A fit of the same kind to the same data, with more or fewer free parameters, as by ``fixed``. By
+            default it is the family of ``fit`` without covariates.
 
     Returns:
         Twice the gain in log-likelihood, with its degrees of freedom and its p-value.
@@ -160,7 +188,7 @@ def likelihood_ratio_test(fit: Estimates, other: Estimates | None = None) -> Ver
     else:
         hypothesis = "the smaller model holds"
         require_same_data(fit, other)
-        smaller, larger = sorted((fit, other), key=lambda model: len(model.params))
+        smaller, larger = sorted((fit, other), key=_free_count)
         gain = larger.loglik - smaller.loglik
     df = _test_df(larger) - _test_df(smaller)
     _require_nested(larger, smaller, gain, df)
@@ -181,12 +209,15 @@ def _constancy_contrasts(fit: Estimates, regression: _Regression) -> np.ndarray:
     sample = fitted(fit).training("This test")
     cov_root = fitted(fit).cov_root[coefficients]
     contrasts = np.eye(_unpenalised_width(term), term.width)
+    is_tested = ~term.is_fixed[: len(contrasts)]  # A fixed coefficient is 0 already.
     direction = _constant_direction(fit, term)
     if direction is not None:
         # A constant may have any level. The best determined coefficient fixes it, and the rest must be in proportion.
-        pivot = np.argmax(np.abs(direction) / fit.se[coefficients][: len(direction)])
+        errors = np.where(term.is_fixed, np.inf, fit.se[coefficients])
+        pivot = np.argmax(np.abs(direction) / errors[: len(direction)])
         contrasts = contrasts - np.outer(direction / direction[pivot], contrasts[pivot])
-        contrasts = np.delete(contrasts, pivot, axis=0)
+        is_tested[pivot] = False
+    contrasts = contrasts[is_tested]
     for span in design.spans:
         if span.smooth is not None and not span.smooth.axes:
             raise ValueError(
@@ -259,6 +290,11 @@ def wald_test(fit: Estimates, restriction: RestrictionLike | None = None, value:
         TypeError: If there is no restriction, and the fit has no copula.
     """
     matrix, hypothesis = _restriction_matrix(fit, restriction, value)
+    if not matrix[:, ~is_fixed(fitted(fit).terms)].any(axis=1).all() and fit.fixed:
+        raise ValueError(
+            "A restriction is on fixed parameters alone, which have no error to test by. Test the free fit, or give "
+            "both fits to likelihood_ratio_test."
+        )
     column_scales = np.maximum(np.abs(matrix).max(axis=0), _LEAST_COLUMN_SCALE)
     if np.linalg.matrix_rank(matrix / column_scales) < len(matrix):
         raise ValueError("The restrictions repeat one another. Remove the redundant ones.")

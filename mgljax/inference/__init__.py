@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..results._joint import JointFit
     from ..results._loading import load
     from ..results._margin import MarginFit
+    from ..results._profile import Profile
     from ..results._vine import VineFit
     from ..solver._newton import Status
     from ._fit_batch import fit_batch
@@ -35,6 +36,7 @@ else:
             "..results._joint": ["JointFit"],
             "..results._loading": ["load"],
             "..results._margin": ["MarginFit"],
+            "..results._profile": ["Profile"],
             "..results._vine": ["VineFit"],
             "..solver._newton": ["Status"],
             "._fit_batch": ["fit_batch"],
@@ -54,6 +56,7 @@ __all__ = [
     "FitWarning",
     "JointFit",
     "MarginFit",
+    "Profile",
     "Status",
     "VineFit",
     "fit",

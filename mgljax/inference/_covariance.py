@@ -13,13 +13,14 @@ import numpy as np
 
 from ..base._types import CovarianceKind
 from ..results._outcome import Outcome
-from ..results._sample import Deferred, Sample, Term
+from ..results._sample import Deferred, Sample, Term, is_fixed
 from ..solver._adjusted_sandwich import ADJUSTED, TEXTBOOK, Adjustment
 from ..solver._bootstrap import Replicates, Resampling
 from ..solver._covariance import spread_root
 from ..solver._leverage import OWN_COEFFICIENT, Block, Step, blocks_of
 from ..solver._problem import Estimate
-from ..solver._small_sample import CopulaShift, ErrorSource, small_sample
+from ..solver._restriction import embedded, embedded_square
+from ..solver._small_sample import CopulaShift, ErrorSource, SmallSample, small_sample
 from ._explicit import is_explicit
 from ._probabilities import looks_like_ranks
 
@@ -80,7 +81,7 @@ class CovarianceRequest(NamedTuple):
 
     def check(self, sample: Sample, terms: Sequence[Term] = ()) -> None:
         """Refuse too few rows for these terms, or a bootstrap that cannot be run, before any work is done."""
-        sample.require_rows(sum(int(term.design.free.sum()) if term.design else 1 for term in terms))
+        sample.require_rows(sum(term.free_count for term in terms))
         if self.kind == "bootstrap":
             self.resampling.check(sample.weights)
 
@@ -146,28 +147,37 @@ def with_covariance(
         is_costly: Whether the influences are worked out only when the covariance is first read.
         is_of_losses: Whether the model has losses to predict, for which it keeps its degrees of freedom.
         copula_shift: For a fit in steps, it gives the bias that the margins' shrunken residuals cause in the copula.
+            It counts the free coefficients alone.
 
     Returns:
         All that a result is made from.
     """
     outcome = Outcome(terms, estimate, sample, request.kind)
+    # Leverage and degrees of freedom are those of the free coefficients, so fixed ones are left out until the end.
+    is_free = ~is_fixed(terms)
+    size = int(is_free.sum())
     if not terms or not np.isfinite(estimate.loglik):
         return outcome
-    size = len(estimate.coefficients)
+    if not size:
+        return outcome._replace(row_moves=lambda: np.zeros((len(is_free), len(sample.weights))))
+
+    def free_influences(further_scores: np.ndarray) -> np.ndarray:
+        return influences(further_scores) if is_free.all() else influences(embedded(further_scores, is_free))[is_free]
 
     def every_block() -> list[Block]:
-        if row_kinds is None or sample.clusters is None:
-            fitted_steps = steps()
-        else:
-            fitted_steps = [step.unmerged(row_kinds, sample.weights) for step in steps()]
+        fitted_steps = [step.without_fixed() for step in steps()]
+        if row_kinds is not None and sample.clusters is not None:
+            fitted_steps = [step.unmerged(row_kinds, sample.weights) for step in fitted_steps]
         is_finite = all(np.isfinite(step.slopes).all() and np.isfinite(step.curvatures).all() for step in fitted_steps)
         return blocks_of(fitted_steps, sample.clusters) if is_finite else []
 
     def record(blocks: Sequence[Block]) -> np.ndarray:
-        return np.array(small_sample(blocks, size, sample.clusters, request.error_source, copula_shift))
+        record_rows = np.array(SmallSample.none(len(is_free)))
+        record_rows[:, is_free] = small_sample(blocks, size, sample.clusters, request.error_source, copula_shift)
+        return record_rows
 
     def row_moves() -> np.ndarray:
-        moves = influences(np.empty((size, 0)))
+        moves = influences(np.empty((len(is_free), 0)))
         return moves if row_kinds is None else moves[:, row_kinds]
 
     outcome = outcome._replace(row_moves=row_moves)
@@ -187,7 +197,7 @@ def with_covariance(
 
     def root() -> np.ndarray:
         adjustment = Adjustment(blocks, size, sample.clusters, ADJUSTED if request.is_adjusted else TEXTBOOK)
-        return _mended_root(influences, adjustment, sample, row_kinds)
+        return embedded_square(_mended_root(free_influences, adjustment, sample, row_kinds), is_free)
 
     if is_costly:
         return outcome._replace(costly_root=root)

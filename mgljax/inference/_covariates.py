@@ -11,8 +11,9 @@ from ..base._types import ColumnsLike, FormulaLike
 from ..copulas._registry import Family
 from ..formulas._design import Design
 from ..results._copula import dependence_parameter
-from ..results._sample import Sample
+from ..results._sample import Sample, coefficient_names, terms_of
 from ..solver._qr import collinearity_limit, weighted_triangle
+from ._fixed import Taker, as_partial_correlations, check_fixed_values
 
 # An error names an earlier column as a cause of collinearity if it makes up at least this share of the later one.
 _LEAST_NAMED_SHARE = 1e-4
@@ -40,11 +41,8 @@ def copula_predictors(X: ColumnsLike | None, formula: FormulaLike | None) -> dic
     return {str(name): copula_covariates(X, text) for name, text in formula.items()} or {"X": X}
 
 
-def by_parameter(sample: Sample, family: Family, keys: Collection[str]) -> tuple[Sample, tuple[str, ...]]:
-    """Return the sample with the copula's covariates under this family's names, and those names.
-
-    ``keys`` are the keys that the copula's covariates have in the sample.
-    """
+def _covariates_by_parameter(sample: Sample, family: Family, keys: Collection[str]) -> tuple[Sample, tuple[str, ...]]:
+    """Do the part of ``by_parameter`` that concerns the covariates."""
     given_keys = [key for key in keys if key in sample.designs]
     if not given_keys:
         return sample, ()
@@ -58,6 +56,62 @@ def by_parameter(sample: Sample, family: Family, keys: Collection[str]) -> tuple
     for key in given_keys:
         one_of(f"A parameter of {family.name} in formula", key, parameters)
     return sample, tuple(name for name in parameters if name in given_keys)
+
+
+def _short_names(family: Family, dim: int, designs: Mapping[str, Design]) -> dict[str, str]:
+    """Return the full name of each coefficient that a ``Fit`` names by its column alone, as in the usual regression."""
+    links = family.links(dim)
+    regressed = [name for name in links if name in designs]
+    if not regressed or regressed != [dependence_parameter(family, dim)]:
+        return {}
+    return {column: f"{regressed[0]}:{column}" for column in designs[regressed[0]].names if column not in links}
+
+
+def family_names(family: Family, dim: int, designs: Mapping[str, Design]) -> list[str]:
+    """Return every name by which something of a family with these designs may be asked to be fixed."""
+    links = family.links(dim)
+    return [*_short_names(family, dim, designs), *coefficient_names(terms_of(links, designs, {})), *links]
+
+
+def family_fixed(
+    family: Family, dim: int, designs: Mapping[str, Design], fixed: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the fixed values as this family's terms take them, and refuse any that it has but cannot hold."""
+    full_names = _short_names(family, dim, designs)
+    values: dict[str, float] = {}
+    for name, value in fixed.items():
+        full_name = full_names.get(name, name)
+        if values.setdefault(full_name, value) != value:
+            raise ValueError(f"fixed gives {full_name} two values, under its short and its full name. Keep one.")
+    terms = terms_of(family.links(dim), designs, values)
+    if family.full:
+        check_fixed_values(terms, values)
+        return as_partial_correlations(values, dim)
+    check_fixed_values(terms, values, lambda parameters: family.copula(parameters, dim))
+    return values
+
+
+def by_parameter(sample: Sample, family: Family, keys: Collection[str]) -> tuple[Sample, tuple[str, ...]]:
+    """Return the sample with the copula's covariates and fixed values under this family's names, and the regressed.
+
+    ``keys`` are the keys that the copula's covariates have in the sample.
+    """
+    sample, regressed = _covariates_by_parameter(sample, family, keys)
+    if sample.fixed:
+        designs = {name: sample.designs[name] for name in regressed if name in sample.designs}
+        sample = sample._replace(fixed=family_fixed(family, sample.values.shape[1], designs, sample.fixed))
+    return sample, regressed
+
+
+def family_taker(sample: Sample, family: Family, keys: Collection[str]) -> Taker:
+    """Return what a family makes of the sample's fixed values, given the keys of the copula's covariates."""
+    dim = sample.values.shape[1]
+    try:
+        renamed, regressed = _covariates_by_parameter(sample, family, keys)
+    except ValueError as error:
+        return Taker(tuple(family.links(dim)), str(error))
+    designs = {name: renamed.designs[name] for name in regressed if name in renamed.designs}
+    return Taker.of(family_names(family, dim, designs), lambda: family_fixed(family, dim, designs, renamed.fixed))
 
 
 def require_independent_columns(design: Design, values: np.ndarray, weights: np.ndarray, dtype: DTypeLike) -> None:

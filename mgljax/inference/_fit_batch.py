@@ -11,15 +11,15 @@ from jax import lax
 from numpy.typing import DTypeLike
 
 from ..base._checks import FINITE, NON_NEGATIVE, as_real, common_dtype, is_traced, require, warn
-from ..base._types import AnyArray, Numbers, TableLike
+from ..base._types import AnyArray, FixedValues, Numbers, TableLike
 from ..copulas._registry import resolve_family
 from ..formulas._design import Design
 from ..likelihoods._columns import copula_columns, count_intervals
 from ..likelihoods._copula import CopulaLikelihood
 from ..margins._ranks import largest_tie
-from ..results._batch import BatchFit, batch_result
+from ..results._batch import BatchFit, batch_result, batch_terms
 from ..results._estimates import FitWarning
-from ..results._sample import require_enough_rows
+from ..results._sample import fixed_predictors, require_enough_rows
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import under_trace
 from ..runtime._settings import as_compiled, without_checks
@@ -29,7 +29,8 @@ from ..solver._newton import Status
 from ..solver._problem import BatchEstimate, Rows
 from ..special._undefined import undefined_slope
 from ..tables._frames import as_matrix, in_matching_order, is_tabular
-from ._covariates import require_independent_columns
+from ._covariates import family_fixed, family_names, require_independent_columns
+from ._fixed import Taker, read_fixed, require_taker
 from ._probabilities import check_probabilities
 from ._weight_scale import STANDARD_ERRORS, warn_of_weight_scale
 from .selection._multistart import solve_multistart
@@ -58,9 +59,13 @@ def _without_derivatives(array: AnyArray) -> AnyArray:
 
 
 @as_compiled
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _differentiable_result(
-    likelihood: CopulaLikelihood, design: Design | None, arrays: _BatchArrays, solved: BatchEstimate
+    likelihood: CopulaLikelihood,
+    design: Design | None,
+    fixed_items: tuple[tuple[str, float], ...],
+    arrays: _BatchArrays,
+    solved: BatchEstimate,
 ) -> BatchFit:
     """Return the result as a function of the arrays. A replicate that has not converged has NaN for its derivatives.
 
@@ -76,7 +81,7 @@ def _differentiable_result(
         inverse_information=hold(estimate.inverse_information),
         loglik=hold(estimate.loglik),
     )
-    result = batch_result(likelihood, design, estimate, arrays.weights.sum(axis=1))
+    result = batch_result(likelihood, design, estimate, arrays.weights.sum(axis=1), dict(fixed_items))
 
     # Each replicate's mark is 0, and changes by NaN if that replicate has not converged and its arrays change.
     marks = jnp.zeros_like(solved.loglik)
@@ -146,6 +151,18 @@ def _checked_covariates(
     return design, matrices
 
 
+def batch_fixed(likelihood: CopulaLikelihood, design: Design | None, fixed: FixedValues | None) -> dict[str, float]:
+    """Check the argument ``fixed`` of a batch or a study, and return it as ``batch_terms`` takes it."""
+    values = read_fixed(fixed)
+    if not values:
+        return values
+    family = likelihood.family
+    designs = {} if design is None else {next(iter(likelihood.links())): design}
+    taker = Taker(tuple(family_names(family, likelihood.dim, designs)), None)
+    require_taker(values, [taker], f"the {family.name} copula")
+    return family_fixed(family, likelihood.dim, designs, values)
+
+
 @without_checks
 @follows_arrays
 def fit_batch(
@@ -155,6 +172,7 @@ def fit_batch(
     u_lower: Numbers | None = None,
     weights: Numbers | None = None,
     *,
+    fixed: FixedValues | None = None,
     progress: bool | None = False,
 ) -> BatchFit:
     """Fit a copula family to each of R data sets, on all cores.
@@ -171,6 +189,8 @@ def fit_batch(
         X: Covariates of the dependence parameter, of shape (n, k) or (R, n, k). No intercept is added.
         u_lower: Where it is below ``u``, the coordinate is only known to lie in (u_lower, u].
         weights: How many times each row counts, of shape (n,) or (R, n).
+        fixed: Values at which to hold parameters or coefficients in every replicate, by their ``names`` in the fit,
+            such as ``{"df": 4}``.
         progress: Whether to show a progress bar. With None, a terminal or a notebook shows one.
 
     Returns:
@@ -214,15 +234,19 @@ def fit_batch(
     if not likelihood.links():
         raise ValueError(f"The {likelihood.family.name} copula has no parameter to fit to a batch. Choose another.")
     problem = likelihood.table_problem(len(design.names) if design else 0)
-    require_enough_rows(rows, problem.size)
+    fixed_values = batch_fixed(likelihood, design, fixed)
+    held = fixed_predictors(batch_terms(likelihood, design, fixed_values))
+    require_enough_rows(rows, problem.size - len(fixed_values))
 
-    rows_of = partial(constants.rows, likelihood, dtype)
+    def rows_of(chosen: slice) -> Rows:
+        return constants.rows(likelihood, dtype, chosen)._replace(fixed=held)
+
     if under_trace(constants):
         solution = solve_traced(problem, rows_of(slice(None)), dtype)
     else:
         solve_singly = partial(solve_multistart, likelihood) if likelihood.has_other_starts else None
         solution = solve_batch(problem, rows_of, replicates, rows, dtype, progress, solve_singly)
     if not is_traced(arrays):
-        return batch_result(likelihood, design, solution, counts.sum(axis=1))
-    result: BatchFit = _differentiable_result(likelihood, design, arrays, solution)
+        return batch_result(likelihood, design, solution, counts.sum(axis=1), fixed_values)
+    result: BatchFit = _differentiable_result(likelihood, design, tuple(fixed_values.items()), arrays, solution)
     return result

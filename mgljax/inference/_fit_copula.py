@@ -11,6 +11,7 @@ from ..base._types import (
     ColumnsLike,
     CopulaCovariance,
     Criterion,
+    FixedValues,
     FormulaLike,
     LabelsLike,
     MissingRule,
@@ -38,11 +39,12 @@ from ._explicit import (
     warn_of_unused_cov_options,
     warn_of_unused_criterion,
 )
+from ._fixed import read_fixed
 from ._information_test import warn_of_wrong_errors
 from ._perfect_dependence import perfect_dependence_notes, with_one_warning
 from ._probabilities import column_names, copula_sample, looks_like_ranks, ranking_notes
 from ._rank_effects import rank_scores, require_rank_intervals, resampled_ranks
-from ._select_copula import select_copula
+from ._select_copula import require_copula_takers, select_copula
 from ._ties import with_ties_alike
 from ._weight_scale import warn_of_weight_scale_in_fit
 from .selection._candidates import Candidates, is_auto, is_vine
@@ -62,6 +64,7 @@ class _FitKeywords(TypedDict, total=False):
     missing: MissingRule
     ties: TieRule
     cluster: LabelsLike | None
+    fixed: FixedValues | None
     families: Sequence[str] | None
     criterion: Criterion
     replicates: int
@@ -119,6 +122,7 @@ def fit(
     missing: MissingRule = "raise",
     ties: TieRule = "auto",
     cluster: LabelsLike | None = None,
+    fixed: FixedValues | None = None,
     families: Sequence[str] | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     replicates: int = DEFAULT_REPLICATES,
@@ -144,6 +148,8 @@ def fit(
             takes intervals in each column that one value fills more than a tenth of.
         cluster: A label for each row, or a column's name, such as the policyholder. The covariance then allows for
             dependence within clusters, and "hessian" becomes "sandwich".
+        fixed: Values at which to hold parameters or coefficients, by their ``names`` in the fit, such as
+            ``{"df": 4}``. With "auto" or "vine", each candidate or edge holds those that it has.
         families: The candidates of "auto" or "vine", each with its rotations. By default they are all families.
         criterion: "aic" or "bic", by which "auto" or "vine" chooses. If it is left out, a weak prior is added to AIC,
             which keeps the choice away from singular fits and charges more for flexible families.
@@ -157,7 +163,7 @@ def fit(
 
     Raises:
         ValueError: If a name or an option is unknown, ``u`` does not hold probabilities, values are missing, the
-            covariates are collinear, or there are too few rows.
+            covariates are collinear, a fixed value is out of range, or there are too few rows.
         TypeError: If an argument has the wrong type, or ``families`` goes with a named family.
         NotImplementedError: If the family has no likelihood for intervals in this dimension.
 
@@ -188,12 +194,14 @@ def fit(
             missing=missing,
             ties=ties,
             cluster=cluster,
+            fixed=fixed,
             replicates=replicates,
             seed=seed,
             progress=progress,
         )
 
     sample = copula_sample(u, copula_predictors(X, formula), u_lower, weights, data, missing, cluster)
+    sample = sample._replace(fixed=read_fixed(fixed))
     warn_of_unused_criterion(criterion, named_family is None)
     warn_of_unused_cov_options(cov, replicates, cluster is not None)
     if named_family is None:
@@ -208,6 +216,7 @@ def fit(
         candidates = Candidates.of(families, sample)
     else:
         candidates = Candidates([named_family], has_vine=False, is_named=True)
+    require_copula_takers(sample, sample.designs, candidates)
     sample, tie_notes = with_ties_alike(sample, ties, candidates)
     if covariance.ranks_again and u_lower is not None:
         require_rank_intervals(sample, covariance.kind)

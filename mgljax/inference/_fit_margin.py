@@ -4,6 +4,7 @@ from ..base._checks import one_of
 from ..base._types import (
     ColumnsLike,
     Criterion,
+    FixedValues,
     LabelsLike,
     MarginCovariance,
     MarginCovariates,
@@ -25,6 +26,7 @@ from ._explicit import (
     warn_of_unused_cov_options,
     warn_of_unused_criterion,
 )
+from ._fixed import read_fixed
 from ._inputs import read_sample
 from ._margin_problem import MarginProblem, margin_notes, margin_predictors
 from ._maximum_likelihood import in_data_units, maximum_likelihood
@@ -59,6 +61,7 @@ def fit_margin(
     data: TableLike | None = None,
     missing: MissingRule = "raise",
     cluster: LabelsLike | None = None,
+    fixed: FixedValues | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     replicates: int = DEFAULT_REPLICATES,
     seed: int = 0,
@@ -82,6 +85,8 @@ def fit_margin(
         data: A pandas or Polars frame, whose columns the other arguments may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
+        fixed: Values at which to hold parameters or coefficients, by their ``names`` in the fit, such as
+            ``{"sigma": 1, "mu:year": 0.03}``. With "auto", each candidate holds those that it has.
         criterion: "aic" or "bic", by which "auto" chooses.
         replicates: The number of the bootstrap's resamples.
         seed: The seed of the bootstrap's resamples.
@@ -107,6 +112,7 @@ def fit_margin(
     check_criterion(criterion)
     responses = {"y": y, "censored": censored, "truncated": truncated}
     sample = read_sample(responses, margin_predictors(law, covariates), weights, data, missing, cluster)
+    sample = sample._replace(fixed=read_fixed(fixed))
     problem, notes = margin_problem(law, column_name(sample), sample, criterion)
     warn_of_unused_criterion(criterion, law is None)
     warn_of_unused_cov_options(cov, replicates, cluster is not None)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..base._checks import one_of
-from ..base._types import ColumnsLike, MarginCovariance, MissingRule, TableLike
+from ..base._types import ColumnsLike, FixedValues, MarginCovariance, MissingRule, TableLike
 from ..likelihoods._distribution import GLMGA_LAW, DistributionLikelihood
-from ..likelihoods._units import UnitChange
 from ..results._distribution import DistributionFit, distribution_result
 from ..solver._bootstrap import Resampling
 from ._covariance import CovarianceRequest
 from ._explicit import DEFAULT_COV, DEFAULT_REPLICATES, warn_of_unused_cov_options
+from ._fixed import Taker, check_fixed_values, read_fixed, require_taker
 from ._inputs import read_sample
 from ._maximum_likelihood import in_data_units, maximum_likelihood
 from ._perfect_dependence import perfect_dependence_notes, with_one_warning
@@ -23,6 +23,7 @@ def fit_mgl_distribution(
     cov: MarginCovariance = DEFAULT_COV,
     data: TableLike | None = None,
     missing: MissingRule = "raise",
+    fixed: FixedValues | None = None,
     replicates: int = DEFAULT_REPLICATES,
     seed: int = 0,
     progress: bool | None = None,
@@ -35,6 +36,7 @@ def fit_mgl_distribution(
         cov: "hessian", "sandwich", "adjusted" or "bootstrap", as for ``fit_margin``.
         data: A pandas or Polars frame, whose columns ``y`` and ``weights`` may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
+        fixed: Values at which to hold parameters, by their ``names`` in the fit, such as ``{"a": 1}``.
         replicates: The number of the bootstrap's resamples.
         seed: The seed of the bootstrap's resamples.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
@@ -54,7 +56,7 @@ def fit_mgl_distribution(
         converged 5
     """
     one_of("cov", cov, ("hessian", "sandwich", "adjusted", "bootstrap"))
-    sample = read_sample({"y": y}, {}, weights, data, missing)
+    sample = read_sample({"y": y}, {}, weights, data, missing)._replace(fixed=read_fixed(fixed))
     names = sample.columns or tuple(f"y{column + 1}" for column in range(sample.values.shape[1]))
     for name, values in zip(names, sample.values.T, strict=True):
         GLMGA_LAW.check_values(f"column {name!r}", values)
@@ -65,15 +67,13 @@ def fit_mgl_distribution(
 
     likelihood = DistributionLikelihood(len(names))
     terms = sample.terms(likelihood.links())
-    # Each column is fitted in units of its geometric mean, so that the starting values suit any currency.
+    require_taker(sample.fixed, [Taker(tuple(likelihood.links()), None)], "the MGL distribution")
+    check_fixed_values(terms, sample.fixed)
     logs = np.log(sample.values, dtype=np.float64)
-    log_units = logs.mean(axis=0)
-    rows = sample.rows(logs - log_units, terms)
+    rows, change, log_jacobian = likelihood.in_typical_units(sample.rows(logs, terms))
     covariance = CovarianceRequest.of(cov, "ml", sample, Resampling(replicates, seed, progress))
     outcome = maximum_likelihood(likelihood, terms, rows, sample, covariance)
 
-    log_jacobian = float(log_units.sum() * sample.weights.sum())
     estimate = outcome.estimate._replace(loglik=outcome.estimate.loglik - log_jacobian)
     outcome = outcome._replace(estimate=estimate).with_notes(*duplicate_notes)
-    change = UnitChange.of(likelihood.powers_of_unit(), rows.designs, log_units.tolist())
     return with_one_warning(distribution_result(in_data_units(outcome, change), names), duplicate_notes)

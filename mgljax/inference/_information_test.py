@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base._checks import warn
 from ..results._estimates import FitWarning
-from ..results._sample import Term, is_constant
+from ..results._sample import Term, coefficient_names, is_constant
 from ..solver._covariance import by_coefficient, row_slopes
 from ..solver._newton import Status
 from ..solver._problem import Estimate, RowLikelihood, Rows
@@ -33,7 +33,7 @@ _LEAST_ROWS_TO_BE_SMALL = 50
 
 
 def _are_close(ratios: np.ndarray) -> bool:
-    """Tell whether no ratio of variances is far enough from 1 to matter."""
+    """Tell whether no ratio of variances is far enough from 1 to matter. That of a fixed coefficient is NaN."""
     return not np.any(np.abs(np.log(ratios)) > 2 * np.log(_LEAST_FACTOR))
 
 
@@ -88,11 +88,7 @@ def _disagreements(ratios: np.ndarray, noise: np.ndarray, terms: Sequence[Term],
 
 def _describe(terms: Sequence[Term], ratios: np.ndarray, disagrees: np.ndarray) -> str:
     """Say how far the standard errors are off, for the worst coefficient of a formula if there is one."""
-    names = [
-        name
-        for term in terms
-        for name in ([f"{term.name}:{column}" for column in term.design.names] if term.design else [term.name])
-    ]
+    names = coefficient_names(terms)
     is_regressed = ~is_constant(terms)
 
     def gravity(index: int) -> tuple[bool, bool, float]:
@@ -112,7 +108,7 @@ def warn_of_wrong_errors(
 ) -> tuple[str, ...]:
     """Return a note if default errors from the Hessian clearly disagree with the sandwich, and warn if it matters."""
     has_optimum = estimate.status in (Status.CONVERGED.code, Status.BOUNDARY.code)
-    if not (covariance.is_default and covariance.kind == "hessian" and terms and has_optimum):
+    if not (covariance.is_default and covariance.kind == "hessian" and estimate.edf and has_optimum):
         return ()
     # With a constant at its limit the two need not agree, and the fit's own message says that errors do not hold.
     if estimate.undetermined.any() and estimate.undetermined[is_constant(terms)].any():

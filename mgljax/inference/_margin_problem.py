@@ -11,8 +11,9 @@ from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._units import UnitChange, in_typical_unit, in_units_of
 from ..margins._law import Law
 from ..models._bounds import check_bounds
-from ..results._sample import Sample, Term
+from ..results._sample import Sample, Term, coefficient_names, fixed_predictors
 from ..solver._problem import Rows
+from ._fixed import Taker, check_fixed_values
 
 SIZE = "size"  # This key stands for whichever parameter sets the size of a law's values.
 
@@ -46,6 +47,16 @@ def parameter_names(law: Law, keys: Sequence[str]) -> dict[str, str]:
     if len(set(names.values())) < len(names):
         raise ValueError(f"The size of {law} is {law.size_parameter!r}, so give its covariates under one name only.")
     return names
+
+
+def law_taker(law: Law, sample: Sample) -> Taker:
+    """Return what a law makes of a column's fixed values. A coefficient may also be named by its covariates' key."""
+    keys = [key for key in sample.designs if key in law.links() or (key == SIZE and law.size_parameter)]
+    renamed = sample.renamed(parameter_names(law, keys))
+    terms = renamed.terms(law.links())
+    by_key = [f"{key}:{column}" for key in keys for column in sample.designs[key].names]
+    names = [*coefficient_names(terms), *by_key, *law.links()]
+    return Taker.of(names, lambda: check_fixed_values(terms, renamed.fixed, law.build))
 
 
 def _bounds_of(sample: Sample) -> np.ndarray | None:
@@ -110,7 +121,9 @@ class MarginProblem(NamedTuple):
         law.check_sample(f"Column {column!r}", y[~is_censored & (sample.weights > 0)])
         likelihood = MarginLikelihood.for_data(law.with_observed(y, sample.weights), is_censored, bounds)
         designs = [sample.covariates.get(name) for name in law.links()]
-        likelihood, change = in_typical_unit(likelihood, y, designs)
+        terms = sample.terms(law.links())
+        check_fixed_values(terms, sample.fixed, law.build)
+        likelihood, change = in_typical_unit(likelihood, y, designs, fixed_predictors(terms))
         return cls(likelihood, change, sample)
 
     @property

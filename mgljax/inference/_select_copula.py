@@ -1,15 +1,39 @@
 """This module is the family "auto": it picks the best of the single families and, above two dimensions, a vine."""
 
+from collections.abc import Collection
+
 from ..base._types import Criterion
+from ..results._sample import Sample
 from ..runtime._cache_keys import checks_names_once
-from .selection._candidates import Candidates, eligible_families
+from ._covariates import family_taker
+from ._fixed import Taker, candidates_notes, require_taker
+from .selection._candidates import Candidates, eligible_families, named_families
 from .selection._copula_data import CopulaData
 from .selection._criteria import price_of_parameter, score
 from .selection._families import select_family
 from .selection._prior import criterion_in_words
 from .selection._racing import SelectedFamily
+from .vine._fixed import pair_takers
 from .vine._options import VineOptions
 from .vine._selected import SelectedVine
+
+
+def copula_takers(sample: Sample, keys: Collection[str], candidates: Candidates) -> list[Taker]:
+    """Return what each candidate makes of the sample's fixed values. ``keys`` are those of the copula's covariates."""
+    dim = sample.values.shape[1]
+    takers = [family_taker(sample, family, keys) for family in candidates.families if dim <= family.kind.max_dim]
+    return takers + pair_takers(sample, named_families(None, 2)) if candidates.has_vine else takers
+
+
+def require_copula_takers(sample: Sample, keys: Collection[str], candidates: Candidates, hint: str = "") -> None:
+    """Refuse a fixed value of the sample that none of the candidates can hold. ``hint`` ends the message."""
+    if not sample.fixed:
+        return
+    whose = "any candidate"
+    if len(candidates.families) == 1 and not candidates.has_vine:
+        candidates.families[0].check_dim(sample.values.shape[1])
+        whose = f"the {candidates.families[0].name} copula"
+    require_taker(sample.fixed, copula_takers(sample, keys, candidates), whose, hint)
 
 
 def candidate_vine(
@@ -48,6 +72,7 @@ def select_copula(
         f"{' and a vine' * has_vine}, which compare lists. The standard errors ignore that choice."
         f"{_skipped_note(data, candidates)}"
     )
+    note = " ".join([note, *candidates_notes(data.sample.fixed)])
     if has_vine:
         vine = candidate_vine(data, names, criterion, progress)
         price = price_of_parameter(criterion, data.sample.weights)

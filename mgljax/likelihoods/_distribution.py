@@ -14,8 +14,9 @@ from ..margins._registry import resolve_law
 from ..models._mgl_distribution import log_density_of_logs
 from ..runtime._programs import Task
 from ..solver._derivatives import DerivativeKernel, derivative_kernel, making_task
-from ..solver._problem import RowDerivatives
+from ..solver._problem import RowDerivatives, Rows
 from ._margin import MarginLikelihood
+from ._units import UnitChange, is_held
 
 GLMGA_LAW = resolve_law("glmga")  # It is the law of each of the distribution's margins.
 _LEAST_PIECE = 2048  # Fewer rows are not worth a thread.
@@ -56,6 +57,18 @@ class DistributionLikelihood:
     def powers_of_unit(self) -> list[tuple[int, int]]:
         """Return the position of each b, which a change of unit multiplies by unit^(-1/sigma), and of its sigma."""
         return [(self.dim + 1 + j, j) for j in range(self.dim)]
+
+    def in_typical_units(self, rows: Rows) -> tuple[Rows, UnitChange, float]:
+        """Return the rows in units of each column's geometric mean, in which the starting values suit any currency.
+
+        With them come the way back, and by how much these units raise the log-likelihood. A column whose b is fixed
+        keeps its unit, as b would not be fixed in another.
+        """
+        powers = self.powers_of_unit()
+        log_units = np.where([is_held(rows.fixed, power) for power, _ in powers], 0.0, rows.data.mean(axis=0))
+        change = UnitChange.of(powers, rows.designs, log_units.tolist())
+        change = change._replace(shifts=tuple(shift for shift in change.shifts if shift.log_unit))
+        return rows._replace(data=rows.data - log_units), change, float(log_units.sum() * rows.weights.sum())
 
     def statistics(self, data: np.ndarray) -> np.ndarray:
         """Return the logs of the values, and then their squares."""

@@ -111,15 +111,6 @@ class MarginLikelihood:
         data[:, LOW_SHARE], data[:, HIGH_SHARE] = self.law.observed.shares(data[:, VALUE], counts)
         return rows._replace(data=data, weights=counts)
 
-    def offsets_in_unit(self, offsets: Sequence[np.ndarray | None]) -> tuple[np.ndarray | None, ...]:
-        """Return each predictor's offset, with those of locations divided by the unit."""
-        locations = self.law.locations()
-        unit = np.exp(self.log_unit)
-        return tuple(
-            offset / unit if offset is not None and index in locations else offset
-            for index, offset in enumerate(offsets)
-        )
-
     def at_bounds(self, data: np.ndarray) -> np.ndarray:
         """Return data whose rows say only that the value exceeds its bound.
 

@@ -154,17 +154,23 @@ def typical_log(y: np.ndarray) -> float:
     return float(np.log(y[y > 0]).mean(dtype=np.float64))
 
 
+def is_held(fixed: Sequence[np.ndarray], predictor: int) -> bool:
+    """Tell from the ``fixed`` of some ``Rows`` whether any of a predictor's coefficients is."""
+    return bool(fixed) and not np.isnan(fixed[predictor]).all()
+
+
 def in_typical_unit(
-    likelihood: MarginLikelihood, y: np.ndarray, designs: Sequence[np.ndarray | None]
+    likelihood: MarginLikelihood, y: np.ndarray, designs: Sequence[np.ndarray | None], fixed: Sequence[np.ndarray] = ()
 ) -> tuple[MarginLikelihood, UnitChange]:
     """Return the likelihood in a unit that suits these values, where that matters and may be done, and the way back.
 
-    The unit is the standard deviation for a law with a location, and else the geometric mean.
+    The unit is the standard deviation for a law with a location, and else the geometric mean. ``designs`` and
+    ``fixed`` are those of the ``Rows``. A power that is fixed in the user's unit would not be fixed in another.
     """
     law = likelihood.law
     powers = law.powers_of_unit()
     locations = law.locations()
-    if not (powers or locations):
+    if not (powers or locations) or any(is_held(fixed, power) for power, _ in powers):
         return likelihood, UnitChange()
     log_unit = float(np.log(law.without_outliers(y).std(dtype=np.float64))) if locations else typical_log(y)
     change = UnitChange.of(powers, designs, [log_unit] * len(powers))
@@ -176,12 +182,21 @@ def in_typical_unit(
 
 
 def in_units_of(margins: Sequence[MarginLikelihood], rows: Rows) -> Rows:
-    """Return the rows with their offsets in the units of these margins, whose predictors are the last ones."""
-    if not rows.offsets:
-        return rows
+    """Return the rows with each location's offset, fixed coefficients and held penalty in the unit of its margin.
+
+    The margins' predictors are the last ones.
+    """
     sizes = [len(margin.links()) for margin in margins]
-    first_margin_predictor = len(rows.offsets) - sum(sizes)
-    offsets = rows.offsets[:first_margin_predictor]
-    for margin, part in zip(margins, consecutive_slices(sizes, first_margin_predictor), strict=True):
-        offsets += margin.offsets_in_unit(rows.offsets[part])
-    return rows._replace(offsets=offsets)
+    offsets = list(rows.offsets)
+    fixed = list(rows.fixed)
+    penalties = list(rows.penalties)
+    for margin, part in zip(margins, consecutive_slices(sizes, len(rows.designs) - sum(sizes)), strict=True):
+        unit = np.exp(margin.log_unit)
+        for position in (part.start + location for location in margin.law.locations()):
+            if offsets and offsets[position] is not None:
+                offsets[position] = offsets[position] / unit
+            if fixed:
+                fixed[position] = fixed[position] / unit
+            if penalties and (penalty := penalties[position]) is not None and penalty.fixed is not None:
+                penalties[position] = penalty._replace(fixed=penalty.fixed * unit * unit)
+    return rows._replace(offsets=tuple(offsets), penalties=tuple(penalties), fixed=tuple(fixed))

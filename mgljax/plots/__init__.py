@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ._fits import diagnostic_page, residuals
     from ._influence import influence
     from ._margins import qq
+    from ._profiles import profile
     from ._risk import exceedance
     from ._studies import study_boxes, study_curves, study_qq
     from ._tails import tail_dependence
@@ -27,6 +28,7 @@ else:
             "._fits": ["diagnostic_page", "residuals"],
             "._influence": ["influence"],
             "._margins": ["qq"],
+            "._profiles": ["profile"],
             "._risk": ["exceedance"],
             "._studies": ["study_boxes", "study_curves", "study_qq"],
             "._tails": ["tail_dependence"],
@@ -43,6 +45,7 @@ __all__ = [
     "influence",
     "pairs",
     "pickands",
+    "profile",
     "qq",
     "residuals",
     "scatter",

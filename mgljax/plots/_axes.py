@@ -9,6 +9,7 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..base._display import first_few
 from ..results._estimates import Estimates, title_of
 from ..runtime._rows import run_on_host
 from ..special._normal import normal_quantile
@@ -17,6 +18,7 @@ from ._style import PAGE_MARGINS, PAGE_SIZE, REFERENCE_LINE, SINGLE_PLOT_SIZE, d
 # Within these probabilities a logit is finite. The scores of exactly 0 and 1 are filled in afterwards.
 _FINITE_LOGIT_RANGE = (1e-300, 1.0 - 1e-16)
 _TITLE_WIDTH = 90  # characters
+_MOST_FIXED_SHOWN = 2  # A title has room for so many fixed values, and counts the rest.
 
 
 def normal_scores(p: np.ndarray) -> np.ndarray:
@@ -54,7 +56,9 @@ def new_page(fit: Estimates) -> tuple[Figure, list[Axes]]:
     """Return a page that is headed by the fit's description, and its four panels in reading order."""
     figure, panels = plt.subplots(2, 2, figsize=PAGE_SIZE, gridspec_kw=PAGE_MARGINS)
     description = fill(title_of(fit), _TITLE_WIDTH)
-    figure.suptitle(escaped(f"{description}\nloglik {fit.loglik:.2f}, AIC {fit.aic:.2f}, {fit.status}"))
+    fixed = first_few([f"{name} = {value:.4g}" for name, value in fit.fixed.items()], _MOST_FIXED_SHOWN)
+    held = f"; fixed: {fixed}" if fixed else ""
+    figure.suptitle(escaped(f"{description}\nloglik {fit.loglik:.2f}, AIC {fit.aic:.2f}, {fit.status}{held}"))
     return figure, list(panels.flat)
 
 

@@ -1,6 +1,8 @@
 """This module holds ``BatchFit``, the result of fitting one copula model to many data sets at once."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import jax
 import numpy as np
@@ -14,8 +16,9 @@ from ..likelihoods._copula import CopulaLikelihood
 from ..solver._newton import Status
 from ..solver._problem import BatchEstimate
 from ._estimates import COVARIANCES, normal_score
-from ._reporting import reported_with_jacobians, wald_limits
-from ._sample import Term
+from ._reporting import reported_params, reported_with_jacobians, wald_limits
+from ._sample import Term, fixed_predictors, is_fixed, terms_of
+from ._summary import fixed_notes
 
 
 @jax.tree_util.register_dataclass
@@ -48,11 +51,17 @@ class BatchFit:
     _names: tuple[str, ...] = field(metadata={"static": True})  # of each column of ``params``
     _links: tuple[Link, ...] = field(default=(), metadata={"static": True})  # of each column of ``params``
     cov_type: str = field(default="hessian", metadata={"static": True})
+    _fixed: tuple[tuple[str, float], ...] = field(default=(), metadata={"static": True})  # the items of ``fixed``
 
     @property
     def names(self) -> list[str]:
         """Return the name of each column of ``params``."""
         return list(self._names)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Return the columns of ``params`` that were held at given values, by name. Their standard errors are 0."""
+        return dict(self._fixed)
 
     @property
     def status(self) -> np.ndarray:
@@ -67,12 +76,12 @@ class BatchFit:
     @property
     def aic(self) -> AnyArray:
         """Return each replicate's value of Akaike's information criterion."""
-        return 2.0 * len(self._names) - 2.0 * self.loglik
+        return 2.0 * (len(self._names) - len(self._fixed)) - 2.0 * self.loglik
 
     @property
     def bic(self) -> AnyArray:
         """Return each replicate's value of the Bayesian information criterion."""
-        return array_library(self.n).log(self.n) * len(self._names) - 2.0 * self.loglik
+        return array_library(self.n).log(self.n) * (len(self._names) - len(self._fixed)) - 2.0 * self.loglik
 
     def conf_int(self, level: float = 0.95) -> AnyArray:
         """Return Wald intervals. A bounded constant's is made on its link scale, so that it stays in range.
@@ -106,7 +115,11 @@ class BatchFit:
         if is_converged.sum() > 1:
             rows = list(zip(self.names, params.mean(0), params.std(0, ddof=1), se.mean(0), strict=True))
         title = f"{len(is_converged):,} fits of the {self.family} copula"
-        notes = [f"Standard errors: {COVARIANCES[self.cov_type]}", count_statuses(self.status)]
+        notes = [
+            f"Standard errors: {COVARIANCES[self.cov_type]}",
+            *fixed_notes(self.fixed),
+            count_statuses(self.status),
+        ]
         return Summary.of(title, ["", "mean", "sd", "mean se"], rows, notes)
 
     def __repr__(self) -> str:
@@ -126,14 +139,33 @@ def count_statuses(status: np.ndarray) -> str:
     return ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
 
 
+def batch_terms(likelihood: CopulaLikelihood, design: Design | None, fixed: Mapping[str, float]) -> tuple[Term, ...]:
+    """Return a batch's terms. The design, if there is one, is the first parameter's."""
+    links = likelihood.links()
+    return terms_of(links, {} if design is None else {next(iter(links)): design}, fixed)
+
+
+def _fixed_items(
+    likelihood: CopulaLikelihood, terms: Sequence[Term], names: list[str]
+) -> tuple[tuple[str, float], ...]:
+    """Return the name and the reported value of each fixed column of ``params``."""
+    if not any(term.fixed for term in terms):
+        return ()
+    coefficients = np.nan_to_num(np.concatenate(fixed_predictors(terms)))
+    with jax.ensure_compile_time_eval():
+        (params,) = reported_params(terms, coefficients[None], (likelihood.family, likelihood.dim))
+    return tuple(compress(zip(names, params.tolist(), strict=True), is_fixed(terms)))
+
+
 def batch_result(
-    likelihood: CopulaLikelihood, design: Design | None, estimate: BatchEstimate, n: "AnyArray | float"
+    likelihood: CopulaLikelihood,
+    design: Design | None,
+    estimate: BatchEstimate,
+    n: "AnyArray | float",
+    fixed: Mapping[str, float] | None = None,
 ) -> BatchFit:
-    """Turn the solver's estimates into their result. The design, if there is one, is the first parameter's."""
-    terms = [
-        Term(name, link, design if position == 0 else None)
-        for position, (name, link) in enumerate(likelihood.links().items())
-    ]
+    """Turn the solver's estimates into their result. ``batch_terms`` explains the design and the fixed values."""
+    terms = batch_terms(likelihood, design, fixed or {})
     names: list[str] = []
     links: list[Link] = []
     for term in terms:
@@ -145,9 +177,15 @@ def batch_result(
     cov = matrix_product(matrix_product(jacobians, estimate.inverse_information), jacobians.swapaxes(1, 2))
     is_infinite = estimate.undetermined[:, None] & np.eye(params.shape[1], dtype=bool)[None]
     cov = library.where(is_infinite, np.inf, cov)
+    variances = library.diagonal(cov, axis1=1, axis2=2)
+    is_held = is_fixed(terms)
+    if is_held.any():  # The root of a variance of 0 would have an infinite slope.
+        se = library.where(is_held, variances, library.sqrt(library.where(is_held, 1.0, variances)))
+    else:
+        se = library.sqrt(variances)
     return BatchFit(
         params=params,
-        se=library.sqrt(library.diagonal(cov, axis1=1, axis2=2)),
+        se=se,
         cov=cov,
         loglik=estimate.loglik,
         n=library.broadcast_to(n, estimate.loglik.shape),
@@ -156,4 +194,5 @@ def batch_result(
         family=likelihood.family.name,
         _names=tuple(names),
         _links=tuple(links),
+        _fixed=_fixed_items(likelihood, terms, names),
     )

@@ -6,6 +6,7 @@ The functions at its end rebuild a fit's likelihood and rows, for diagnostics an
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -23,9 +24,12 @@ from ..likelihoods._traced import copula_summands
 from ..models._sizes import draw_count
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
+from ..solver._maximum_likelihood import solve
 from ..solver._newton import Status
 from ..solver._problem import Rows, distinct_rows
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
+from ._correlations import is_partial, with_entry_first
 from ._estimates import Band, Estimates, Prediction, parameter_values, warn_of_lost_laws
 from ._file import Entries, ModelDescription
 from ._findings import Findings
@@ -298,6 +302,16 @@ class Fit(CopulaFit):
 
     def _summands(self) -> list[Summand]:
         return copula_summands(*copula_problem(self))
+
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        likelihood, rows = copula_problem(self)
+        model = self._fitted
+        problem = ProfileProblem(
+            partial(solve, likelihood), rows.with_penalty(model.penalty), model.coefficients, position
+        )
+        if is_partial(self._family, self.dim, position):
+            return with_entry_first(problem, self._family, self.dim, self.params)
+        return problem
 
     def _reported_family(self) -> FamilyAndDim:
         return self._family, self.dim

@@ -2,18 +2,22 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..copulas.families._mgl import MGL
 from ..likelihoods._distribution import DistributionLikelihood
 from ..likelihoods._traced import distribution_summands
+from ..likelihoods._user_units import solve_distribution
 from ..margins._margin import Margin
 from ..margins._positive import GLMGA
 from ..models._joint import Joint
 from ..models._joint_law import JointLaw
 from ..models._mgl_distribution import MGLDistribution
 from ..runtime._rows import one_off
+from ..solver._problem import Rows
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
 from ._file import Entries, ModelDescription
 from ._findings import Findings
@@ -81,10 +85,18 @@ class DistributionFit(LossModel):
             in_margins += margin_findings(column, "glmga", limits[:, index], sample)
         return in_margins + joint_findings(self.columns, law, limits, sample, bool(in_margins))
 
-    def _summands(self) -> list[Summand]:
+    def _problem(self) -> tuple[DistributionLikelihood, Rows]:
+        """Return the likelihood that the fit's coefficients maximise, and its rows."""
         sample = self._fitted.training("This")
         rows = sample.rows(np.log(sample.values, dtype=np.float64), self._fitted.terms)
-        return distribution_summands(DistributionLikelihood(len(self.columns)), rows)
+        return DistributionLikelihood(len(self.columns)), rows
+
+    def _summands(self) -> list[Summand]:
+        return distribution_summands(*self._problem())
+
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        likelihood, rows = self._problem()
+        return ProfileProblem(partial(solve_distribution, likelihood), rows, self._fitted.coefficients, position)
 
     def _description(self) -> Entries:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

@@ -27,6 +27,16 @@ class Effect(NamedTuple):
     span: Span
     coefficients: slice  # among all of the fit's
 
+    @property
+    def free_positions(self) -> np.ndarray:
+        """Return where those of its coefficients that are not fixed lie among all of the fit's."""
+        return self.coefficients.start + np.flatnonzero(~self.term.is_fixed[self.span.columns])
+
+    @property
+    def edf(self) -> float:
+        """Return the effective number of its coefficients that were fitted."""
+        return self.span.edf - (self.span.width - len(self.free_positions))
+
 
 class TermTest(NamedTuple):
     """This is an effect's effective degrees of freedom, and the chi-squared test that it is 0."""
@@ -81,21 +91,23 @@ def wald_statistic(gaps: np.ndarray, root: np.ndarray) -> float:
 
 
 def _term_test(fitted: Fitted, effect: Effect) -> TermTest:
-    """Return a smooth's test, which was made with the fit, or Wald's test of any other term."""
+    """Return a smooth's test, which was made with the fit, or Wald's test of any other term's free coefficients."""
     span = effect.span
-    df = span.width if span.fit is None else span.fit.df
+    free = effect.free_positions
+    df = len(free) if span.fit is None else span.fit.df
     if span.fit is not None:
         statistic = span.fit.statistic
     elif span.smooth is not None or fitted.undetermined[effect.coefficients].any():
         statistic = math.nan
     else:
-        statistic = wald_statistic(fitted.coefficients[effect.coefficients], fitted.cov_root[effect.coefficients])
-    return TermTest(span.edf, df, statistic, wald_tail(statistic, df, fitted.df_of(effect.coefficients)))
+        statistic = wald_statistic(fitted.coefficients[free], fitted.cov_root[free])
+    return TermTest(effect.edf, df, statistic, wald_tail(statistic, df, fitted.df_of(effect.coefficients)))
 
 
 def term_tests(fitted: Fitted, effects: Sequence[Effect]) -> list[tuple[str, TermTest]]:
-    """Return the name and the test of each effect but the intercepts."""
-    return [(effect.name, _term_test(fitted, effect)) for effect in effects if effect.span.label != "Intercept"]
+    """Return the name and the test of each effect but the intercepts, and those that are wholly fixed."""
+    tested = [effect for effect in effects if effect.span.label != "Intercept" and len(effect.free_positions)]
+    return [(effect.name, _term_test(fitted, effect)) for effect in tested]
 
 
 def _notes_on_smooth(effect: Effect) -> list[str]:

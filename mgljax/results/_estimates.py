@@ -6,29 +6,43 @@ The functions at its end let the rest of the package read a fit's private parts.
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
 
-from ..base._checks import OPEN_UNIT, checked, warn
+from ..base._checks import OPEN_UNIT, checked, one_of, warn
 from ..base._display import Summarised, Summary, Table
-from ..base._types import AnyArray, CovarianceKind, NewCovariates, Numbers, PathLike
+from ..base._types import AnyArray, CovarianceKind, IntervalMethod, NewCovariates, Numbers, PathLike
 from ..solver._newton import MAX_STEPS, Status
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
 from ._effects import Effect, TermTest, smooth_notes, term_tests, wald_tail
 from ._file import Entries, ModelDescription, designs_to_json, lost_directions_to_json, to_json, write_model
 from ._findings import Finding, Findings, findings_to_json
 from ._influence import influence_table
-from ._loglik import LoglikFunction, params_at, penalty_of
+from ._loglik import LoglikFunction, fixed_coefficients, params_at, penalty_of
+from ._profile import Intervals, Profile, Profiler, profile_intervals
 from ._reporting import FamilyAndDim, wald_limits
-from ._sample import Fitted, Sample, Term, is_constant, row_lengths, term_slices
+from ._sample import (
+    Fitted,
+    Sample,
+    Term,
+    coefficient_names,
+    fixed_by_name,
+    is_constant,
+    is_fixed,
+    row_lengths,
+    term_slices,
+)
 from ._summary import (
     coefficient_table,
     criteria_note,
     describe_limit,
+    fixed_notes,
     link_notes,
     overfitting_notes,
     student_notes,
@@ -137,12 +151,18 @@ class Estimates(Summarised):
 
     def _names_of(self, term: Term) -> Sequence[str]:
         """Return the names of one parameter's entries of ``params``."""
-        return [term.name] if term.design is None else [f"{term.name}:{column}" for column in term.design.names]
+        return coefficient_names([term])
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Return the entries of ``params`` that were held at given values, by name. Their standard errors are 0."""
+        entries = zip(self.names, self.params.tolist(), is_fixed(self._fitted.terms), strict=True)
+        return {name: value for name, value, is_held in entries if is_held}
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Return the estimates as an unconstrained vector, in which every parameter is on its link scale."""
-        return self._fitted.coefficients.copy()
+        """Return the estimates as an unconstrained vector, on their link scales and without those that are fixed."""
+        return np.asarray(self._fitted.coefficients[~is_fixed(self._fitted.terms)])
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -150,7 +170,7 @@ class Estimates(Summarised):
         return [
             name if term.design else term.link.describe(name)
             for term in self._fitted.terms
-            for name in self._names_of(term)
+            for name in compress(self._names_of(term), ~term.is_fixed)
         ]
 
     def params_at(self, coefficients: Numbers) -> AnyArray:
@@ -194,7 +214,9 @@ class Estimates(Summarised):
         """
         self._fitted.training("loglik_function")
         penalty = penalty_of(self._fitted) if penalised else np.zeros(len(self._fitted.coefficients))
-        return LoglikFunction(self._summands(), penalty, self._loglik_of_other_parts())
+        return LoglikFunction(
+            self._summands(), penalty, fixed_coefficients(self._fitted), self._loglik_of_other_parts()
+        )
 
     def _summands(self) -> list[Summand]:
         """Return the fitted rows by their kind, each with the JAX function of its log-likelihood."""
@@ -229,7 +251,7 @@ class Estimates(Summarised):
     def edf(self) -> float:
         """Return the effective number of parameters: their count, less what the penalties of smooths take.
 
-        A law's threshold or lower end counts as one if the data chose it.
+        A fixed one does not count. A law's threshold or lower end counts as one if the data chose it.
         """
         return sum(term.edf for term in self._fitted.terms) + self._chosen_ends()
 
@@ -240,17 +262,18 @@ class Estimates(Summarised):
     @property
     def edf_by_term(self) -> dict[str, float]:
         """Return the share of ``edf`` of each term of a formula, and of each constant."""
-        constants = {self._names_of(term)[0]: 1.0 for term in self._fitted.terms if term.design is None}
-        return {effect.name: float(effect.span.edf) for effect in effects_of(self)} | constants
+        constants = {self._names_of(term)[0]: float(term.edf) for term in self._fitted.terms if term.design is None}
+        return {effect.name: float(effect.edf) for effect in effects_of(self)} | constants
 
     @property
     def z_values(self) -> np.ndarray:
-        """Return ``params / se``. It is NaN on a boundary, and for a constant whose range does not surround 0."""
+        """Return ``params / se``. It is NaN if fixed, on a boundary, or a constant whose range excludes 0."""
         terms = self._fitted.terms
         can_vanish = np.array(
             [term.design is not None or term.link.lower < 0 < term.link.upper for term in terms], bool
         )
         has_test = np.repeat(can_vanish, [max(term.width, 1) for term in terms]) & np.isfinite(self.se)
+        has_test &= ~is_fixed(terms)
         with np.errstate(all="ignore"):
             return np.where(has_test, self.params / self.se, np.nan)
 
@@ -289,17 +312,37 @@ class Estimates(Summarised):
         """Return the Bayesian information criterion, with n the sum of the weights; lower is better."""
         return math.log(self.n) * (self.edf + self._other_parameters) - 2.0 * self.loglik
 
-    def conf_int(self, level: float = 0.95) -> np.ndarray:
-        """Return Wald intervals. A bounded constant's is made on its link scale, so that it stays in range.
+    def conf_int(self, level: float = 0.95, method: IntervalMethod = "wald") -> np.ndarray:
+        """Return confidence intervals. Those of a bounded constant stay in its range, and a fixed one's is a point.
 
         Under an adjusted covariance, as of ``fit_joint``, they use Student's law and undo the bias of a fitted spread.
 
         Args:
             level: The confidence level, between 0 and 1.
+            method: "wald" for limits that are symmetric on the link scale, or "profile" for those of ``profile``,
+                which every entry gets but the penalised coefficients of smooths.
 
         Returns:
             The lower and upper limits, of shape (parameters, 2).
+
+        Raises:
+            ValueError: If the method is unknown, or is one that ``profile`` refuses for this fit.
         """
+        return self._intervals(level, method).limits
+
+    def _intervals(self, level: float, method: IntervalMethod) -> Intervals:
+        """Return the limits of ``conf_int``, with what a summary says of them."""
+        one_of("method", method, ("wald", "profile"))
+        wald = self._wald_limits(level)
+        if method == "wald":
+            return Intervals(wald)
+        intervals = profile_intervals(self, wald, partial(student_score, level))
+        for caution in intervals.cautions:
+            warn(caution, FitWarning)
+        return intervals
+
+    def _wald_limits(self, level: float) -> np.ndarray:
+        """Return Wald's intervals, of shape (parameters, 2)."""
         normal_score(level)  # This checks the level, even if there is no parameter.
         allowance = self._fitted.allowance
         half_widths = np.array([student_score(level, df) for df in allowance.df], self.params.dtype) * self.se
@@ -312,18 +355,55 @@ class Estimates(Summarised):
                 limits[part] = wald_limits(term.link, value, half_widths[part.start], allowance.shift[part.start])
         return limits
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def profile(self, name: str, level: float = 0.95, values: Numbers | None = None) -> Profile:
+        """Return one parameter's profile likelihood, and the interval of the values that its ratio test accepts.
+
+        Unless ``cov_type`` is "hessian", the ratio is scaled to agree with the fit's standard error. A fit in steps
+        is profiled in the step that estimates the parameter. Smoothing, families and laws are held.
+
+        Args:
+            name: One of ``names``.
+            level: The confidence level, between 0 and 1.
+            values: The values at which the curve is wanted. By default some forty span the interval.
+
+        Returns:
+            The curve with ``lower`` and ``upper``, which has ``plot()`` and ``to_frame()``.
+
+        Raises:
+            ValueError: If the name is unknown, fixed or penalised, a value is out of range, or the fit failed, was
+                loaded from a file, or is a vine by joint maximum likelihood or a part of a model that was fitted whole.
+
+        Examples:
+            >>> import mgljax as mj
+            >>> fit = mj.fit_margin("lognormal", "Contents", data=mj.datasets.danish(positive=True))
+            >>> curve = fit.profile("sigma")
+            >>> print(round(curve.lower, 2), round(curve.upper, 2))
+            1.23 1.32
+        """
+        one_of("name", name, tuple(self.names))
+        profiler = Profiler(self, self.names.index(name), partial(student_score, level))
+        curve = profiler.curve(level, values)
+        for caution in profiler.cautions:
+            warn(caution, FitWarning)
+        return curve
+
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        """Return the likelihood that this entry of ``params`` maximises, in which its link-scale value is held."""
+        raise NotImplementedError
+
+    def to_frame(self, level: float = 0.95, method: IntervalMethod = "wald") -> "pd.DataFrame":
         """Return the estimates, their standard errors and their intervals as a data frame.
 
         Args:
             level: The confidence level, between 0 and 1.
+            method: "wald" or "profile", as for ``conf_int``.
 
         Returns:
             A row for each of ``names``, with the columns "estimate", "se", "lower" and "upper".
         """
         import pandas as pd
 
-        numbers = np.column_stack([self.params, self.se, self.conf_int(level)])
+        numbers = np.column_stack([self.params, self.se, self.conf_int(level, method)])
         return pd.DataFrame(numbers, self.names, ["estimate", "se", "lower", "upper"])
 
     def influence(self) -> "pd.DataFrame":
@@ -351,6 +431,10 @@ class Estimates(Summarised):
     @property
     def message(self) -> str:
         """Say in words how the fit ended."""
+        if self.fixed and len(self.fixed) == len(self.params):
+            if self.converged:
+                return "Every parameter is fixed, so the model was only evaluated."
+            return "Every parameter is fixed, and at those values the data have no finite likelihood."
         if self.status is Status.CONVERGED:
             return f"Converged in {self.iterations} iterations."
         if self.status is Status.BOUNDARY:
@@ -392,11 +476,12 @@ class Estimates(Summarised):
         """Return the model in a line, which heads its summary and its warnings."""
         raise NotImplementedError
 
-    def summary(self, level: float = 0.95) -> Summary:
+    def summary(self, level: float = 0.95, method: IntervalMethod = "wald") -> Summary:
         """Return tables of the estimates and of the terms' tests, with notes on the fit.
 
         Args:
             level: The confidence level of the intervals, between 0 and 1.
+            method: "wald" or "profile", as for ``conf_int``.
 
         Returns:
             Text to print, which a notebook shows as HTML.
@@ -404,16 +489,20 @@ class Estimates(Summarised):
         effects = effects_of(self)
         names = self.names
         leading_tables, already_shown = self._leading_tables()
-        tables = [*leading_tables, coefficient_table(self, level, effects, already_shown)]
+        intervals = self._intervals(level, method)
+        if method == "profile":  # Those tables have no intervals.
+            already_shown = ()
+        tables = [*leading_tables, coefficient_table(self, level, intervals.limits, effects, already_shown)]
         # Where every term is one coefficient of the same name, its test is already in that table.
         if any(effect.name != names[effect.coefficients.start] for effect in effects):
             tables.append(term_table(self._fitted, effects))
 
         notes = link_notes(self._fitted.terms)
         notes.append(criteria_note(self, effects))
-        if names:
+        notes += fixed_notes(self.fixed)
+        if len(names) > len(self.fixed):
             notes.append(f"Standard errors: {COVARIANCES[self.cov_type]}")
-        notes += smooth_notes(effects)
+        notes += [*intervals.notes, *smooth_notes(effects)]
         notes += (
             student_notes(self._fitted) if self._fitted.is_adjusted else overfitting_notes(self._fitted.terms, self.n)
         )
@@ -463,6 +552,8 @@ class Estimates(Summarised):
             "notes": list(self._notes),
             "designs": designs,
         }
+        if self.fixed:
+            entries["fixed"] = fixed_by_name(model.terms)
         if model.lost is not None:
             entries["lost_directions"] = lost_directions_to_json(model.lost)
         if model.small_sample_rows is not None:

@@ -20,7 +20,7 @@ from ._sample import Term, designs_of
 # Later formats only add entries to this one. A model is written in the oldest format that has all of its entries,
 # which the most releases can read.
 _PLAIN_VERSION = 3
-_VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5, "is_adjusted": 5, "chosen_ends": 5}
+_VERSION_OF_ENTRY = {"lost_directions": 4, "checks": 5, "is_adjusted": 5, "chosen_ends": 5, "fixed": 6}
 
 
 class ModelDescription(NamedTuple):

@@ -20,6 +20,7 @@ from ..likelihoods._joint import JointLikelihood, joint_table
 from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._traced import joint_summands
 from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
+from ..likelihoods._user_units import solve_raw_values
 from ..margins._law import Law
 from ..models._bounds import BoundsLike
 from ..models._joint import Joint
@@ -28,9 +29,11 @@ from ..models._simulation import GivenValues, Simulation, given_by_position
 from ..runtime._rows import one_off
 from ..solver._newton import Status
 from ..solver._problem import Rows, consecutive_slices
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
 from ._bounds import new_bounds
 from ._copula import Fit, copula_of, plot_of, probability_sample, regressed_names
+from ._correlations import is_partial
 from ._estimates import Band, Estimates, Prediction, warn_of_lost_laws
 from ._file import Entries, ModelDescription
 from ._findings import Findings, about
@@ -354,10 +357,29 @@ class JointFit(LossModel):
         sample = self._fitted.training("row_logliks")
         return self._row_logliks(sample.values, sample.flags, sample.truncated, None)
 
-    def _summands(self) -> list[Summand]:
+    def _fitted_problem(self) -> tuple[JointLikelihood, Rows]:
+        """Return the whole model's likelihood, and the fitted rows with their weights."""
         sample = self._fitted.training("This")
         likelihood, rows = self._problem(sample.values, sample.flags, sample.truncated, None)
-        return joint_summands(likelihood, rows._replace(weights=sample.weights))
+        return likelihood, rows._replace(weights=sample.weights)
+
+    def _summands(self) -> list[Summand]:
+        return joint_summands(*self._fitted_problem())
+
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        if self.method == "ifm":
+            steps: list[Estimates] = [self.copula_fit, *self.margin_fits]
+            parts = zip(steps, consecutive_slices([len(fit.params) for fit in steps]), strict=True)
+            return next(fit._profile_problem(position - part.start) for fit, part in parts if position < part.stop)
+        if is_partial(self._single_family, len(self.columns), position):
+            raise ValueError(
+                f"Under method='ml', only the first column's correlations have a profile, and {self.names[position]} "
+                "is none of them. Put one of its columns first, or use Wald's interval."
+            )
+        likelihood, rows = self._fitted_problem()
+        rows = rows.with_penalty(self._fitted.penalty)
+        maximise = partial(solve_raw_values, likelihood)
+        return ProfileProblem(maximise, rows, self._fitted.coefficients, position, has_own_start=False)
 
     def simulate(
         self,

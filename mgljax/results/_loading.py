@@ -20,7 +20,7 @@ from ._findings import findings_from_json
 from ._joint import JointFit
 from ._joint_vine import JointVineFit
 from ._margin import MarginFit
-from ._sample import Fitted, Term
+from ._sample import Fitted, Term, fixed_by_name, terms_of
 from ._vine import VineFit
 
 SavedFit: TypeAlias = Fit | VineFit | MarginFit | JointFit | DistributionFit
@@ -85,7 +85,10 @@ def _rebuild(entries: Entries, version: int) -> SavedFit:
     one_of("its dtype", entries["dtype"], ("float32", "float64"))
     result_class = _CLASS_OF_KIND[entries["kind"]]
     description = result_class._read_description(entries, designs.keys())
-    terms = tuple(Term(name, link, designs.get(name)) for name, link in description.links.items())
+    fixed = {name: float(value) for name, value in entries.get("fixed", {}).items()}
+    terms = terms_of(description.links, designs, fixed)
+    if fixed_by_name(terms).keys() != fixed.keys():
+        raise ValueError("it fixes a parameter that its model lacks")
     size = sum(max(term.width, 1) for term in terms)
     stored_names = entries["names"]
     if len(stored_names) != size:

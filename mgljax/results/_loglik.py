@@ -14,11 +14,21 @@ from ..likelihoods._traced import total_of
 from ..runtime._settings import calls_jax
 from ..solver._summand import Summand
 from ._reporting import FamilyAndDim, reported_params
-from ._sample import Fitted
+from ._sample import Fitted, is_fixed
 
 
-def _checked_coefficients(coefficients: Numbers, size: int, has_draws: bool = False) -> AnyArray:
-    """Return a user's coefficients in the working precision. With ``has_draws`` they may have leading axes."""
+def fixed_coefficients(fitted: Fitted) -> np.ndarray:
+    """Return the link-scale value of each fixed coefficient, and NaN for each free one."""
+    return np.where(is_fixed(fitted.terms), fitted.coefficients, np.nan)
+
+
+def _every_coefficient(coefficients: Numbers, fixed: np.ndarray, has_draws: bool = False) -> AnyArray:
+    """Return a user's free coefficients in the working precision, with the ``fixed_coefficients`` put among them.
+
+    With ``has_draws`` they may have leading axes.
+    """
+    is_free = np.isnan(fixed)
+    size = int(is_free.sum())
     values = checked("coefficients", coefficients, FINITE)
     shape = np.shape(values)
     if shape[-1:] != (size,) or (len(shape) > 1 and not has_draws):
@@ -26,14 +36,20 @@ def _checked_coefficients(coefficients: Numbers, size: int, has_draws: bool = Fa
         raise ValueError(
             f"coefficients must have the {size} entries of fit.coefficients, but their shape is {shape}.{remedy}"
         )
-    vector: AnyArray = array_library(values).asarray(values, working_dtype())
-    return vector
+    library = array_library(values)
+    vector: AnyArray = library.asarray(values, working_dtype())
+    if is_free.all():
+        return vector
+    held = np.broadcast_to(fixed[~is_free].astype(vector.dtype), (*shape[:-1], len(fixed) - size))
+    free_first = np.argsort(~is_free, kind="stable")
+    vector = library.concatenate([vector, held], axis=-1)
+    return vector[..., np.argsort(free_first)]
 
 
 @calls_jax
 def params_at(fitted: Fitted, copula: FamilyAndDim | None, coefficients: Numbers) -> AnyArray:
     """Return the reported parameters for coefficients on a last axis."""
-    points = _checked_coefficients(coefficients, len(fitted.coefficients), has_draws=True)
+    points = _every_coefficient(coefficients, fixed_coefficients(fitted), has_draws=True)
     *leading_shape, size = points.shape
     params = reported_params(fitted.terms, points.reshape(math.prod(leading_shape), size), copula)
     return params.reshape(*leading_shape, params.shape[1])
@@ -54,12 +70,13 @@ class LoglikFunction:
 
     summands: Sequence[Summand]
     penalty: np.ndarray
+    fixed: np.ndarray  # It is what ``fixed_coefficients`` gives.
     constant: float = 0.0
 
     @calls_jax
     def __call__(self, coefficients: Numbers) -> Array:
         """Return the value at a vector that is laid out as ``fit.coefficients`` is."""
-        point = _checked_coefficients(coefficients, len(self.penalty))
+        point = _every_coefficient(coefficients, self.fixed)
         # Only penalised coefficients are squared, as another may be so large that its square overflows.
         penalised = np.flatnonzero(self.penalty)
         roughness = (self.penalty[penalised].astype(point.dtype) * point[penalised] ** 2).sum()
@@ -69,4 +86,4 @@ class LoglikFunction:
 
     def __repr__(self) -> str:
         """Say what the function takes."""
-        return f"<log-likelihood function of {len(self.penalty)} coefficients>"
+        return f"<log-likelihood function of {np.isnan(self.fixed).sum()} coefficients>"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast, overload
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ..base._types import Json, KeyLike, NewCovariates
 from ..formulas._new_levels import reports_new_levels_once
 from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._traced import margin_summands
+from ..likelihoods._user_units import solve_raw_values
 from ..margins._empirical import Observed
 from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
@@ -26,6 +28,7 @@ from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
 from ..tables._tracers import holds_tracers
 from ._bounds import new_bounds
@@ -236,6 +239,11 @@ class MarginFit(LossModel):
     def _summands(self) -> list[Summand]:
         return margin_summands(*margin_problem(self))
 
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        likelihood, rows = margin_problem(self)
+        rows = rows.with_penalty(self._fitted.penalty)
+        return ProfileProblem(partial(solve_raw_values, likelihood), rows, self._fitted.coefficients, position)
+
     def plot(self, seed: int = 0) -> "Figure":
         """Draw a one-page diagnostic of the law's quantiles, its tail and its residuals.
 
@@ -294,9 +302,16 @@ def margin_result(outcome: Outcome, likelihood: MarginLikelihood, column: str) -
     return MarginFit(**result_fields(outcome), column=column, _law=likelihood.law, truncated=likelihood.truncated)
 
 
+def column_named_in(name: str, columns: Iterable[str]) -> str | None:
+    """Return the column to whose margin a joint model's name, such as "loss.mu", belongs, or None for the copula."""
+    return max((column for column in columns if name.startswith(f"{column}.")), key=len, default=None)
+
+
 def margin_sample(sample: Sample, index: int, column: str, parameters: Iterable[str]) -> Sample:
-    """Return one column of a joint model's sample, with the covariates of these parameters of its margin."""
+    """Return one column of a joint model's sample, with its fixed values and these parameters' covariates."""
+    names = [name for name in sample.fixed if column_named_in(name, sample.columns or [column]) == column]
     one_column = sample._replace(
+        fixed={name.removeprefix(f"{column}."): sample.fixed[name] for name in names},
         columns=(column,),
         values=sample.values[:, [index]],
         censored=None if sample.censored is None else sample.censored[:, [index]],

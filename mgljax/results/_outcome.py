@@ -10,7 +10,7 @@ from ..solver._bootstrap import Replicates, replicates_root
 from ..solver._newton import Status
 from ..solver._problem import Estimate
 from ._reporting import FamilyAndDim, reported_params, reported_with_jacobians
-from ._sample import Deferred, DeferredRows, Fitted, Sample, Term, is_constant, term_slices
+from ._sample import Deferred, DeferredRows, Fitted, Sample, Term, is_constant, is_fixed, term_slices
 from ._smoothing import penalty_root, with_smooth_fits
 from ._undetermined import describe_lost_rows, lost_rows_at
 
@@ -54,7 +54,7 @@ def _beyond_reach(outcome: Outcome) -> np.ndarray:
             eta = sample.covariates[term.name] @ coefficients[part] + sample.offsets.get(term.name, 0.0)
             lowest, highest = term.link.reach
             is_beyond[part] = eta.max() > highest or (eta.min() < lowest and not term.link.flat_below)
-    return is_beyond
+    return np.asarray(is_beyond & ~is_fixed(outcome.terms))
 
 
 def _with_boundaries(outcome: Outcome) -> tuple[Status, Estimate]:
@@ -83,7 +83,8 @@ def _reported_root(outcome: Outcome, jacobian: np.ndarray, copula: FamilyAndDim 
         root = jacobian @ estimate.cov_root
     else:
         replicate_params = reported_params(outcome.terms, replicates.coefficients[replicates.usable], copula)
-        root = replicates_root(replicate_params, estimate.undetermined & is_constant(outcome.terms))
+        is_held = (estimate.undetermined & is_constant(outcome.terms)) | is_fixed(outcome.terms)
+        root = replicates_root(replicate_params, is_held)
     if estimate.smoothing is None or outcome.cov_type == "hessian":
         return root
     # The roots of two covariances, side by side, are a root of their sum. The QR decomposition makes it square again.

@@ -50,7 +50,11 @@ def _natural_values(terms: Sequence[Term], coefficients: SomeArray) -> SomeArray
     blocks = [coefficients[:, :0]]  # This keeps the shape for a model without parameters.
     for term, part in zip(terms, term_slices(terms), strict=True):
         eta = coefficients[:, part]
-        blocks.append(eta if term.design else term.link.value(eta))
+        values = eta if term.design else term.link.value(eta)
+        if term.fixed:  # The way to the link scale and back has rounded them. A fit that failed keeps its NaN.
+            exact_values = np.nan_to_num(term.fixed_values).astype(eta.dtype) + 0.0 * eta
+            values = array_library(eta).where(term.is_fixed, exact_values, values)
+        blocks.append(values)
     return array_library(coefficients).concatenate(blocks, axis=1)
 
 
@@ -101,4 +105,5 @@ def wald_limits(link: Link, value: "AnyArray | np.floating", half_width: AnyArra
         is_whole_range = library.isinf(eta) | library.isinf(half_width)
         lower = library.where(is_whole_range, link.lower, link.natural(eta + shift - link_half_width))
         upper = library.where(is_whole_range, link.upper, link.natural(eta + shift + link_half_width))
-        return library.stack([lower, upper], axis=-1)
+        is_known = half_width == 0  # The parameter is fixed, perhaps at an end of its range.
+        return library.stack([library.where(is_known, value, lower), library.where(is_known, value, upper)], axis=-1)

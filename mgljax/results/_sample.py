@@ -42,6 +42,9 @@ class Term(NamedTuple):
     name: str
     link: Link
     design: Design | None  # None for a constant
+    # This is empty, or has the value at which each coefficient is held, with None for a free one. A constant's is on
+    # its natural scale.
+    fixed: tuple[float | None, ...] = ()
 
     @property
     def width(self) -> int:
@@ -50,8 +53,73 @@ class Term(NamedTuple):
 
     @property
     def edf(self) -> float:
-        """Return the effective number of its coefficients, in a fitted model."""
-        return 1 if self.design is None else self.design.edf
+        """Return the effective number of its coefficients that were fitted, in a fitted model."""
+        return (1 if self.design is None else self.design.edf) - self.fixed_count
+
+    @property
+    def fixed_count(self) -> int:
+        """Return how many of its coefficients are held at given values."""
+        return len(self.fixed) - self.fixed.count(None)
+
+    @property
+    def fixed_values(self) -> np.ndarray:
+        """Return ``fixed`` with an entry for every coefficient, which is NaN for a free one."""
+        return np.array(self.fixed or [None] * max(self.width, 1), float)
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """Tell for each of its coefficients whether it is held at a given value."""
+        return np.asarray(~np.isnan(self.fixed_values))
+
+    @property
+    def free_count(self) -> int:
+        """Return how many of its coefficients the data alone must settle, as they are neither fixed nor penalised."""
+        return (1 if self.design is None else int(self.design.free.sum())) - self.fixed_count
+
+
+def coefficient_names(terms: Sequence[Term]) -> list[str]:
+    """Return each coefficient's full name: that of a constant, or its parameter's and its column's, as "mu:year"."""
+    return [
+        name
+        for term in terms
+        for name in ([f"{term.name}:{column}" for column in term.design.names] if term.design else [term.name])
+    ]
+
+
+def terms_of(links: Mapping[str, Link], designs: Mapping[str, Design], fixed: Mapping[str, float]) -> tuple[Term, ...]:
+    """Return a term for each of these parameters, with its design and its fixed values if it has any."""
+    terms = []
+    for name, link in links.items():
+        term = Term(name, link, designs.get(name))
+        values = tuple(map(fixed.get, coefficient_names([term]))) if fixed else ()
+        terms.append(term._replace(fixed=values) if any(value is not None for value in values) else term)
+    return tuple(terms)
+
+
+def fixed_by_name(terms: Sequence[Term]) -> dict[str, float]:
+    """Return the terms' fixed values, as ``terms_of`` takes them."""
+    return {
+        name: value
+        for term in terms
+        for name, value in zip(coefficient_names([term]), term.fixed, strict=False)
+        if value is not None
+    }
+
+
+def is_fixed(terms: Sequence[Term]) -> np.ndarray:
+    """Tell for each coefficient whether it is held at a given value."""
+    return np.array([value is not None for term in terms for value in term.fixed or [None] * max(term.width, 1)], bool)
+
+
+def fixed_predictors(terms: Sequence[Term]) -> tuple[np.ndarray, ...]:
+    """Return the terms' fixed values as ``Rows`` holds them: on the link scale, and within its reach."""
+    if not any(term.fixed for term in terms):
+        return ()
+    with np.errstate(divide="ignore"):  # A value at the end of its range is infinite there.
+        return tuple(
+            term.fixed_values if term.design else term.link.saturate(term.link.linear(term.fixed_values))
+            for term in terms
+        )
 
 
 def term_slices(terms: Sequence[Term]) -> list[slice]:
@@ -77,11 +145,11 @@ class Covariates(NamedTuple):
 
 
 def _solver_rows(data: np.ndarray, terms: Sequence[Term], covariates: Covariates, weights: np.ndarray) -> Rows:
-    """Line up the covariates and penalties with the terms, as the solver takes them."""
+    """Line up the covariates, penalties and fixed values with the terms, as the solver takes them."""
     matrices = tuple(covariates.matrices[term.name] if term.design else None for term in terms)
     offsets = tuple(covariates.offsets.get(term.name) for term in terms) if covariates.offsets else ()
     penalties = tuple(term.design.penalty if term.design else None for term in terms)
-    return Rows(data, matrices, weights, offsets, penalties if any(penalties) else ())
+    return Rows(data, matrices, weights, offsets, penalties if any(penalties) else (), fixed_predictors(terms))
 
 
 def require_enough_rows(rows: int, parameters: int) -> None:
@@ -110,6 +178,7 @@ class Sample(NamedTuple):
     truncated: np.ndarray | None = None  # a row is seen only if its raw values exceed these; -inf for no bound
     clusters: np.ndarray | None = None  # numbered from 0; rows are independent only between clusters
     positions: np.ndarray | None = None  # where the rows stood among those given, if some were left out
+    fixed: Mapping[str, float] = {}  # by ``coefficient_names``; a model passes over the names that it lacks
 
     @property
     def flags(self) -> np.ndarray:
@@ -117,8 +186,8 @@ class Sample(NamedTuple):
         return np.zeros(self.values.shape, bool) if self.censored is None else self.censored
 
     def terms(self, links: Mapping[str, Link]) -> tuple[Term, ...]:
-        """Return a term for each of these parameters, with its design if the sample has one."""
-        return tuple(Term(name, link, self.designs.get(name)) for name, link in links.items())
+        """Return a term for each of these parameters, with what the sample has of its design and its fixed values."""
+        return terms_of(links, self.designs, self.fixed)
 
     def renamed(self, names: Mapping[str, str]) -> "Sample":
         """Return the sample with some parameters' covariates under other names, given by their present ones."""
@@ -126,8 +195,13 @@ class Sample(NamedTuple):
         def rename(by_parameter: Mapping[str, _Value]) -> dict[str, _Value]:
             return {names.get(name, name): value for name, value in by_parameter.items()}
 
+        fixed = dict(self.fixed)
+        for name, new_name in names.items():
+            for key in self.fixed:
+                if key.startswith(f"{name}:"):
+                    fixed[new_name + key.removeprefix(name)] = fixed.pop(key)
         return self._replace(
-            designs=rename(self.designs), covariates=rename(self.covariates), offsets=rename(self.offsets)
+            designs=rename(self.designs), covariates=rename(self.covariates), offsets=rename(self.offsets), fixed=fixed
         )
 
     def with_covariates(self, sources: Mapping[str, str]) -> "Sample":

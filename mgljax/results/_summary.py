@@ -1,13 +1,13 @@
 """This module writes the tables and sentences from which ``Estimates.summary`` is put together."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base._display import Table, show_number, show_p_value
+from ..base._display import Table, first_few, show_number, show_p_value
 from ._effects import Effect, term_tests
-from ._sample import Fitted, Term
+from ._sample import Fitted, Term, is_fixed
 
 if TYPE_CHECKING:
     from ._estimates import Estimates
@@ -18,18 +18,30 @@ _MEDIAN_PERCENT = 50
 _LARGE_SHARE = 0.05
 # With more degrees of freedom than this, Student's law widens a 95% interval by under 1%, and gets no note.
 _MANY_DF = 120
+_MOST_FIXED_SHOWN = 8  # A note names so many fixed values, and counts the rest.
+
+
+def percent_headings(level: float) -> list[str]:
+    """Return the headings of an interval's two limits, such as "2.5%" and "97.5%"."""
+    reach = _MEDIAN_PERCENT * level
+    return [f"{_MEDIAN_PERCENT - reach:g}%", f"{_MEDIAN_PERCENT + reach:g}%"]
 
 
 def coefficient_table(
-    fit: "Estimates", level: float, effects: Sequence[Effect], already_shown: Collection[int]
+    fit: "Estimates", level: float, limits: np.ndarray, effects: Sequence[Effect], already_shown: Collection[int]
 ) -> Table:
     """Tabulate the estimates, without the coefficients of smooths, which say little one by one."""
     is_shown = ~np.isin(np.arange(len(fit.params)), list(already_shown))
     for effect in effects:
         is_shown[effect.coefficients] = effect.span.smooth is None
-    reach = _MEDIAN_PERCENT * level
-    header = ["", "estimate", "se", f"{_MEDIAN_PERCENT - reach:g}%", f"{_MEDIAN_PERCENT + reach:g}%"]
-    columns: list[Iterable[str | float]] = [fit.names, fit.params, fit.se, *fit.conf_int(level).T]
+    header = ["", "estimate", "se", *percent_headings(level)]
+    is_held = is_fixed(fit._fitted.terms)
+
+    def unless_fixed(numbers: np.ndarray, text: str) -> list[str | float]:
+        return [text if is_entry_held else number for number, is_entry_held in zip(numbers, is_held, strict=True)]
+
+    columns: list[Iterable[str | float]] = [fit.names, fit.params, unless_fixed(fit.se, "fixed")]
+    columns += [unless_fixed(ends, "") for ends in limits.T]
     z_values = fit.z_values
     if not np.isnan(z_values[is_shown]).all():
         header += ["z", "p-value"]
@@ -63,6 +75,12 @@ def criteria_note(fit: "Estimates", effects: Sequence[Effect]) -> str:
     dropped = f" ({fit.n_dropped:,} left out for missing values)" if fit.n_dropped else ""
     edf = f"   edf {fit.edf:.2f}" if any(effect.span.smooth for effect in effects) else ""
     return f"n {fit.n:,.10g}{dropped}{edf}   loglik {show_number(fit.loglik)}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
+
+
+def fixed_notes(fixed: Mapping[str, float]) -> list[str]:
+    """Say which parameters were held at given values, if any were."""
+    listing = first_few([f"{name} = {value:.6g}" for name, value in fixed.items()], _MOST_FIXED_SHOWN)
+    return [f"Fixed, and so taken as known and not counted in AIC and BIC: {listing}."] if fixed else []
 
 
 def student_notes(fitted: Fitted) -> list[str]:

@@ -19,6 +19,7 @@ from ..models._sizes import count_rows
 from ..runtime._rows import under_trace
 from ..solver._newton import Status
 from ..solver._problem import Rows
+from ..solver._profile import ProfileProblem
 from ..solver._summand import Summand
 from ..tables._labels import row_labels
 from ..tables._tracers import holds_tracers
@@ -29,7 +30,7 @@ from ._file import Entries, ModelDescription, to_json
 from ._measures import MEASURES, pair_measures
 from ._outcome import Outcome, result_fields
 from ._prediction import on_link_scale, predict_parameter
-from ._sample import designs_of, is_by_parameter, term_slices
+from ._sample import designs_of, fixed_by_name, is_by_parameter, term_slices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,6 +130,7 @@ class VineFit(CopulaFit):
         sample = fitted.sample
         if sample is not None:
             sample = sample.with_covariates({name: term.name for name, term in term_by_parameter.items()})
+            sample = sample._replace(fixed=fixed_by_name(terms))
         return Fit(
             params=self.params[self._parts[index]],
             loglik=self._records[index].gain,
@@ -264,6 +266,15 @@ class VineFit(CopulaFit):
     def _summands(self) -> list[Summand]:
         return vine_summands(*vine_problem(self))
 
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        if self.method == "ml":
+            raise ValueError(
+                "A vine by joint maximum likelihood has no profiles, as each point would fit all of its edges again. "
+                "Use Wald's intervals, or the profiles of method='stepwise'."
+            )
+        edges = zip(self.edge_fits.values(), self._parts, strict=True)
+        return next(fit._profile_problem(position - part.start) for fit, part in edges if position < part.stop)
+
     def _title(self) -> str:
         return f"vine copula of {self._shown_columns()}, fitted {METHODS[self.method]}"
 
@@ -281,7 +292,8 @@ class VineFit(CopulaFit):
         for term, part in zip(terms, term_slices(terms), strict=True):
             parameter = term.name.rpartition(".")[2]
             if term.design is None:
-                cells.append(f"{parameter} {self.params[part.start]:.4g} ({se[part.start]:.2g})")
+                error = "fixed" if term.fixed else f"{se[part.start]:.2g}"
+                cells.append(f"{parameter} {self.params[part.start]:.4g} ({error})")
                 constants.append(part.start)
             else:
                 cells.append(f"{parameter} varies")

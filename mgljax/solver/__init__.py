@@ -9,6 +9,8 @@ drivers.
 - Many small fits without covariates, on the host and in step with each other: ``_lockstep.py``.
 - Batches and studies, as one compiled program: ``_batches.py`` and ``_fused.py``, with ``_fused_objective.py``.
 
+Fixed coefficients leave a problem on the host through ``_restriction.py``.
+
 Scores, sandwich covariances and the bootstrap are separate steps over a finished fit, in ``_covariance.py`` and
 ``_bootstrap.py``.
 """

@@ -113,6 +113,11 @@ def _pack(problem: TableProblem, layout: Layout, batch: Rows, count: int, dtype:
     return tables
 
 
+def fused_fixed(rows: Rows, dtype: DTypeLike) -> np.ndarray | None:
+    """Return the rows' fixed coefficients as a fused program takes them, which is as None if there are none."""
+    return rows.fixed_coefficients().astype(dtype) if rows.fixed else None
+
+
 def as_batch_estimate(estimate: Estimate, dtype: DTypeLike) -> BatchEstimate:
     """Return a single fit's estimate as that of a batch of one, in this precision."""
     return BatchEstimate(
@@ -160,7 +165,13 @@ def _solve_fused(
     sizes = np.array([count, rows], np.int32)
     static = (problem, layout.block, layout.side_by_side)
     padded_estimates = run_compiled(
-        solve_tables, static, tables, sizes, options=SHARED_LOOPS, processor=default_processor()
+        solve_tables,
+        static,
+        tables,
+        sizes,
+        fused_fixed(batch, dtype),
+        options=SHARED_LOOPS,
+        processor=default_processor(),
     )
     estimates = BatchEstimate(*(np.array(field)[:count] for field in to_host(padded_estimates)))
     for index in np.flatnonzero(needs_retry(estimates.status)).tolist():
@@ -217,11 +228,12 @@ def solve_batch(
 @as_compiled
 def solve_traced(problem: TableProblem, batch: Rows, dtype: DTypeLike) -> BatchEstimate:
     """Make the same Newton fits inside the caller's ``jit``, where no replicate can be tried again."""
-    estimates: BatchEstimate = over_shards(partial(_solve_shard, problem, dtype), batch, 0)
+    solve_shard = partial(_solve_shard, problem, dtype, fused_fixed(batch, dtype))
+    estimates: BatchEstimate = over_shards(solve_shard, batch._replace(fixed=()), 0)
     return estimates
 
 
-def _solve_shard(problem: TableProblem, dtype: DTypeLike, batch: Rows) -> BatchEstimate:
+def _solve_shard(problem: TableProblem, dtype: DTypeLike, fixed: np.ndarray | None, batch: Rows) -> BatchEstimate:
     """Pack one device's share of a traced batch as ``_pack`` does a concrete one, and fit it."""
     batch = varying_alike(batch)
     replicates, rows = batch.data.shape[:2]
@@ -233,4 +245,4 @@ def _solve_shard(problem: TableProblem, dtype: DTypeLike, batch: Rows) -> BatchE
     tables = jnp.pad(tables, ((0, 0), (0, 0), (0, -rows % layout.block)), mode="edge")
     tables = tables.at[:, -1, rows:].set(0.0)
     sizes = np.array([replicates, rows], np.int32)
-    return jitted_solve_tables(problem, layout.block, layout.side_by_side, tables, sizes)
+    return jitted_solve_tables(problem, layout.block, layout.side_by_side, tables, sizes, fixed)

@@ -20,7 +20,7 @@ from ..base._types import PyTree
 from ..runtime._fusion import in_one_loop
 from ..runtime._sharding import fori_loop, uninitialized
 from ._fused_objective import TableProblem
-from ._newton import Status, maximise, undetermined_coefficients
+from ._newton import Evaluation, Objective, Optimum, Status, maximise, undetermined_coefficients
 from ._problem import BatchEstimate
 from ._qr import collinearity_limit
 from ._starting_values import tilted_start
@@ -51,6 +51,7 @@ class _PreparedTable(NamedTuple):
 
     blocks: PyTree  # The prepared data, the designs and the weights, each with a first axis of blocks.
     filled_blocks: Array
+    to_point: Array  # The inverse of the next.
     to_coefficients: Array  # The matrix that takes the solver's coordinates to coefficients.
     start: Array
     mean_weight: Array
@@ -172,7 +173,7 @@ def _prepare_table(
     mean_weight = total_weight / rows.astype(dtype)
     blocks, lever = _prepared_blocks(problem, read, filled_blocks, capacity // block, to_coefficients, mean_weight)
     is_valid = jnp.all(is_independent) & jnp.all(jnp.isfinite(sums)) & (total_weight > 0)
-    return _PreparedTable(blocks, filled_blocks, to_coefficients, start, mean_weight, lever, is_valid)
+    return _PreparedTable(blocks, filled_blocks, to_point, to_coefficients, start, mean_weight, lever, is_valid)
 
 
 def block_reader(tables: Array, replicate: Array | int, block: int) -> BlockReader:
@@ -181,8 +182,39 @@ def block_reader(tables: Array, replicate: Array | int, block: int) -> BlockRead
     return lambda index: lax.dynamic_slice(tables, (*corner, index * block), (1, tables.shape[1], block))[0]
 
 
+def _maximise_with_fixed(objective: Objective, table: _PreparedTable, rows: Array, fixed: Array) -> Optimum:
+    """Maximise within the plane of points whose fixed coefficients have their values. Across it the axes are 0.
+
+    Which coefficients those are is a run-time value, so one program serves all of them.
+    """
+    product = partial(jnp.matmul, precision="highest")
+    is_free = jnp.isnan(fixed)
+    # With the free coefficients' directions first, the first columns of Q span the plane.
+    order = jnp.argsort(~is_free)
+    along_plane = jnp.linalg.qr(table.to_point[:, order])[0] * is_free[order][None]
+    onto_plane = product(along_plane, along_plane.T)
+    across_plane = jnp.eye(len(fixed), dtype=fixed.dtype) - onto_plane
+    nearest_point = product(across_plane, product(table.to_point, jnp.where(is_free, 0.0, fixed)))
+
+    def within_plane(point: Array) -> Evaluation:
+        value, gradient, hessian = objective(nearest_point + product(onto_plane, point))
+        # Across the plane the search sits at the top of a parabola, and so never moves.
+        curvatures = product(onto_plane, product(hessian, onto_plane)) - rows * across_plane
+        return Evaluation(value, product(onto_plane, gradient), curvatures)
+
+    optimum = maximise(within_plane, table.start, rows, table.lever)
+    point = nearest_point + product(onto_plane, optimum.point)
+    return optimum._replace(point=point, axes=product(onto_plane, optimum.axes))
+
+
 def solve_blocks(
-    problem: TableProblem, block: int, read: BlockReader, capacity: int, rows: Array, dtype: DTypeLike
+    problem: TableProblem,
+    block: int,
+    read: BlockReader,
+    capacity: int,
+    rows: Array,
+    dtype: DTypeLike,
+    fixed: Array | None = None,
 ) -> BatchEstimate:
     """Fit one table.
 
@@ -193,23 +225,30 @@ def solve_blocks(
         capacity: The most rows that the program has room for, which is a whole number of blocks.
         rows: The number of rows that are filled.
         dtype: The precision of the table and of the fit.
+        fixed: If any coefficient is held, the value of each in that precision, with NaN for a free one.
 
     Returns:
         One replicate of a batch's estimate, without the first axis. It is NaN if the table is invalid or the
         likelihood is nowhere finite.
     """
     table = _prepare_table(problem, block, read, capacity, rows, dtype)
-    optimum = maximise(
-        lambda point: problem.evaluation(table.sum_over_blocks(partial(problem.block_sums, point))),
-        table.start,
-        rows.astype(dtype),
-        table.lever,
-    )
+
+    def objective(point: Array) -> Evaluation:
+        return problem.evaluation(table.sum_over_blocks(partial(problem.block_sums, point)))
+
+    if fixed is None:
+        optimum = maximise(objective, table.start, rows.astype(dtype), table.lever)
+    else:
+        optimum = _maximise_with_fixed(objective, table, rows.astype(dtype), fixed)
+    coefficients = jnp.sum(table.to_coefficients * optimum.point[None], axis=1)
     axes = jnp.matmul(table.to_coefficients, optimum.axes, precision="highest")
+    if fixed is not None:  # So far these hold only up to rounding.
+        coefficients = jnp.where(jnp.isnan(fixed), coefficients, fixed)
+        axes = jnp.where(jnp.isnan(fixed)[:, None], axes, 0.0)
     covariance = jnp.matmul(axes * optimum.variances[None], axes.T, precision="highest") / table.mean_weight
     is_usable = table.is_valid & (optimum.value > -jnp.inf)
     return BatchEstimate(
-        coefficients=jnp.where(is_usable, jnp.sum(table.to_coefficients * optimum.point[None], axis=1), jnp.nan),
+        coefficients=jnp.where(is_usable, coefficients, jnp.nan),
         inverse_information=jnp.where(is_usable, covariance, jnp.nan),
         undetermined=is_usable & undetermined_coefficients(axes, optimum.flat),
         loglik=jnp.where(is_usable, optimum.value * table.mean_weight, jnp.nan),
@@ -239,12 +278,14 @@ def map_replicates(
     return fori_loop(jnp.int32(0), count, store, blank_estimates(jnp, room, problem.size, dtype))
 
 
-def solve_tables(problem: TableProblem, block: int, side_by_side: bool, tables: Array, sizes: Array) -> BatchEstimate:
+def solve_tables(
+    problem: TableProblem, block: int, side_by_side: bool, tables: Array, sizes: Array, fixed: Array | None = None
+) -> BatchEstimate:
     """Fit tables of shape (replicates, columns, rows). ``sizes`` holds how many replicates and rows are filled."""
 
     def solve_replicate(replicate: Array) -> BatchEstimate:
         read = block_reader(tables, replicate, block)
-        return solve_blocks(problem, block, read, capacity=tables.shape[2], rows=sizes[1], dtype=tables.dtype)
+        return solve_blocks(problem, block, read, tables.shape[2], rows=sizes[1], dtype=tables.dtype, fixed=fixed)
 
     return map_replicates(solve_replicate, problem, tables.dtype, len(tables), sizes[0], side_by_side)
 

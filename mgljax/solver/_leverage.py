@@ -13,6 +13,7 @@ import numpy as np
 from ._covariance import by_coefficient, derivatives_by_piece
 from ._problem import Estimate, RowDerivatives, RowLikelihood, Rows, coefficient_slices
 from ._qr import is_full_rank, weighted_triangle
+from ._restriction import Restriction
 
 # Above this leverage a row, or a direction within a cluster, has a coefficient of its own.
 OWN_COEFFICIENT = 0.999
@@ -67,6 +68,21 @@ class Step(NamedTuple):
     def scores(self) -> np.ndarray:
         """Return the gradient of each row's log-likelihood, of shape (coefficients, rows)."""
         return by_coefficient(self.rows.designs, self.slopes)
+
+    def without_fixed(self) -> "Step":
+        """Return the step in its free coefficients alone, as a fixed one takes up nothing of any residual."""
+        if not self.rows.fixed:
+            return self
+        restriction = Restriction.of(self.likelihood, self.rows)
+        free = restriction.free_positions
+        return self._replace(
+            likelihood=restriction.likelihood,
+            rows=restriction.rows,
+            estimate=restriction.free_estimate(self.estimate),
+            slopes=self.slopes[free],
+            curvatures=self.curvatures[free],
+            is_coupled=self.is_coupled[free][:, free],
+        )
 
     def unmerged(self, row_kinds: np.ndarray, weights: np.ndarray) -> "Step":
         """Return the step on all the rows that its distinct ones stand for."""

@@ -22,6 +22,7 @@ from ._problem import (
     no_parameters,
     unusable,
 )
+from ._restriction import Restriction
 from ._smoothing import smoothed_estimate
 from ._vanishing_ridge import settle_flat_directions
 
@@ -33,6 +34,7 @@ _MOST_MERGED_ENTRIES = 1 << 24
 # A fit evaluates its rows about this often: for Newton's steps alone, and with a search for the smoothing.
 _TYPICAL_EVALUATIONS = 6
 _PENALISED_EVALUATIONS = 24
+_MOST_CONTINUATION_FITS = 40  # Fixed values are approached from the free maximum in at most so many fits.
 
 
 def _with_repeats_merged(rows: Rows) -> Rows:
@@ -108,8 +110,54 @@ def _solve_unpenalised(likelihood: RowLikelihood, rows: Rows, mean_weight: float
 
 def _without_parameters(likelihood: RowLikelihood, rows: Rows) -> Estimate:
     """Return the log-likelihood of a model that has nothing to fit, as an estimate."""
-    values = likelihood.derivatives([], likelihood.prepared(rows.data.T), rows.weights, 0).values
-    return no_parameters(float(values @ rows.weights))
+    with np.errstate(all="ignore"):
+        values = likelihood.derivatives([], likelihood.prepared(rows.data.T), rows.weights, 0).values
+        estimate = no_parameters(float(values @ rows.weights))
+    return estimate if np.isfinite(estimate.loglik) else estimate._replace(status=Status.FAILED.code)
+
+
+def _solve_restricted(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None) -> Estimate:
+    """Return the maximum in the coefficients that are not fixed."""
+    restriction = Restriction.of(likelihood, rows)
+    free_start = None if start is None else start[restriction.is_free]
+    return restriction.whole_estimate(solve(restriction.likelihood, restriction.rows, free_start))
+
+
+def _by_continuation(likelihood: RowLikelihood, rows: Rows) -> Estimate | None:
+    """Move the fixed coefficients in steps from their free estimates to their values, or return None if that fails."""
+    free = solve(likelihood, rows._replace(fixed=()))
+    if free.status > Status.BOUNDARY.code:
+        return None
+    target = rows.fixed_coefficients()
+    reached = free.coefficients
+    remaining = 1.0  # This is the share of the way that is left.
+    trend = np.zeros(len(target))  # This is how the coefficients moved for each share of the way, in the last step.
+    step = 0.5
+    for _ in range(_MOST_CONTINUATION_FITS):
+        step = min(step, remaining)
+        held = target + (remaining - step) * (free.coefficients - target)
+        trial = _solve_restricted(likelihood, rows.with_fixed(held), reached + step * trend)
+        if trial.status > Status.BOUNDARY.code:
+            step *= 0.5
+        elif step == remaining:
+            return trial
+        else:
+            trend = (trial.coefficients - reached) / step
+            reached = trial.coefficients
+            remaining -= step
+            step *= 2.0
+    return None
+
+
+def _solve_with_fixed(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None) -> Estimate:
+    """Return the restricted maximum. A likelihood's own start ignores what is fixed, so a failure is tried again."""
+    direct = _solve_restricted(likelihood, rows, start)
+    if start is not None or direct.status == Status.CONVERGED.code or direct.fixed_count == len(direct.coefficients):
+        return direct
+    continued = _by_continuation(likelihood, rows)
+    if continued is None or (direct.status == Status.BOUNDARY.code and direct.loglik >= continued.loglik):
+        return direct
+    return continued
 
 
 def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None) -> Estimate:
@@ -117,13 +165,15 @@ def solve(likelihood: RowLikelihood, rows: Rows, start: np.ndarray | None = None
 
     Args:
         likelihood: The model.
-        rows: The data, designs and weights. Rows without weight are left out.
+        rows: The data, designs and weights, and any fixed coefficients. Rows without weight are left out.
         start: Coefficients near the optimum, if any are known.
 
     Returns:
         The maximum, with the inverse of the observed information as its covariance. With penalties it is the penalised
         maximum, with the smoothing that the marginal likelihood favours. A failure is told by the status, not raised.
     """
+    if rows.fixed:
+        return _solve_with_fixed(likelihood, rows, start)
     if not rows.weights.all():
         rows = rows.take(rows.weights > 0)
     size = count_coefficients(rows.widths)

@@ -34,6 +34,8 @@ class Rows(NamedTuple):
     # These two are empty, or have an entry or None for each predictor. Only a predictor with a design has an entry.
     offsets: tuple[HostOrDeviceArray, ...] = ()
     penalties: tuple[Penalty | None, ...] = ()
+    # This is empty, or has for each predictor the values at which its coefficients are held, with NaN for a free one.
+    fixed: tuple[np.ndarray, ...] = ()
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -57,11 +59,23 @@ class Rows(NamedTuple):
         """Return a flag for each coefficient that no penalty touches."""
         return np.concatenate([penalty.free for penalty in self.every_penalty()])
 
+    def fixed_coefficients(self) -> np.ndarray:
+        """Return the value at which each coefficient is held, or NaN for one that is free."""
+        return np.concatenate(self.fixed) if self.fixed else np.full(count_coefficients(self.widths), np.nan)
+
+    def with_fixed(self, coefficients: np.ndarray) -> "Rows":
+        """Return the rows with these as their ``fixed_coefficients``."""
+        by_predictor = tuple(coefficients[part] for part in coefficient_slices(self.widths))
+        return self._replace(fixed=() if np.isnan(coefficients).all() else by_predictor)
+
     def smoothed_as(self, estimate: "Estimate") -> "Rows":
         """Return the rows with the smoothing held at this estimate's, as a resample's repeats would pass for signal."""
-        if estimate.smoothing is None or not self.is_penalised:
+        return self if estimate.smoothing is None else self.with_penalty(estimate.smoothing.penalty)
+
+    def with_penalty(self, diagonal: np.ndarray | None) -> "Rows":
+        """Return the rows with the smoothing held at this diagonal of the penalty, if there is one."""
+        if diagonal is None or not self.is_penalised:
             return self
-        diagonal = estimate.smoothing.penalty
         held_penalties = tuple(
             None if penalty is None else penalty._replace(fixed=diagonal[part])
             for penalty, part in zip(self.penalties, coefficient_slices(self.widths), strict=True)
@@ -76,7 +90,8 @@ class Rows(NamedTuple):
 
     def part(self, predictors: slice, data: HostOrDeviceArray) -> "Rows":
         """Return the same rows for the likelihood of some of the predictors, which reads these data."""
-        return Rows(data, self.designs[predictors], self.weights, self.offsets[predictors], self.penalties[predictors])
+        rows = Rows(data, self.designs[predictors], self.weights, self.offsets[predictors], self.penalties[predictors])
+        return rows.with_fixed(np.concatenate(self.fixed[predictors])) if self.fixed[predictors] else rows
 
     def take(self, chosen: slice | np.ndarray) -> "Rows":
         """Return the rows that a slice, a mask or an array of positions chooses."""
@@ -187,6 +202,7 @@ class Estimate(NamedTuple):
     lost: LostDirections | None = None  # The flat directions, along which the covariance is 0.
     # The weighted sum of the scores' outer products near the optimum, where the search has left it at no cost.
     score_products: np.ndarray | None = None
+    fixed_count: int = 0  # So many coefficients were held at given values. Their rows of the root are 0.
 
     def lost_directions(self) -> LostDirections:
         """Return the flat directions, also for a fit that has none or that recorded only its coefficients."""
@@ -194,8 +210,9 @@ class Estimate(NamedTuple):
 
     @property
     def edf(self) -> float:
-        """Return the effective number of coefficients."""
-        return len(self.coefficients) if self.smoothing is None else float(self.smoothing.edf.sum())
+        """Return the effective number of coefficients that were fitted."""
+        count = len(self.coefficients) if self.smoothing is None else float(self.smoothing.edf.sum())
+        return count - self.fixed_count
 
 
 class BatchEstimate(NamedTuple):
@@ -254,6 +271,7 @@ def joined(parts: Sequence[Estimate]) -> Estimate:
         steps=sum(part.steps for part in parts),
         smoothing=_joined_smoothing(parts),
         lost=LostDirections.side_by_side([part.lost_directions() for part in parts]) if has_lost else None,
+        fixed_count=sum(part.fixed_count for part in parts),
     )
 
 

@@ -9,6 +9,7 @@ from ...base._checks import one_of
 from ...base._types import (
     ColumnsLike,
     Criterion,
+    FixedValues,
     JointCovariance,
     JointMethod,
     LabelsLike,
@@ -40,19 +41,23 @@ from .._explicit import (
     warn_of_unused_cov_options,
     warn_of_unused_criterion,
 )
+from .._fixed import read_fixed
 from .._maximum_likelihood import in_data_units
 from .._perfect_dependence import perfect_dependence_notes, with_one_warning
-from .._select_copula import select_copula
+from .._select_copula import require_copula_takers, select_copula
 from .._weight_scale import warn_of_weight_scale_in_fit
 from ..selection._candidates import Candidates, is_auto, is_vine
 from ..selection._criteria import check_criterion
 from ..selection._spikes import SINGULAR_NOTE, is_singular, singular_notes_of
+from ..vine._fixed import VineFixed
 from ..vine._options import MaxTrees, StructureLike, VineFamilies, VineOptions, VineRules, vine_predictors
 from ..vine._selected import SelectedVine
 from ._ifm import TwoSteps, ifm_outcome, vine_outcome
 from ._inputs import JointMarginCovariates, JointMargins, read_columns, with_laws
 from ._ml import ml_outcome, select_under_truncation
 from ._problem import FullLikelihood, JointProblem
+
+_MARGIN_HINT = "A margin's parameter starts with its column's name, as in 'loss.sigma'."
 
 
 @follows_arrays
@@ -73,6 +78,7 @@ def fit_joint(
     data: TableLike | None = None,
     missing: MissingRule = "raise",
     cluster: LabelsLike | None = None,
+    fixed: FixedValues | None = None,
     families: VineFamilies | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     structure: StructureLike | None = None,
@@ -106,6 +112,8 @@ def fit_joint(
         data: A pandas or Polars frame, whose columns the formulas read and the other arguments may name.
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
+        fixed: Values at which to hold parameters or coefficients, by their ``names`` in the fit, such as
+            ``{"df": 4, "loss.sigma": 1}``. Each candidate of "auto", and each edge of a vine, holds those that it has.
         families: The candidates of "auto" or "vine", each with its rotations. By default they are all families.
         criterion: "aic" or "bic", by which "auto" and "vine" choose, for the margins too. If it is left out, the
             copula is chosen by AIC with a weak prior, as in ``fit``.
@@ -150,7 +158,7 @@ def fit_joint(
     # Only a vine takes formulas and families by edge, which the other routes refuse as they read them.
     covariates = vine_predictors(X, formula) if is_vine(family) else copula_predictors(X, cast(Any, formula))
     columns = read_columns(
-        responses, margins, margin_covariates, covariates, weights, data, missing, cluster, criterion
+        responses, margins, margin_covariates, covariates, weights, data, missing, cluster, criterion, read_fixed(fixed)
     )
     used_method: JointMethod = "ml" if columns.is_truncated or method == "ml" else "ifm"
     covariance = CovarianceRequest.of(cov, used_method, columns.sample, Resampling(replicates, seed, progress))
@@ -161,8 +169,10 @@ def fit_joint(
     choice_of_laws = "the choice of laws" if columns.has_chosen_law else None
     duplicate_notes = perfect_dependence_notes(columns.sample, columns.names)
 
+    copula_sample = columns.sample._replace(fixed=columns.copula_fixed)
     copula: Family | SelectedVine
     if named_family is not None:
+        require_copula_takers(copula_sample, columns.copula_keys, Candidates([named_family], False), _MARGIN_HINT)
         warn_of_unused_criterion(criterion, columns.has_chosen_law)
         warn_of_weight_scale_in_fit(columns.sample, choice_of_laws, bool(named_family.links(2) or columns.terms))
         copula = named_family
@@ -170,6 +180,7 @@ def fit_joint(
     elif is_vine(family):
         problem.require_two_steps()
         rules = options.rules(columns.names)
+        VineFixed.of(copula_sample.fixed, columns.names).require_takers(copula_sample, rules.every_family())
         has_covariates = "X" in columns.copula_keys
         warn_of_unused_criterion(criterion, columns.has_chosen_law or rules.uses_criterion(has_covariates))
         warn_of_weight_scale_in_fit(columns.sample, rules.choice(has_covariates) or choice_of_laws)
@@ -177,7 +188,9 @@ def fit_joint(
         outcome = vine_outcome(problem, copula)
     else:
         warn_of_weight_scale_in_fit(columns.sample, "the choice of family")
-        copula, outcome = _fit_best(problem, Candidates.of(cast(Any, families), columns.sample), criterion)
+        candidates = Candidates.of(cast(Any, families), columns.sample)
+        require_copula_takers(copula_sample, columns.copula_keys, candidates, _MARGIN_HINT)
+        copula, outcome = _fit_best(problem, candidates, criterion)
     result = _result(problem, copula, outcome.with_notes(*duplicate_notes))
     result = _with_warnings(result, copula, duplicate_notes)
     if duplicate_notes:  # That warning has named the cause of any misfit in the tail.
@@ -274,7 +287,7 @@ def _with_tail_warning(result: JointFit, chosen_columns: tuple[str, ...], has_ch
 
 def fitted_again(fit: JointFit, values: np.ndarray, censored: np.ndarray) -> JointFit:
     """Fit the same model of a single family to other values in the same rows, as a parametric bootstrap does."""
-    sample = fitted(fit).training("This")._replace(values=values, censored=censored, clusters=None)
+    sample = fitted(fit).training("This")._replace(values=values, censored=censored, clusters=None, fixed=fit.fixed)
     laws = [resolve_law(margin.law) for margin in fit.margin_fits]
     copula_keys = regressed_names(fitted(fit.copula_fit).terms)
     columns = with_laws(sample, fit.columns, laws, [law.links() for law in laws], copula_keys)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...likelihoods._joint import copula_data
 from ...results._outcome import Outcome
-from ...results._sample import Sample, Term
+from ...results._sample import Sample, Term, fixed_by_name, is_fixed
 from ...solver._bootstrap import Replicates, Resampling, warm_start
 from ...solver._covariance import influences, row_scores
 from ...solver._leverage import Step
@@ -136,18 +136,19 @@ def ifm_outcome(
         return resampling.run(refit, sample.weights, sample.clusters)
 
     estimate = steps.estimate()
-    margin_sizes = [len(margin.coefficients) for margin in steps.margins.estimates]
-    copula_size = len(estimate.coefficients) - sum(margin_sizes)
+    copula_size = len(estimate.coefficients) - sum(len(margin.coefficients) for margin in steps.margins.estimates)
+    is_free = ~is_fixed(terms)[:copula_size]
+    free_margin_sizes = [len(margin.coefficients) - margin.fixed_count for margin in steps.margins.estimates]
 
     def copula_shift(stretches: dict[int, float]) -> np.ndarray:
-        parts = consecutive_slices(margin_sizes, copula_size)
+        parts = consecutive_slices(free_margin_sizes, int(is_free.sum()))
         by_margin = [stretches.get(part.start, 1.0) if part.stop > part.start else 1.0 for part in parts]
         stretched = steps.copula_at(steps.margins.stretched_limits(by_margin))
         if not is_usable(stretched):
-            return np.zeros(copula_size)
+            return np.zeros(is_free.sum())
         # A coefficient on a boundary has no distance to or from it.
         is_held = stretched.undetermined | estimate.undetermined[:copula_size]
-        return np.where(is_held, 0.0, stretched.coefficients - estimate.coefficients[:copula_size])
+        return np.where(is_held, 0.0, stretched.coefficients - estimate.coefficients[:copula_size])[is_free]
 
     return with_covariance(
         terms,
@@ -159,7 +160,7 @@ def ifm_outcome(
         bootstrap=bootstrap,
         row_kinds=problem.row_kinds,
         is_of_losses=True,
-        copula_shift=copula_shift if copula_size else None,
+        copula_shift=copula_shift if is_free.any() else None,
     )
 
 
@@ -168,5 +169,6 @@ def vine_outcome(problem: JointProblem, vine: SelectedVine) -> Outcome:
     margin_terms = problem.columns.terms
     margin_keys = {term.name: term.name for term in margin_terms}
     sample = problem.columns.sample.with_covariates(vine.covariate_keys() | margin_keys)
+    sample = sample._replace(fixed=fixed_by_name((*vine.terms, *margin_terms)))
     outcome = ifm_outcome(problem, (*vine.terms, *margin_terms), sample, _VineSteps(problem.margins, vine.estimate))
     return outcome.with_notes(*vine.notes(problem.covariance.kind))

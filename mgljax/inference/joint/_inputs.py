@@ -15,7 +15,7 @@ from ...margins._margin import Margin
 from ...margins._ranks import largest_tie
 from ...results._estimates import FitWarning
 from ...results._joint import margin_links
-from ...results._margin import margin_sample
+from ...results._margin import column_named_in, margin_sample
 from ...results._sample import Sample, Term, term_slices
 from ...solver._problem import Rows, distinct_rows
 from ...tables._frames import as_matrix, names_columns
@@ -62,6 +62,11 @@ class JointColumns(NamedTuple):
     def terms(self) -> tuple[Term, ...]:
         """Return the parameters of all the margins."""
         return self.sample.terms(margin_links(self.names, self.laws))
+
+    @property
+    def copula_fixed(self) -> dict[str, float]:
+        """Return the fixed values that belong to no margin."""
+        return {name: value for name, value in self.sample.fixed.items() if not column_named_in(name, self.names)}
 
     def _terms_of(self, column: int) -> tuple[Term, ...]:
         """Return the parameters of one margin."""
@@ -169,6 +174,7 @@ def read_columns(
     missing: MissingRule,
     cluster: LabelsLike | None,
     criterion: Criterion,
+    fixed: Mapping[str, float],
 ) -> JointColumns:
     """Check the arguments of ``fit_joint``, and choose the laws that are "auto".
 
@@ -182,7 +188,7 @@ def read_columns(
     all_covariates = dict(copula_covariates)
     for name, by_key in zip(names, by_margin, strict=True):
         all_covariates |= {f"{name}.{key}": covariates for key, covariates in by_key.items()}
-    sample = read_sample(responses, all_covariates, weights, data, missing, cluster)
+    sample = read_sample(responses, all_covariates, weights, data, missing, cluster)._replace(fixed=fixed)
     columns = with_laws(sample, names, laws, by_margin, copula_covariates, criterion)
     _warn_of_ties(columns)
     return columns

@@ -106,7 +106,8 @@ class JointProblem:
         """Return the probabilities that these margins give, as copula families are fitted to them."""
         intervals = count_intervals(self._is_interval)
         logits = copula_data(margins.limits, intervals).T
-        return CopulaData(self._merged[0].sample, self.columns.copula_keys, logits, intervals)
+        sample = self._merged[0].sample._replace(fixed=self.columns.copula_fixed)
+        return CopulaData(sample, self.columns.copula_keys, logits, intervals)
 
     def _require_family(self, family: Family) -> None:
         """Refuse a family that has no likelihood for this dimension, or for intervals in it."""

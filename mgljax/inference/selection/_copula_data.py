@@ -10,7 +10,7 @@ from ...likelihoods._copula import CopulaLikelihood, shared_likelihood
 from ...results._copula import sample_columns
 from ...results._sample import Sample
 from ...solver._problem import Rows
-from .._covariates import by_parameter
+from .._covariates import by_parameter, family_taker
 
 
 class CopulaProblem(NamedTuple):
@@ -55,10 +55,9 @@ class CopulaData(NamedTuple):
         """Return the family's likelihood and rows, or raise an error if it cannot be fitted to these data."""
         sample, regressed = by_parameter(self.sample, family, self.covariate_keys)
         likelihood = shared_likelihood(family, self.dim, regressed, self.intervals)
-        rows = sample.rows(self.logits, sample.terms(likelihood.links()))
-        unpenalised_coefficients = sum(int(penalty.free.sum()) for penalty in rows.every_penalty())
-        sample.require_rows(unpenalised_coefficients)
-        return CopulaProblem(likelihood, rows)
+        terms = sample.terms(likelihood.links())
+        sample.require_rows(sum(term.free_count for term in terms))
+        return CopulaProblem(likelihood, sample.rows(self.logits, terms))
 
     def obstacle(self, family: Family) -> str | None:
         """Return why the family does not suit these data, or None if it does."""
@@ -71,6 +70,8 @@ class CopulaData(NamedTuple):
             return "they take no covariates"
         if keys != ["X"] and not set(keys) <= set(family.links(self.dim)):
             return "they lack a parameter that the formula names"
+        if self.sample.fixed and family_taker(self.sample, family, keys).refusal:
+            return "they cannot hold the fixed values"
         return None
 
     def vine_obstacle(self) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from ...base._types import Criterion
 from ...copulas._registry import Family
 from ...likelihoods._copula import shared_likelihood
+from ...results._sample import fixed_predictors, terms_of
 from ...solver._problem import Estimate, Rows
 from ._candidates import dependence_sign, suits_sign
 from ._copula_data import CopulaData, CopulaProblem
@@ -21,6 +22,7 @@ class PairData(NamedTuple):
 
     intervals: int  # This is the most in any row: 0, 1 or 2.
     logits: np.ndarray
+    fixed: Mapping[str, float] = {}  # Each family holds those of these values that it has.
 
 
 def _problems(data: CopulaData, families: Sequence[Family]) -> tuple[dict[Family, CopulaProblem], dict[Family, str]]:
@@ -66,7 +68,8 @@ def _without_covariates(family: Family, pair: PairData, weights: np.ndarray) -> 
     """Return the problem in which each of the family's parameters is a constant."""
     likelihood = shared_likelihood(family, 2, (), pair.intervals)
     designs = (None,) * len(likelihood.links())
-    return CopulaProblem(likelihood, Rows(pair.logits, designs, weights))
+    fixed = fixed_predictors(terms_of(likelihood.links(), {}, pair.fixed)) if pair.fixed else ()
+    return CopulaProblem(likelihood, Rows(pair.logits, designs, weights, fixed=fixed))
 
 
 def _counting_pairs(problem_counts: Sequence[int], advance: Advance) -> Advance:

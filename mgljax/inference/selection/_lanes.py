@@ -15,7 +15,9 @@ _MOST_ROWS = 1 << 16
 
 
 def fits_in_lane(problem: CopulaProblem) -> bool:
-    """Return whether the problem is small and has no covariates, as a lane must."""
+    """Return whether the problem is small and has neither covariates nor fixed values, as a lane must."""
+    if problem.rows.fixed:
+        return False
     designs = problem.rows.designs
     has_covariates = any(design is not None for design in designs)
     return not has_covariates and 0 < len(designs) <= _MOST_PARAMETERS and 0 < len(problem.rows.weights) <= _MOST_ROWS

@@ -84,7 +84,7 @@ def _are_rounded_amounts(column: Column, has_zeros: bool) -> bool:
         resolve_law(_treatments_of_zero("counts", has_zeros, bounds)[-1].format("negative_binomial")),
         resolve_law(_treatments_of_zero("amounts", has_zeros, bounds)[-1].format("lognormal")),
     ]
-    as_counts, as_amounts = fit_laws(laws, column).values()
+    as_counts, as_amounts = fit_laws(laws, Column(column.name, column.sample._replace(fixed={}))).values()
     if isinstance(as_counts, str) or isinstance(as_amounts, str):
         return False
     return as_amounts.estimate.loglik > as_counts.estimate.loglik + _DECISIVE_GAIN

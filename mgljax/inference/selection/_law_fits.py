@@ -14,7 +14,8 @@ from ...runtime._programs import compile_in_parallel
 from ...runtime._threads import in_threads
 from ...solver._maximum_likelihood import solve
 from ...solver._problem import Estimate
-from .._margin_problem import MarginProblem
+from .._fixed import require_taker
+from .._margin_problem import MarginProblem, law_taker
 from ._amounts import Amounts
 from ._racing import Advance
 from ._threshold import ChosenTail, choose_tail
@@ -37,6 +38,12 @@ class Column:
     def tail(self) -> ChosenTail | None:
         """Return the threshold of a splice, or None if the values are too few to choose one."""
         return choose_tail(self.amounts)
+
+    def require_takers(self, laws: Sequence[Law]) -> None:
+        """Refuse a fixed value that none of these laws can hold."""
+        if self.sample.fixed:
+            whose = f"{laws[0] if len(laws) == 1 else 'any candidate'} for column {self.name!r}"
+            require_taker(self.sample.fixed, [law_taker(law, self.sample) for law in laws], whose)
 
     def from_lower_end(self, law: Law) -> Law:
         """Return a law that starts at the bound which all rows had to exceed, or else just below the least value."""
@@ -74,7 +81,7 @@ def _problem_or_reason(law: Law, column: Column) -> MarginProblem | str:
         sample = sample._replace(designs={name: design for name, design in sample.designs.items() if name != "zero"})
     try:
         problem = MarginProblem.of(column.with_ends(law), column.name, sample)
-        problem.sample.require_rows(sum(max(term.width, 1) for term in problem.terms))
+        problem.sample.require_rows(sum(int(np.sum(~term.is_fixed)) for term in problem.terms))
     except ValueError as error:
         return str(error)
     return problem
@@ -96,6 +103,7 @@ def fit_laws(laws: Sequence[Law], column: Column, advance: Advance | None = None
     """Return each law's fit, or the reason why there is none, by the law's name with the ends that the data chose."""
     if "zero" in column.sample.designs and not any("zero" in law.links() for law in laws):
         raise ValueError(f"There are covariates for 'zero', but none of the laws for column {column.name!r} has it.")
+    column.require_takers(laws)
     problems = [_problem_or_reason(law, column) for law in laws]
     likelihoods = [problem.likelihood for problem in problems if not isinstance(problem, str)]
     compile_in_parallel(

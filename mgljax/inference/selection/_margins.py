@@ -5,6 +5,7 @@ from ...margins._law import Law
 from ...margins._registry import resolve_law
 from ...results._sample import Sample
 from ...runtime._cache_keys import checks_names_once
+from .._fixed import candidates_notes
 from .._margin_problem import MarginProblem, check_column
 from ._candidates import is_auto
 from ._criteria import first_reason, price_of_parameter
@@ -38,7 +39,7 @@ def select_law(column: Column, criterion: Criterion) -> tuple[MarginProblem, tup
     law = judged_laws[best].solved.problem.likelihood.law
     if law.loc and law.loc == column.amounts.declared_end:
         sentences.append("It starts at the bound in truncated, so it says nothing of the losses below that.")
-    sentences.append("The standard errors ignore that choice.")
+    sentences += ["The standard errors ignore that choice.", *candidates_notes(column.sample.fixed)]
     return judged_laws[best].solved.problem, (
         " ".join(sentences),
         *candidates.notes,
@@ -54,4 +55,5 @@ def margin_problem(
     column = Column(name, sample)
     if law is None:
         return select_law(column, criterion)
+    column.require_takers([law])
     return MarginProblem.of(column.with_ends(law), name, sample), ()

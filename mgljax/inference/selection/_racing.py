@@ -90,7 +90,9 @@ class _Race:
             self._priors = {number: FamilyPrior(problems[0]) for number, problems in enumerate(candidates) if problems}
             search_prices = [price_of_search(likelihood.family, likelihood.dim) for likelihood, _ in self._problems]
             self._least_surcharges = np.array(search_prices) - LARGEST_CREDIT
-            self._is_screened = is_prone & np.array(list(map(can_screen, candidates)))[self._data_sets]
+            # The screen's limits are for a family that pays for all of its parameters.
+            is_free = np.array([not problem.rows.fixed for problem in self._problems], bool)
+            self._is_screened = is_prone & is_free & np.array(list(map(can_screen, candidates)))[self._data_sets]
 
     def _keep(self, position: int, estimate: Estimate | None) -> None:
         """Record an estimate, unless it is a rejected spike or the problem already has a better one."""
@@ -163,6 +165,8 @@ class _Race:
 
     def _guides(self, positions: Sequence[int]) -> dict[int, tuple[int, Callable[[np.ndarray], np.ndarray]]]:
         """Return, for each problem whose guide is a candidate too, that guide's position and its map to a start."""
+        # With fixed values, the two are no longer of nearly the same shape.
+        positions = [position for position in positions if not self._problems[position].rows.fixed]
         position_of = {
             (self._data_sets[position], self._problems[position].likelihood.family): position for position in positions
         }

@@ -19,6 +19,7 @@ from ...vines._trees import inputs_of, maximum_spanning_tree, outputs_of, possib
 from ..selection._criteria import price_of_parameter, score
 from ..selection._families import PairData
 from ._edges import EdgeSelector, SelectedEdge
+from ._fixed import VineFixed
 from ._options import VineRules
 
 # This exceeds the size of any tau, so edges within the conditioning columns enter a spanning tree before all others.
@@ -58,7 +59,7 @@ def _select_edges(selector: EdgeSelector, tree: Mapping[Edge, float], values: Va
     pairs = {
         edge: PairData(*pair_columns(*(values[node] for node in inputs_of(edge))))
         for edge, tau_size in tree.items()
-        if tau_size >= rules.threshold or rules.is_settled(edge)
+        if tau_size >= rules.threshold or rules.is_settled(edge) or selector.fixed.named_on(edge)
     }
     selected = selector.select(pairs)
     selector.advance(len(tree) - len(pairs))
@@ -89,7 +90,7 @@ def select_vine(
     """Select a vine's trees, families and covariates.
 
     Args:
-        sample: It gives the weights and covariates. Those with the key "X" are offered to every edge.
+        sample: It gives the weights, fixed values and covariates. Those with the key "X" are offered to every edge.
         logits: The columns of a ``CopulaLikelihood``.
         rules: What the user asked for.
         progress: Whether to show a progress bar.
@@ -100,11 +101,14 @@ def select_vine(
     dim = len(rules.names)
     most_edges = sum(dim - 1 - level for level in range(rules.max_trees))
     is_compiled = is_worth_compiling(len(logits), 2 * most_edges)  # Each edge has two h-functions.
+    fixed = VineFixed.of(sample.fixed, rules.names)
+    if rules.structure is not None:
+        fixed.require_edges(rules.structure)
     values = first_values(logits, dim)
     trees: list[list[Edge]] = []
     edges: list[SelectedEdge] = []
     with progress_bar(most_edges, "Fitting", progress, "edges") as bar:
-        selector = EdgeSelector(sample, rules, bar.update)
+        selector = EdgeSelector(sample, rules, fixed, bar.update)
         while len(trees) < rules.max_trees:
             tree = _select_edges(selector, _next_tree(rules, trees, values, sample.weights), values)
             if rules.stops_early and not _lowers_bic(tree, sample.weights):
@@ -116,4 +120,5 @@ def select_vine(
     order = None if rules.structure is None else rules.structure.order
     structure = VineStructure(trees, dim, order=order, names=rules.names)
     require_edges("formula", [(min(pair), max(pair)) for pair in rules.covariates_by_pair], structure)
+    fixed.require_edges(structure, [selected.family for selected in edges])
     return VineLikelihood(structure, tuple(selected.pair for selected in edges)), edges

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 from ...copulas._registry import Family, resolve_family
 from ...likelihoods._vine import PairModel
-from ...results._sample import Sample
+from ...results._sample import Sample, fixed_by_name
 from ...solver._problem import Estimate, Rows, no_parameters
 from ...vines import Edge
+from .._covariates import family_taker
+from .._fixed import require_taker
 from ..selection._candidates import eligible_families
 from ..selection._copula_data import CopulaData, CopulaProblem
 from ..selection._criteria import price_of_parameter, score
 from ..selection._families import PairData, select_pair_families
 from ..selection._racing import Advance, select_candidates
 from ..selection._spikes import is_singular, may_spike
+from ._fixed import VineFixed
 from ._options import VineRules
 
 # These are the covariates that every edge is offered, for its dependence parameter.
@@ -29,6 +32,7 @@ class SelectedEdge(NamedTuple):
     covariate_keys: Mapping[str, str] = {}  # This gives the sample's key for each parameter that has covariates.
     has_failed: bool = False  # No candidate could be fitted.
     is_singular: bool = False
+    fixed: Mapping[str, float] = {}  # These are the values that it holds, under names such as "df" or "rho:year".
 
     @property
     def pair(self) -> PairModel:
@@ -54,6 +58,7 @@ class EdgeSelector(NamedTuple):
 
     sample: Sample
     rules: VineRules
+    fixed: VineFixed
     advance: Advance  # It is told how many more edges have finished.
 
     def _score(self, selected: SelectedEdge) -> float:
@@ -63,7 +68,10 @@ class EdgeSelector(NamedTuple):
 
     def select(self, pairs: Mapping[Edge, PairData]) -> dict[Edge, SelectedEdge]:
         """Return the best model of each edge, from the two columns that it joins."""
-        with_formula = {edge: keys for edge in pairs if (keys := self.rules.covariates_for(edge))}
+        pairs = {
+            edge: pair._replace(fixed=self.fixed.common | self.fixed.named_on(edge)) for edge, pair in pairs.items()
+        }
+        with_formula = {edge: keys for edge in pairs if (keys := self._required_covariates(edge))}
         selected = self._without_covariates({edge: pair for edge, pair in pairs.items() if edge not in with_formula})
         self.advance(len(with_formula))
         if "X" in self.sample.designs:
@@ -74,8 +82,45 @@ class EdgeSelector(NamedTuple):
             regressions[edge] = _Regression(data, self._eligible(edge, data), keys)
         selected |= self._best_regressions(regressions)
         return {
-            edge: best._replace(is_singular=self._is_singular(pairs[edge], best)) for edge, best in selected.items()
+            edge: best._replace(is_singular=self._is_singular(pairs[edge], best), fixed=self._held(pairs[edge], best))
+            for edge, best in selected.items()
         }
+
+    def _required_covariates(self, edge: Edge) -> Mapping[str, str]:
+        """Return the keys of the edge's own formulas, or of the offered one if a coefficient of that is fixed on it."""
+        has_fixed_coefficient = any(":" in name for name in self.fixed.named_on(edge))
+        offered = _OFFERED if has_fixed_coefficient and "X" in self.sample.designs else {}
+        return self.rules.covariates_for(edge) or offered
+
+    def _held(self, pair: PairData, selected: SelectedEdge) -> dict[str, float]:
+        """Return those of an edge's fixed values that its selected model has."""
+        if not pair.fixed:
+            return {}
+        sample = self._with_covariates(pair, selected.covariate_keys).sample_for(selected.family)
+        return fixed_by_name(sample.terms(selected.family.links(2)))
+
+    def _holding(self, edge: Edge, data: CopulaData) -> list[Family]:
+        """Return the edge's candidates that can hold its fixed values, and that have all those named for it alone."""
+        families = self.rules.families_for(edge)
+        if not data.sample.fixed:
+            return families
+        names = self.fixed.named_on(edge).keys()
+        takers = [family_taker(data.sample, family, data.covariate_keys) for family in families]
+        return [
+            family
+            for family, taker in zip(families, takers, strict=True)
+            if taker.refusal is None and names <= set(taker.names)
+        ]
+
+    def _candidates(self, edge: Edge, data: CopulaData) -> list[Family]:
+        """Return what ``_holding`` does, or raise an error that says why no family is left."""
+        if families := self._holding(edge, data):
+            return families
+        label = edge.label(self.rules.names)
+        takers = [family_taker(data.sample, family, data.covariate_keys) for family in self.rules.families_for(edge)]
+        require_taker(self.fixed.named_on(edge), takers, f"the families of the edge {label}")
+        reason = next((taker.refusal for taker in takers if taker.refusal), "None has all of those parameters.")
+        raise ValueError(f"No family of the edge {label} can hold the fixed values. {reason}")
 
     def _is_singular(self, pair: PairData, selected: SelectedEdge) -> bool:
         """Return whether an edge's fit is singular, as it can be under a named family or a named criterion."""
@@ -88,8 +133,9 @@ class EdgeSelector(NamedTuple):
     def _without_covariates(self, pairs: Mapping[Edge, PairData]) -> dict[Edge, SelectedEdge]:
         """Return each edge's best family with constant parameters."""
         edges_by_candidates: dict[tuple[Family, ...], list[Edge]] = {}
-        for edge in pairs:
-            edges_by_candidates.setdefault(tuple(self.rules.families_for(edge)), []).append(edge)
+        for edge, pair in pairs.items():
+            candidates = self._candidates(edge, self._with_covariates(pair, {}))
+            edges_by_candidates.setdefault(tuple(candidates), []).append(edge)
         selected = {}
         for families, edges in edges_by_candidates.items():
             winners = select_pair_families(
@@ -102,12 +148,14 @@ class EdgeSelector(NamedTuple):
     def _with_covariates(self, pair: PairData, covariate_keys: Mapping[str, str]) -> CopulaData:
         """Return an edge's data with these of the sample's covariates."""
         # Of the sample's values only their number of columns is read, which is the copula's dimension.
-        sample = self.sample.with_covariates(covariate_keys)._replace(values=self.sample.values[:, :2])
+        sample = self.sample.with_covariates(covariate_keys)._replace(
+            values=self.sample.values[:, :2], fixed=pair.fixed
+        )
         return CopulaData(sample, tuple(covariate_keys), pair.logits, pair.intervals)
 
     def _eligible(self, edge: Edge, data: CopulaData) -> list[Family]:
         """Return the edge's candidates that take its covariates. A single named family is tried whatever the sign."""
-        families = self.rules.families_for(edge)
+        families = self._candidates(edge, data)
         try:
             return eligible_families(data, families, families if len(families) == 1 else (), rotate=False)[0]
         except ValueError as error:
@@ -149,7 +197,10 @@ class EdgeSelector(NamedTuple):
         """
         screening = {}
         for edge, pair in pairs.items():
-            with_parameters = [family for family in self.rules.families_for(edge) if family.links(2)]
+            if edge not in constant:
+                continue
+            data = self._with_covariates(pair, _OFFERED)
+            with_parameters = [family for family in self._holding(edge, data) if family.links(2)]
             few = [
                 family
                 for family in with_parameters
@@ -157,7 +208,7 @@ class EdgeSelector(NamedTuple):
                 or (family.kind.takes_negative_dependence and len(family.links(2)) == 1)
             ]
             if with_parameters:
-                screening[edge] = _Regression(self._with_covariates(pair, _OFFERED), few or with_parameters, _OFFERED)
+                screening[edge] = _Regression(data, few or with_parameters, _OFFERED)
         gaining = self._improvements(screening, constant)
         remaining = {}
         for edge in gaining:

@@ -11,6 +11,7 @@ from ...base._types import (
     ColumnsLike,
     CopulaCovariance,
     Criterion,
+    FixedValues,
     LabelsLike,
     MissingRule,
     TableLike,
@@ -26,11 +27,13 @@ from ...solver._bootstrap import Replicates, Resampling
 from ...solver._newton import Status
 from .._covariance import CovarianceRequest, with_covariance
 from .._explicit import DEFAULT_CRITERION, DEFAULT_REPLICATES, warn_of_unused_cov_options, warn_of_unused_criterion
+from .._fixed import read_fixed
 from .._perfect_dependence import perfect_dependence_notes, with_one_warning
 from .._probabilities import column_names, copula_sample, ranking_notes
 from .._rank_effects import effect_of_ranks, require_rank_intervals, resampled_ranks
 from .._ties import Ties
 from .._weight_scale import warn_of_weight_scale_in_fit
+from ._fixed import VineFixed
 from ._options import MaxTrees, StructureLike, VineFamilies, VineOptions, vine_predictors
 from ._selected import SelectedVine
 
@@ -56,6 +59,7 @@ def fit_vine(
     missing: MissingRule = "raise",
     ties: TieRule = "auto",
     cluster: LabelsLike | None = None,
+    fixed: FixedValues | None = None,
     replicates: int = DEFAULT_REPLICATES,
     seed: int = 0,
     progress: bool | None = None,
@@ -87,6 +91,8 @@ def fit_vine(
         ties: "intervals" reads tied ranks as the intervals that they cover, and "points" as exact values. "auto"
             takes intervals in each column that one value fills more than a tenth of.
         cluster: A label for each row, or a column's name. The covariance then allows for dependence within clusters.
+        fixed: Values at which to hold parameters. ``{"df": 4}`` holds it on every edge whose family has it.
+            ``{"a,b|c.df": 4}`` is for one edge, whose candidates are then the families that have it.
         replicates: The number of the bootstrap's resamples.
         seed: The seed of the bootstrap's resamples.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
@@ -112,6 +118,8 @@ def fit_vine(
     sample = copula_sample(u, vine_predictors(X, formula), u_lower, weights, data, missing, cluster)
     names = column_names(sample)
     rules = VineOptions(families, criterion, formula, structure, max_trees, threshold, conditioning).rules(names)
+    sample = sample._replace(fixed=read_fixed(fixed))
+    VineFixed.of(sample.fixed, names).require_takers(sample, rules.every_family())
     covariance = CovarianceRequest.of(cov, "vine", sample, Resampling(replicates, seed, progress))
     if covariance.ranks_again:
         require_rank_intervals(sample, covariance.kind)

@@ -77,6 +77,11 @@ class VineRules(NamedTuple):
         """Return the edge's candidates."""
         return self.families_by_pair.get(_pair_of(edge), self.families)
 
+    def every_family(self) -> list[Family]:
+        """Return the families that are candidates on some edge."""
+        edges = () if self.structure is None else self.structure.edges
+        return list(dict.fromkeys(family for edge in edges for family in self.families_for(edge))) or self.families
+
     def covariates_for(self, edge: Edge) -> dict[str, str]:
         """Return the sample's key for each parameter to which the user gave a formula on this edge."""
         return self.covariates_by_pair.get(_pair_of(edge), {})

@@ -33,6 +33,15 @@ def _covariate_keys(structure: VineStructure, edges: Sequence[SelectedEdge]) -> 
     }
 
 
+def _fixed_values(structure: VineStructure, edges: Sequence[SelectedEdge]) -> dict[str, float]:
+    """Return the values that the edges hold, under the names of the vine's coefficients."""
+    return {
+        f"{edge.label(structure.names)}.{name}": value
+        for edge, selected in zip(structure.edges, edges, strict=True)
+        for name, value in selected.fixed.items()
+    }
+
+
 def _selection_notes(
     rules: VineRules, tree_count: int, edges: Sequence[SelectedEdge], has_covariates: bool
 ) -> tuple[str, ...]:
@@ -63,7 +72,7 @@ class SelectedVine(NamedTuple):
     """This is a vine that was selected and fitted tree by tree, before it has its covariance."""
 
     edges: list[SelectedEdge]
-    sample: Sample  # Its covariates are under the names of the vine's parameters.
+    sample: Sample  # Its covariates and fixed values are under the names of the vine's parameters.
     terms: tuple[Term, ...]
     estimate: VineEstimate
     is_named: bool  # No edge had a choice of family.
@@ -78,6 +87,7 @@ class SelectedVine(NamedTuple):
         model, edges = select_vine(sample, logits, rules, progress)
         notes = _selection_notes(rules, len(model.structure.trees), edges, "X" in sample.designs)
         sample = sample.with_covariates(_covariate_keys(model.structure, edges))
+        sample = sample._replace(fixed=_fixed_values(model.structure, edges))
         terms = sample.terms(model.links())
         estimate = VineEstimate.stepwise(model, sample.rows(logits, terms), [edge.estimate for edge in edges])
         is_named = all(len(rules.families_for(edge)) == 1 for edge in model.structure.edges)

@@ -21,6 +21,7 @@ from ...solver._maximum_likelihood import solve
 from ...solver._newton import Evaluation, Status, maximise_on_host, undetermined_coefficients
 from ...solver._problem import Estimate, Rows, block_diagonal, coefficient_slices, joined, no_parameters
 from ...solver._qr import weighted_triangle
+from ...solver._restriction import embedded
 from ..selection._criteria import is_usable
 
 # The search for the joint maximum evaluates each edge about so many times, which decides whether compiling pays.
@@ -77,21 +78,24 @@ class VineEstimate(NamedTuple):
         return sequential.jointly() if self.is_joint and is_usable(sequential.whole) else sequential
 
     def _search_basis(self, penalty: np.ndarray) -> np.ndarray:
-        """Return directions in the coefficients that each move a predictor by about 1, and of which none is flat."""
+        """Return directions in the free coefficients that each move a predictor by about 1, none of them flat."""
         rows = self.rows
         total_weight = rows.weights.sum()
         flat_directions = self.whole.lost_directions().flat
+        is_fixed = ~np.isnan(rows.fixed_coefficients())
         blocks = []
         for design, part in zip(rows.designs, coefficient_slices(rows.widths), strict=True):
-            if design is None:
-                blocks.append(np.where(self.whole.undetermined[part], 0.0, 1.0)[None])
+            is_free = ~is_fixed[part]
+            if design is None or not is_free.any():
+                blocks.append(np.diag(1.0 * (is_free & ~self.whole.undetermined[part])))
                 continue
-            design_root = weighted_triangle(design, rows.weights / total_weight)
-            penalty_root = np.diag(np.sqrt(penalty[part] / total_weight))
+            design_root = weighted_triangle(design[:, is_free], rows.weights / total_weight)
+            penalty_root = np.diag(np.sqrt(penalty[part][is_free] / total_weight))
             triangle = np.linalg.qr(np.vstack([design_root, penalty_root]), mode="r")
             block = np.linalg.inv(triangle)
             if self.whole.undetermined[part].any():
-                block = block @ unmoved_axes((triangle @ flat_directions[part]).T)
+                block = block @ unmoved_axes((triangle @ flat_directions[part][is_free]).T)
+            block = embedded(block, is_free)
             # Columns of zeros keep the block square, and are taken out below.
             blocks.append(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))))
         basis = block_diagonal(blocks)
