@@ -101,6 +101,27 @@ class Expression:
         """Return the columns that it reads in data that have these columns."""
         return [*self.columns, *(name for name in self.optional_columns if name in available)]
 
+    def is_linear_in(self, variables: Container[str]) -> bool:
+        """Return whether it is written as a constant plus multiples of these columns, whatever the others hold."""
+        return self._degree(self._tree, variables) <= 1
+
+    def _degree(self, node: ast.expr, variables: Container[str]) -> float:
+        """Return a node's degree as a polynomial in these columns, or infinity if it is not written as one."""
+        name = name_of(node)
+        if name is not None:
+            return float(name in variables)
+        match node:
+            case ast.UnaryOp(op=ast.UAdd() | ast.USub(), operand=operand):
+                return self._degree(operand, variables)
+            case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
+                return max(self._degree(left, variables), self._degree(right, variables))
+            case ast.BinOp(op=ast.Mult(), left=left, right=right):
+                return self._degree(left, variables) + self._degree(right, variables)
+            case ast.BinOp(op=ast.Div(), left=left, right=right):
+                return np.inf if self._degree(right, variables) else self._degree(left, variables)
+        parts = (part for part in ast.walk(node) if isinstance(part, ast.expr))
+        return np.inf if any((name_of(part) or "") in variables for part in parts) else 0.0
+
     def _scope(self, frame: pd.DataFrame, names: Iterable[str]) -> Scope:
         """Return the scope in which these columns of the frame are read."""
         columns = {name: _with_plain_levels(frame[name]).reset_index(drop=True) for name in names}

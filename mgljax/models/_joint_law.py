@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from ..runtime._draws import fold_in
 from ..runtime._rows import as_rows, to_rows
 from ..special._elementary import log_add, log_probability_between, log_sigmoid
 from ..special._random import host_logits
+from ._column_law import ColumnLaw
 from ._count_table import CountTable, map_margin, quantile_kernel, starts_with_atom, take_rows
 from ._truncated_draws import logit_above, logits_above
 
@@ -243,12 +245,11 @@ class JointLaw:
         """Tell whether every margin has a finite lower end."""
         return all(np.isfinite(margin.support()[0]).all() for margin in self.margins)
 
-    def finite_moments(self, column: int) -> int:
-        """Return how many of the first two moments a column has, in every row."""
-        margin = self.margins[column]
-        if np.isfinite(margin.moment(2)).all():
-            return 2
-        return int(np.isfinite(margin.moment(1)).all())
+    @cached_property
+    def columns(self) -> list[ColumnLaw]:
+        """Return each margin above its own bound, which is the column's law unless another column has a bound."""
+        bounds = [None] * len(self.margins) if self.bounds is None else list(self.bounds.T)
+        return [ColumnLaw(margin, bound, self.dtype) for margin, bound in zip(self.margins, bounds, strict=True)]
 
     def is_count(self, column: int) -> bool:
         """Tell whether a column holds counts.

@@ -1,7 +1,8 @@
 """This module combines the draws of a model's columns into the lines of loss whose risk is measured."""
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, Union, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,15 @@ LinesLike: TypeAlias = Line | Iterable[Line] | Mapping[str, Line]
 _Covariate: TypeAlias = Union[np.ndarray, "pd.api.extensions.ExtensionArray"]
 
 _EXAMPLE = 'such as "count * severity" or "minimum(loss, 1e6)"'
+# A coefficient is read off at this value of its column. It is a power of 2, and swamps the constant's rounding.
+_PROBE = 2.0**64
+
+
+class LinearForm(NamedTuple):
+    """This is a line as a constant plus multiples of columns. Each array has one value, or one for each risk."""
+
+    constants: np.ndarray
+    coefficients: dict[int, np.ndarray]  # by the column's position
 
 
 class LineExpression:
@@ -54,6 +64,10 @@ class LineExpression:
     def offer(self, available: Container[str]) -> None:
         """Make these columns known to it. TRUE and FALSE are constants unless there is a column of that name."""
         self.names = tuple(dict.fromkeys([*self.names, *self._expression.columns_among(available)]))
+
+    def is_linear_in(self, columns: Container[str]) -> bool:
+        """Tell whether it is written as a constant plus multiples of these columns."""
+        return self._expression.is_linear_in(columns)
 
     def __call__(self, frame: "pd.DataFrame", traced: Mapping[str, Array] | None = None) -> Numbers:
         """Return the expression's value in each row of the frame, beside which there may be traced columns."""
@@ -177,6 +191,30 @@ class Lines:
             losses = np.asarray(function(pd.DataFrame(drawn | covariates)))
         _require_one_for_each(name, losses, draws * risks)
         return losses.reshape(draws, risks)
+
+    def _linear_form(self, name: str, rule: int | LineFunction) -> LinearForm | None:
+        """Return one line's form, or None if it is not linear. A function is never taken to be."""
+        if isinstance(rule, int):
+            return LinearForm(np.zeros(1), {rule: np.ones(1)})
+        if not isinstance(rule, LineExpression) or not rule.is_linear_in(self._columns):
+            return None
+        risks = max(map(len, self._covariate_values.values()), default=1)
+        zeros = np.zeros((len(self._columns), 1, risks))
+        constants = self._apply(name, rule, zeros)[0].astype(np.float64)
+        coefficients = {}
+        for position, column in enumerate(self._columns):
+            if column in rule.names:
+                probe = zeros.copy()
+                probe[position] = _PROBE
+                with np.errstate(invalid="ignore"):
+                    coefficients[position] = (self._apply(name, rule, probe)[0] - constants) / _PROBE
+        # The draws will say where such a line is not a number.
+        return LinearForm(constants, coefficients) if np.isfinite(list(coefficients.values())).all() else None
+
+    @cached_property
+    def linear_forms(self) -> list[LinearForm | None]:
+        """Return each line's form, or None if it is not linear in the columns. Covariates must have been read."""
+        return [self._linear_form(name, rule) for name, rule in zip(self.names, self._rules, strict=True)]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Turn values of shape (columns, draws, risks) into losses of shape (lines, draws, risks)."""

@@ -20,7 +20,7 @@ from ..runtime._progress import progress_bar
 from ._joint_law import JointLaw
 from ._mixture import Mixture
 from ._plug_in import PlugInCheck
-from ._portfolio import PortfolioLayout
+from ._portfolio import Portfolio, PortfolioLayout
 
 # By default, limits come from this many plausible laws.
 DEFAULT_REPLICATES = 200
@@ -46,6 +46,7 @@ class Measurement(NamedTuple):
     interval: float | None = None  # the level of the limits for parameter uncertainty, if they are wanted
     replicates: int = 0
     replicate_draws: int = 0
+    uses_closed_forms: bool = True
 
     @classmethod
     def checked(
@@ -83,6 +84,10 @@ class Measurement(NamedTuple):
         """Return whether to show a bar for so many draws, with None to leave that to the terminal."""
         return False if progress is None and all_draws * self.layout.risks < _QUIET_WORK else progress
 
+    def _under(self, law: JointLaw) -> Portfolio:
+        """Return the portfolio under one ground-up law."""
+        return self.layout.under(law)._replace(uses_closed_forms=self.uses_closed_forms)
+
     def run_predictive(self, law: JointLaw, key: Array, mixture: Mixture, progress: bool | None) -> dict[str, Measure]:
         """Return the measures by name, under the law's mixture over its parameters."""
         portfolio = self.layout.under(law)._replace(mixture=mixture)
@@ -108,8 +113,8 @@ class Measurement(NamedTuple):
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
             mixture: If it is given, a note says when the measures under it would differ much.
         """
-        portfolio = self.layout.under(law)
-        moments = portfolio.moments()
+        portfolio = self._under(law)
+        moments = portfolio.moments(with_fourth=self.request.mean)
         # The limits are placed relative to a run under the model's own law with the replicates' random numbers.
         needs_centre_run = self.replicate_draws != self.draws
         short_runs = 0 if plausible_laws is None else self.replicates + needs_centre_run
@@ -135,8 +140,8 @@ class Measurement(NamedTuple):
             tallies = []
             without_mean = 0
             for plausible_law in plausible_laws:
-                replicate = self.layout.under(plausible_law)
-                replicate_moments = replicate.moments()
+                replicate = self._under(plausible_law)
+                replicate_moments = replicate.moments(with_fourth=False)
                 tallies.append(replicate.tally(self.request, replicate_moments, *short_run))
                 without_mean += replicate_moments.upper.min() == 0
             return with_limits(main, centre, tallies, self.interval), [*self._limit_notes(without_mean), *notes]
@@ -147,11 +152,14 @@ class Measurement(NamedTuple):
             f"Limits are for parameter uncertainty: {self.replicates:,} draws of the parameters, "
             f"each with the same {self.replicate_draws:,} random numbers."
         ]
-        if without_mean:
-            notes.append(
-                f"Under {without_mean:,} of those {self.replicates:,} draws, a line has no finite mean, or may not."
-            )
-        return notes
+        return notes + without_mean_notes(without_mean, self.replicates)
+
+
+def without_mean_notes(without_mean: int, replicates: int) -> list[str]:
+    """Return a note if a line lacks a mean under any of so many draws of the parameters."""
+    if not without_mean:
+        return []
+    return [f"Under {without_mean:,} of those {replicates:,} draws, a line has no finite mean, or may not."]
 
 
 def with_notes(measures: Mapping[str, Measure], notes: Sequence[str]) -> dict[str, Measure]:

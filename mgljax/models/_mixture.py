@@ -36,10 +36,24 @@ class Mixture(NamedTuple):
     ground_up_law: Callable[[np.ndarray, bool], JointLaw]
     bounds: np.ndarray | None = None
 
+    def of_first_scores(self, dimension: int) -> "Mixture":
+        """Return the mixture over so many of the first scores, with the rest held at 0."""
+
+        def ground_up_law(scores: np.ndarray, with_copula: bool) -> JointLaw:
+            return self.ground_up_law(np.pad(scores, ((0, 0), (0, self.dimension - dimension))), with_copula)
+
+        return self._replace(dimension=dimension, ground_up_law=ground_up_law)
+
     def scores(self, key: Array, draws: int, stream: int = 0) -> np.ndarray:
         """Return independent scores for so many draws. Each stream of a key has others."""
         generator = np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), stream])
         return generator.standard_normal((draws, self.dimension))
+
+    def even_scores(self, key: Array, draws: int) -> np.ndarray:
+        """Return scores that are spread more evenly than independent ones."""
+        scores = self.scores(key, draws)
+        scores[1::2] = -scores[: draws - 1 : 2]
+        return scores
 
     def law(self, scores: np.ndarray, with_copula: bool = True) -> JointLaw:
         """Return the law of every risk under each of these draws, above its bounds."""

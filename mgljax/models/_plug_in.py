@@ -86,13 +86,17 @@ class PlugInCheck:
 
     def notes(self, law: JointLaw, lines: Lines, mixture: Mixture, key: Array) -> list[str]:
         """Return a note if the parameters' uncertainty matters at this level, and else none."""
-        rate = self.exceedance_rate(law, lines, mixture, key)
-        nominal_rate = 1.0 - self._level
-        if not rate > _MATERIAL_RATIO * nominal_rate:
-            return []
-        rough_percent = float(f"{100 * rate:.2g}")
-        return [
-            "These figures take the estimated parameters as true, and here that matters: with their uncertainty, the "
-            f"total's {100 * self._level:.10g}% VaR is exceeded roughly {rough_percent:g}% of the time, not "
-            f"{100 * nominal_rate:.6g}%. Give predictive=True (--predictive on the command line) to mix it in."
-        ]
+        return plug_in_notes(self.exceedance_rate(law, lines, mixture, key), self._level)
+
+
+def plug_in_notes(rate: float, level: float) -> list[str]:
+    """Return a note if a plug-in VaR at this level is exceeded materially more often, at this predictive rate."""
+    nominal_rate = 1.0 - level
+    if not rate > _MATERIAL_RATIO * nominal_rate:
+        return []
+    rough_percent = float(f"{100 * rate:.2g}")
+    return [
+        "These figures take the estimated parameters as true, and here that matters: with their uncertainty, the "
+        f"total's {100 * level:.10g}% VaR is exceeded roughly {rough_percent:g}% of the time, not "
+        f"{100 * nominal_rate:.6g}%. Give predictive=True (--predictive on the command line) to mix it in."
+    ]

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from ..base._checks import Domain, checked, warn, working_dtype
 from ..base._sizes import PORTFOLIO_RISKS, checked_size
 from ..base._types import NewCovariates, Numbers
-from ..risk._moments import Moments, probed_moments
+from ..risk._moments import Moments, probed_fourth_moments, probed_moments
 from ..risk._request import Request, with_total
 from ..risk._tally import Tally, and_total, in_batches, tally
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..runtime._tiers import repeatable
 from ..tables._frames import as_frame, in_matching_order, is_tabular
+from ._closed_forms import ClosedForms
 from ._joint_law import JointLaw
 from ._lines import Lines
 from ._mixture import Mixture
@@ -43,9 +44,17 @@ class Portfolio(NamedTuple):
     risks: int
     lines: Lines
     mixture: Mixture | None = None  # if given, each draw has its own parameters in place of the law's
+    uses_closed_forms: bool = False  # whether what the margins say takes the place of the draws' figures
 
-    def moments(self) -> Moments:
-        """Tell which moments each line and their total have: from the margins, or else by probing the tails."""
+    def closed_forms(self) -> ClosedForms:
+        """Return what the margins say of the lines, without draws."""
+        return ClosedForms.of(self.law, self.lines, self.risks)
+
+    def moments(self, with_fourth: bool = True) -> Moments:
+        """Tell which moments each line and their total have: from the margins, or else by probing the tails.
+
+        A fourth moment is always probed, and may be left out where no simulated standard deviation needs an error.
+        """
         law = self.law
         distinct_risks = self.risks if self.lines.covariates else law.rows
         parameter_draws = 1
@@ -54,9 +63,16 @@ class Portfolio(NamedTuple):
             parameter_draws = max(min(_MOMENT_DRAWS, _MOMENT_ROWS // self.risks), 2)
             # The key is fixed, so that whether a figure exists does not depend on the seed.
             law = self.mixture.law(self.mixture.scores(as_key(0), parameter_draws), with_copula=False)
+        farthest_logit = _PROBED_SHARE_OF_RANGE * float(np.log(np.finfo(self.law.dtype).max))
         with one_off():
             if self.lines.are_columns and law.is_bounded_below():
-                return Moments.of_lines([law.finite_moments(column) for column in self.lines.positions])
+                counts = [law.columns[column].finite_moments() for column in self.lines.positions]
+                if None not in counts:
+                    moments = Moments.of_lines(cast(list[int], counts))
+                    if not with_fourth:
+                        return moments
+                    has_fourth = probed_fourth_moments(law.quantiles, farthest_logit)[self.lines.positions]
+                    return moments._replace(has_fourth=and_total(~has_fourth) == 0)
 
             def quantiles(z: np.ndarray) -> np.ndarray:
                 return np.broadcast_to(law.quantiles(z), (len(law.margins), len(z), parameter_draws * distinct_risks))
@@ -65,7 +81,6 @@ class Portfolio(NamedTuple):
                 by_risk = self.lines(values.reshape(len(values), -1, distinct_risks))
                 return and_total(by_risk.reshape(len(by_risk), *values.shape[1:]))
 
-            farthest_logit = _PROBED_SHARE_OF_RANGE * float(np.log(np.finfo(self.law.dtype).max))
             return probed_moments(quantiles, losses, self.law.is_upper_tail_dependent(), farthest_logit)
 
     def tally(
@@ -105,9 +120,10 @@ class Portfolio(NamedTuple):
                 yield line_sums
                 advance(values.shape[1])
 
+        known = self.closed_forms().known(request.mean) if self.uses_closed_forms else None
         is_short = repeats * draws * self.risks <= _SHORT_RUN
         with one_off() if is_short else repeatable():
-            return tally(in_batches(sums()), draws, with_total(self.lines.names), request, moments, thresholds)
+            return tally(in_batches(sums()), draws, with_total(self.lines.names), request, moments, thresholds, known)
 
 
 class PortfolioLayout(NamedTuple):

@@ -25,6 +25,7 @@ from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..runtime._rows import under_trace
 from ._bounds import BoundsLike
+from ._exact_risk import ExactRisk
 from ._joint_law import JointLaw
 from ._lines import Lines, LinesLike
 from ._measurement import DEFAULT_REPLICATES, Measurement, with_notes
@@ -89,6 +90,9 @@ class Holding:
         self, measurement: Measurement, key: Array, arguments: RiskArguments
     ) -> tuple[dict[str, Measure], list[str]]:
         """Return the measures by name, and any further notes."""
+        exact = ExactRisk.of(measurement, self.law)
+        if exact is not None:
+            return exact.measures, []
         return measurement.run(self.law, key, None, arguments.progress)
 
 

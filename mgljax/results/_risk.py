@@ -16,6 +16,7 @@ from ..base._checks import warn
 from ..base._display import first_few
 from ..base._types import NewCovariates
 from ..formulas._new_levels import collecting_new_levels, report_new_levels
+from ..models._exact_risk import ExactRisk
 from ..models._joint import Joint
 from ..models._joint_law import JointLaw
 from ..models._lines import Lines
@@ -199,6 +200,11 @@ class _FittedHolding(Holding):
         """Return the law of the risks under any draws of the parameters."""
         return self.fit._mixture(parameter_law, self.layout, X_new, self.covariates)
 
+    def _limit_mixture(self, X_new: NewCovariates | None) -> Mixture:
+        """Return the law of the risks under any draws of the coefficients alone, without effects of new levels."""
+        parameter_law = self.fit._parameter_law(self.fit._fitted.allowance, "An interval")
+        return self._mixture(parameter_law, X_new).of_first_scores(parameter_law.dimension)
+
     def simulate(
         self, measurement: Measurement, key: Array, arguments: RiskArguments
     ) -> tuple[dict[str, Measure], list[str]]:
@@ -211,16 +217,23 @@ class _FittedHolding(Holding):
             notes = fit._predictive_notes(parameter_law)
             return measures, notes + fit._warn_of_held_constants("figures may be too low")
 
-        plausible_laws = None
-        if measurement.interval is not None and not self.has_lost_risks:
-            plausible_laws = _laws_of(fit._plausible_fits(key, measurement.replicates), arguments.X_new)
         compared_mixture = None
         # Only a whole report has the mean, and shows notes.
         if measurement.request.mean and fit._may_be_too_uncertain(self.layout):
             # The whole allowance for a small sample would cost a fit that lacks it a pass over its rows.
             compared_mixture = self._mixture(fit._parameter_law(fit._fitted.allowance, "This"), arguments.X_new)
-        measures, notes = measurement.run(self.law, key, plausible_laws, arguments.progress, compared_mixture)
-        if plausible_laws is not None:
+        has_limits = measurement.interval is not None and not self.has_lost_risks
+        exact = ExactRisk.of(measurement, self.law)
+        if exact is None:
+            plausible_laws = None
+            if has_limits:
+                plausible_laws = _laws_of(fit._plausible_fits(key, measurement.replicates), arguments.X_new)
+            measures, notes = measurement.run(self.law, key, plausible_laws, arguments.progress, compared_mixture)
+        else:
+            measures, notes = exact.with_limits(self._limit_mixture(arguments.X_new) if has_limits else None, key)
+            if compared_mixture is not None:
+                notes += exact.plug_in_notes(compared_mixture, key)
+        if has_limits:
             notes += fit._warn_of_held_constants("limits may be too narrow")
         return measures, notes
 

@@ -9,7 +9,8 @@ import numpy as np
 from ..base._checks import array_library, is_traced
 from ._moments import Moments
 from ._request import FEWEST_BEYOND, TOTAL, Stress
-from ._results import MEASURE_NAMES, Figure, Measure, stressed_key
+from ._results import MEASURE_NAMES, Figure, Measure
+from ._tables import stress_label
 
 _UNDEFINED_SHARE = "A diversification share is undefined unless the lines' figures have a positive sum."
 
@@ -34,6 +35,11 @@ class RawMeasure(NamedTuple):
     is_exact: np.ndarray | None = None
     moments: Moments | None = None
     stress: Stress | None = None
+
+    @property
+    def key(self) -> str:
+        """Return the name under which a report holds the measure."""
+        return self.name if self.stress is None else f"{self.name} given {stress_label(self.stress)}"
 
 
 def few_draws_notes(target: str, reached: np.ndarray, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -115,8 +121,7 @@ def finished(
     for raw in sorted(
         raw_measures, key=lambda raw: len(MEASURE_NAMES) if raw.stress else MEASURE_NAMES.index(raw.name)
     ):
-        key = raw.name if raw.stress is None else stressed_key(raw.name, raw.stress)
-        measures[key] = _measure(raw, moments, names, count, has_law)
+        measures[raw.key] = _measure(raw, moments, names, count, has_law)
     if not any(measure.exact for measure in measures.values()):
         return measures
     note = _exact_note(measures.values()) if count else "All figures are exact under the model: none needs draws."

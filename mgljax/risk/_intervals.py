@@ -5,7 +5,7 @@ order statistics of the replicates' figures.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +75,19 @@ def with_limits(main: Tally, centre: Tally, replicates: Sequence[Tally], interva
         figures = measure._figures._replace(lower=limits[0], upper=limits[1])
         measures[name] = replace(measure, _figures=figures, notes=notes, interval=interval)
     return measures
+
+
+def with_exact_limits(
+    measures: Mapping[str, Measure], replicated: Mapping[str, np.ndarray], interval: float
+) -> dict[str, Measure]:
+    """Return exact measures with limits, from their figures under the replicates, which run along a first axis."""
+    limited = {}
+    for name, measure in measures.items():
+        lower, upper = _order_limits(replicated[name], outer_rank(interval, len(replicated[name])))
+        limited[name] = replace(
+            measure, _figures=measure._figures._replace(lower=lower, upper=upper), interval=interval
+        )
+    return limited
 
 
 def with_undefined_limits(measure: Measure, interval: float) -> Measure:

@@ -12,10 +12,16 @@ from ._results import Figure
 
 
 class LineLaw(Protocol):
-    """This is the whole law of one line. Each method takes a vector, or pairs, and gives a value for each.
+    """This is the whole law of one line. A method that takes a vector, or pairs, gives a value for each.
 
     A further last axis runs over the sets of parameters, of which a report has one.
     """
+
+    def means(self) -> np.ndarray:
+        """Return the mean."""
+
+    def variances(self) -> np.ndarray:
+        """Return the variance."""
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return the VaR at each level."""

@@ -114,7 +114,8 @@ class Moments(NamedTuple):
     def applied_where(self, columns: Real, measure: Measure) -> Measure:
         """Return a measure to which these moments are ``applied`` in the marked columns. The marks may be traced."""
         figure = measure._figures
-        lacking = self.applied(measure.name, figure, measure._settings.get("limit", np.inf) == np.inf)
+        name = measure.name.removeprefix("stressed ")
+        lacking = self.applied(name, figure, measure._settings.get("limit", np.inf) == np.inf)
         is_marked = columns[-len(measure.lines) :]  # Diversification has only the total.
         xp = array_library(columns, figure)
         estimate = xp.where(is_marked, lacking.estimate, figure.estimate)

@@ -13,7 +13,7 @@ import numpy as np
 from ..base._checks import is_traced, one_of
 from ..base._display import Summarised, Summary
 from ._request import TOTAL, Stress
-from ._tables import Record, long_table, report_tables, stress_label
+from ._tables import Record, long_table, report_tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -302,11 +302,6 @@ def _unflatten_report(labels: tuple[tuple[str, ...], bool], measures: Iterable[M
 
 
 jax.tree_util.register_pytree_node(Report, _flatten_report, _unflatten_report)
-
-
-def stressed_key(name: str, stress: Stress) -> str:
-    """Return the name under which a report holds a measure that is taken under a stress."""
-    return f"{name} given {stress_label(stress)}"
 
 
 def thresholds_of(exceedance: Measure) -> np.ndarray:

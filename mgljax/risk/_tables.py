@@ -93,7 +93,7 @@ def long_table(records: Sequence[Record], interval: float | None) -> Table:
     return Table(["", "line", "estimate", *_figure_header(interval)], rows)
 
 
-def _wide_table(title: str, records: Sequence[Record], interval: float | None) -> Table:
+def _wide_table(title: str, records: Sequence[Record]) -> Table:
     """Return a table with a row for each level and line, and columns for each measure.
 
     A measure without a level stands in the rows of the first level.
@@ -104,12 +104,12 @@ def _wide_table(title: str, records: Sequence[Record], interval: float | None) -
     for record in records:
         row = (record.settings.get("level", first_level), record.line)
         cells_by_row.setdefault(row, {})[record.name] = list(_cells(record).values())
-    blank = [""] * (1 + len(_figure_header(interval)))
+    blank = ["", ""]
     rows = [
         [_percent(level), line, *(cell for name in names for cell in cells.get(name, blank))]
         for (level, line), cells in cells_by_row.items()
     ]
-    headings = [heading for name in names for heading in (name.removeprefix("stressed "), *_figure_header(interval))]
+    headings = [heading for name in names for heading in (name.removeprefix("stressed "), "MC error")]
     return Table([title, "line", *headings], rows)
 
 
@@ -125,4 +125,6 @@ def report_tables(records: Sequence[Record], interval: float | None) -> list[Tab
         else:
             main.append(record)
     tables = [long_table(main, interval)] if main else []
-    return tables + [_wide_table(title, listed, interval) for title, listed in others.items()]
+    if interval is not None:  # Limits would make a table too wide to read.
+        return tables + [long_table(listed, interval) for listed in others.values()]
+    return tables + [_wide_table(title, listed) for title, listed in others.items()]

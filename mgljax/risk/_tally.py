@@ -201,10 +201,13 @@ def _mean_measures(means: MeansAndDeviations, moments: Moments, known: Known) ->
     yield RawMeasure("standard deviation", means.deviations(), {}, (), known_columns(known.variances))
 
 
-def _stress_measures(stressed: Stressed, stress: Stress, levels: np.ndarray, known: Known) -> Iterator[RawMeasure]:
+def _stress_measures(
+    stressed: Stressed, stress: Stress, levels: np.ndarray, moments: Moments, known: Known
+) -> Iterator[RawMeasure]:
     """Yield the mean, the VaR and the TVaR under a stress, for which only the stressed column's law is ``known``."""
     known_means = known.tail_means(np.array(stress.level))
-    yield RawMeasure("mean", stressed.means(known_means), {}, (), known_columns(known_means), stress=stress)
+    needed = moments.of_drawn_means(known_means)
+    yield RawMeasure("mean", stressed.means(known_means), {}, (), known_columns(known_means), needed, stress)
     by_level = [stressed.level_figures(level, 0.0) for level in levels.flat]
     overall_levels = stress.overall_levels(levels)
     for name, closed_forms in ("VaR", known.quantiles(overall_levels)), ("TVaR", known.tail_means(overall_levels)):
@@ -287,7 +290,7 @@ def tally(
             raw_measures.extend(_tail_measures(tails, request.levels, means, moments, known))
             for stress, stream in streams.items():
                 of_stressed = known.of_column(stress.column(names))
-                raw_measures.extend(_stress_measures(stream.stressed(), stress, request.levels, of_stressed))
+                raw_measures.extend(_stress_measures(stream.stressed(), stress, request.levels, moments, of_stressed))
         if payments is not None:
             raw, reached["layer loss"] = payments.measure(count, names, known)
             raw_measures.append(raw)
