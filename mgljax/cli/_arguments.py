@@ -185,6 +185,8 @@ class RiskArguments(SavedModelArguments):
     replicate_draws: int | None
     seed: int
     plot: Path | None
+    plot_capital: Path | None
+    plot_stress: Path | None
 
 
 class StudyArguments(Arguments):

@@ -4,7 +4,6 @@ import math
 import re
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from ..inference import load
 from ..models._lines import Lines
@@ -62,12 +61,15 @@ def _lines(texts: Sequence[str], columns: Sequence[str]) -> dict[str, str]:
     return lines
 
 
-def _write_plot(report: Report, path: Path) -> None:
-    """Write the report's exceedance curves as a picture."""
-    from ..plots import exceedance
+def _write_plots(report: Report, arguments: RiskArguments) -> None:
+    """Write the pictures that the flags ask for, each with the report's notes."""
+    paths = {"exceedance": arguments.plot, "capital": arguments.plot_capital, "stress": arguments.plot_stress}
+    for name, path in paths.items():
+        if path is not None:
+            from .. import plots
 
-    axes = exceedance(report)
-    write_figure(axes.figure.figure, path)  # Axes may belong to a part of a figure, whose own figure is the whole.
+            # Axes may belong to a part of a figure, whose own figure is the whole.
+            write_figure(getattr(plots, name)(report).figure.figure, path)
 
 
 def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
@@ -103,6 +105,11 @@ def run_risk(arguments: RiskArguments) -> None:
     files_in_use = [arguments.file, arguments.model]
     check_target("--output", arguments.output, files_in_use)
     check_target("--plot", arguments.plot, files_in_use, PICTURE_FORMATS)
+    check_target("--plot-capital", arguments.plot_capital, [*files_in_use, arguments.plot], PICTURE_FORMATS)
+    other_plots = [arguments.plot, arguments.plot_capital]
+    check_target("--plot-stress", arguments.plot_stress, [*files_in_use, *other_plots], PICTURE_FORMATS)
+    if arguments.plot_stress is not None and not arguments.stress:
+        raise ValueError('--plot-stress draws stress tests. Add one, such as --stress "total=0.9".')
     warn_of_reading_without_file(arguments)
     if arguments.interval is None:
         arguments.warn_of_unused(["replicates", "replicate_draws"], "it is for limits. Add --interval 0.95.")
@@ -115,8 +122,7 @@ def run_risk(arguments: RiskArguments) -> None:
     report = _measure(model, arguments)
     # A plot that fails does not cost the figures.
     try:
-        if arguments.plot is not None:
-            _write_plot(report, arguments.plot)
+        _write_plots(report, arguments)
     finally:
         emit(report.to_frame(), arguments.output, arguments.json, report.summary())
         if arguments.json:

@@ -56,6 +56,8 @@ def risk(
     ] = None,
     seed: shared.Seed = 0,
     plot: Annotated[Path | None, typer.Option(help="Write the exceedance curves: .png, .pdf or .svg.")] = None,
+    plot_capital: Annotated[Path | None, typer.Option(help="Write each line's VaR and allocation as bars.")] = None,
+    plot_stress: Annotated[Path | None, typer.Option(help="Write each line's VaR under --stress as bars.")] = None,
     json: shared.Json = False,
     output: shared.Output = None,
     **reading: shared.ReadingValue,

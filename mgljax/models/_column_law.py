@@ -5,7 +5,7 @@ It runs four small row functions, of which the draws need the quantile anyway, a
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,16 +16,12 @@ from ..base._parametric import batch_shape
 from ..margins._margin import Margin, guarded_logit_cdf
 from ..runtime._rows import as_rows, one_off
 from ..special._elementary import far_logit
+from ..special._host_integrals import integrals
 from ._count_table import map_margin, quantile_kernel, take_rows
 from ._truncated_draws import logit_above
 
-# Where a closed form fails, the quantile is integrated over its logit by so many panels of Gauss-Legendre nodes.
-_PANELS = 64
-_NODES_PER_PANEL = 8
 # Below minus this logit lies a probability of 4e-18, which changes no bounded payment.
 _NEGLIGIBLE_LOGIT = 40.0
-# At most about so many nodes are valued at once.
-_NODES_AT_ONCE = 1 << 20
 
 
 def _within_reach(margin: Margin, y: Array) -> Array:
@@ -46,14 +42,6 @@ def _second_upper_moment(margin: Margin, y: Array) -> Array:
 def _probability_above(z: np.ndarray) -> np.ndarray:
     """Return the probability beyond the level whose logit is z."""
     return np.asarray(np.exp(-np.logaddexp(0.0, z)))
-
-
-@cache
-def _unit_rule() -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes and weights of the panels on [0, 1], as columns."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
-    placed = (np.arange(_PANELS)[:, None] + 0.5 * (nodes + 1.0)) / _PANELS
-    return placed.reshape(-1, 1), np.tile(0.5 * weights / _PANELS, _PANELS)[:, None]
 
 
 class ColumnLaw:
@@ -130,10 +118,10 @@ class ColumnLaw:
             lambda values, entries: (values - means[entries]) ** 2,
         )[0]
 
-    def finite_moments(self) -> int | None:
-        """Return how many of the first two moments the law has in every row, or None if it does not say."""
+    def finite_moments(self) -> int:
+        """Return how many of the first two moments the law has in every row, and refuse one that does not say."""
         if np.isnan(self.means).any():
-            return None
+            self._margin.mean()  # This raises the error that names what the law lacks.
         return int(np.isfinite(self.means).all()) + int(np.isfinite(self.variances).all())
 
     def layer_losses(self, attachments: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -177,16 +165,17 @@ class ColumnLaw:
         starts, stops, kept = (np.broadcast_to(array, figures.shape) for array in (*span(), self._kept))
         starts = np.maximum(starts, -_NEGLIGIBLE_LOGIT)
         widths = np.maximum(np.minimum(stops, -np.log(np.finfo(self._dtype).tiny)) - starts, 0.0)
-        nodes, weights = _unit_rule()
         margin = as_rows(self._margin, (self._rows,), self._dtype)
-        lost = np.argwhere(is_lost)
-        mended = figures.copy()
-        for chunk in np.array_split(lost, 1 + len(lost) * len(nodes) // _NODES_AT_ONCE):
-            entries = tuple(chunk.T)
-            z = starts[entries] + nodes * widths[entries]
-            of_nodes = take_rows(margin, np.tile(entries[1], len(nodes)))
+        points, rows = np.nonzero(is_lost)
+
+        def integrand(z: np.ndarray, owners: np.ndarray) -> np.ndarray:
+            entries = (points[owners], rows[owners])
+            of_nodes = take_rows(margin, np.tile(rows[owners], len(z)))
             with one_off():
                 values = map_margin(quantile_kernel, of_nodes, z.astype(self._dtype).ravel()).reshape(z.shape)
             densities = _probability_above(z) * _probability_above(-z) / kept[entries]
-            mended[entries] = widths[entries] * np.sum(weights * densities * payment(values, entries), axis=0)
+            return np.asarray(densities * payment(values, entries))
+
+        mended = figures.copy()
+        mended[is_lost] = integrals(integrand, starts[is_lost], widths[is_lost])
         return mended

@@ -66,13 +66,11 @@ class Portfolio(NamedTuple):
         farthest_logit = _PROBED_SHARE_OF_RANGE * float(np.log(np.finfo(self.law.dtype).max))
         with one_off():
             if self.lines.are_columns and law.is_bounded_below():
-                counts = [law.columns[column].finite_moments() for column in self.lines.positions]
-                if None not in counts:
-                    moments = Moments.of_lines(cast(list[int], counts))
-                    if not with_fourth:
-                        return moments
-                    has_fourth = probed_fourth_moments(law.quantiles, farthest_logit)[self.lines.positions]
-                    return moments._replace(has_fourth=and_total(~has_fourth) == 0)
+                moments = Moments.of_lines([law.columns[column].finite_moments() for column in self.lines.positions])
+                if not with_fourth:
+                    return moments
+                has_fourth = probed_fourth_moments(law.quantiles, farthest_logit)[self.lines.positions]
+                return moments._replace(has_fourth=and_total(~has_fourth) == 0)
 
             def quantiles(z: np.ndarray) -> np.ndarray:
                 return np.broadcast_to(law.quantiles(z), (len(law.margins), len(z), parameter_draws * distinct_risks))

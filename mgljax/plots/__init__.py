@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..base._lazy import load_on_first_use
 
 if TYPE_CHECKING:
+    from ._capital import capital, stress
     from ._copulas import contour, pairs, pickands, scatter
     from ._dependence import dependence
     from ._fits import diagnostic_page, residuals
@@ -23,6 +24,7 @@ else:
     __getattr__, __dir__ = load_on_first_use(
         __name__,
         {
+            "._capital": ["capital", "stress"],
             "._copulas": ["contour", "pairs", "pickands", "scatter"],
             "._dependence": ["dependence"],
             "._fits": ["diagnostic_page", "residuals"],
@@ -38,6 +40,7 @@ else:
     )
 
 __all__ = [
+    "capital",
     "contour",
     "dependence",
     "diagnostic_page",
@@ -49,6 +52,7 @@ __all__ = [
     "qq",
     "residuals",
     "scatter",
+    "stress",
     "study_boxes",
     "study_curves",
     "study_qq",

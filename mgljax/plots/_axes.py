@@ -1,7 +1,8 @@
 """This module holds the steps that many plots share: making axes and pages, labelling them, and normal scores."""
 
 import math
-from textwrap import fill
+from collections.abc import Sequence
+from textwrap import fill, wrap
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +20,10 @@ from ._style import PAGE_MARGINS, PAGE_SIZE, REFERENCE_LINE, SINGLE_PLOT_SIZE, d
 _FINITE_LOGIT_RANGE = (1e-300, 1.0 - 1e-16)
 _TITLE_WIDTH = 90  # characters
 _MOST_FIXED_SHOWN = 2  # A title has room for so many fixed values, and counts the rest.
+# Notes are set in so many points, at which an inch holds about so many characters and so many lines.
+_NOTE_SIZE = 6
+_NOTE_CHARACTERS_PER_INCH = 21
+_NOTE_LINES_PER_INCH = 10
 
 
 def normal_scores(p: np.ndarray) -> np.ndarray:
@@ -50,6 +55,15 @@ def given_or_new(ax: Axes | None) -> Axes:
 def escaped(label: str) -> str:
     """Return a user's text in a form that matplotlib does not read as mathematics."""
     return label.replace("$", r"\$")
+
+
+def write_notes(ax: Axes, notes: Sequence[str]) -> None:
+    """Write notes below the axes of a new figure, which grows to hold them."""
+    figure = ax.figure.figure  # Axes may belong to a part of a figure, whose own figure is the whole.
+    lines = [line for note in notes for line in wrap(note, int(figure.get_figwidth() * _NOTE_CHARACTERS_PER_INCH))]
+    if lines:
+        figure.set_figheight(figure.get_figheight() + len(lines) / _NOTE_LINES_PER_INCH)
+        figure.supxlabel(escaped("\n".join(lines)), x=0.01, ha="left", fontsize=_NOTE_SIZE, color="0.25")
 
 
 def new_page(fit: Estimates) -> tuple[Figure, list[Axes]]:

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from ..models._risk_methods import RiskMethods
 from ..risk import Measure, Report
 from ..risk import exceedance as exceedance_of_draws
-from ..risk._functions import DrawsLike
-from ._axes import escaped, given_or_new
+from ..risk._draws import DrawsLike
+from ._axes import escaped, given_or_new, write_notes
 from ._style import Style
 
 ExceedanceSource: TypeAlias = RiskMethods | Report | Measure | DrawsLike
@@ -69,7 +69,7 @@ def exceedance(source: ExceedanceSource, ax: Axes | None = None) -> Axes:
 
     Args:
         source: A model of losses, fitted or given, the result of its ``risk`` or ``exceedance``, or draws.
-        ax: The axes to draw on. By default they are those of a new figure.
+        ax: The axes to draw on. By default they are those of a new figure, which also shows the source's notes.
 
     Returns:
         The axes.
@@ -79,7 +79,9 @@ def exceedance(source: ExceedanceSource, ax: Axes | None = None) -> Axes:
     """
     measure = _exceedance_measure(source)
     points = _points(measure)
-    ax = given_or_new(ax)
+    if ax is None:
+        ax = given_or_new(ax)
+        write_notes(ax, source.notes if isinstance(source, Report) else measure.notes)
     for line in measure.lines:
         style = _TOTAL_CURVE if line == measure.lines[-1] else _CURVE
         _draw_curve(ax, points[points["line"] == line], escaped(line), style)

@@ -2,6 +2,7 @@
 
 import json
 from io import StringIO
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -118,3 +119,20 @@ def test_a_model_given_by_hand(run, table):
     assert_allclose(pd.read_csv("risk.csv", comment="#")["estimate"].dropna(), expected)
     with pytest.raises(RuntimeError, match="given by hand"):
         run("predict", "m.json")
+
+
+def test_every_file_of_risk_carries_the_notes_and_the_stress_tests(run):
+    model = mj.Joint(mj.Gaussian(0.5), {"a": mj.margins.Lognormal(0.0, 1.0), "b": mj.margins.Lomax(1.5, 2.0)})
+    model.save("m.json")
+    report = model.risk(0.9, draws=2000, stress={"a": [0.5, 0.8]})
+    command = ("risk", "m.json", "--level=0.9", "--draws=2000", "--stress", "a=0.5,0.8")
+    readers = {"csv": pd.read_csv, "tsv": pd.read_table, "xlsx": pd.read_excel, "parquet": pd.read_parquet}
+    for ending, read in readers.items():
+        run(*command, "--output", f"risk.{ending}")
+        table = read(f"risk.{ending}")
+        assert_allclose(table["estimate"].astype(float), report.to_frame()["estimate"])
+        assert all(table["notes"].str.contains(note, regex=False).any() for note in report.notes)
+    printed = run(*command, "--json", "--plot=curve.svg", "--plot-capital=capital.svg", "--plot-stress=stress.svg")
+    assert json.loads(printed)["notes"] == table["notes"].tolist()
+    for name in ("curve", "capital", "stress"):
+        assert "No finite variance in" in Path(f"{name}.svg").read_text()

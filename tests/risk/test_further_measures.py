@@ -154,3 +154,13 @@ def test_frames_keep_their_rows_first_and_carry_the_notes():
 def test_bad_weights_and_stresses(options, message):
     with pytest.raises(ValueError, match=message):
         mj.risk.report(normal_lines(2000)[0], **options)
+
+
+def test_bars_show_the_figures_at_the_highest_level():
+    report = mj.risk.report(normal_lines(2000)[0], [0.9, 0.5], stress={"total": 0.5}, moments={"y1": 1})
+    bars = {bars.get_label(): bars.datavalues for bars in mj.plots.capital(report).containers}
+    assert_allclose(bars["VaR allocation"], report.value_at_risk_allocation.estimate[0])
+    assert_allclose(bars["standard deviation"], [0, report.standard_deviation["y2"].estimate, 0])
+    plain, stressed = mj.plots.stress(report, "TVaR", 0.5).containers
+    assert_allclose(plain.datavalues, report.tail_value_at_risk.estimate[1])
+    assert_allclose(stressed.datavalues, report.stressed("total").tail_value_at_risk.estimate[1])

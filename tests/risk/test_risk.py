@@ -17,7 +17,8 @@ def scores(rows, rho, seed=0):
 
 
 def assert_within_error(measure, expected):
-    assert np.all(np.abs(measure.estimate - expected) <= 4 * measure.se)
+    rounding = 1e-13 * np.abs(expected)  # An exact figure has no other error.
+    assert np.all(np.abs(measure.estimate - expected) <= 4 * measure.se + rounding)
     assert np.all(measure.se < 0.05 * np.abs(expected))
 
 
@@ -105,7 +106,8 @@ def test_count_times_severity():
 @pytest.mark.parametrize(("shape", "missing"), [(0.7, "mean"), (1.5, "variance")])
 def test_missing_moments_are_named_and_not_estimated(shape, missing):
     fit = mj.fit_margin("lomax", stats.lomax(shape).rvs(3000, random_state=0))
-    law, report = stats.lomax(fit.params[0], scale=fit.params[1]), fit.risk(0.9, layers=[(1, 4), (1, np.inf)])
+    law = stats.lomax(fit.params[0], scale=fit.params[1])
+    report = fit.risk(0.9, lines=lambda draws: draws["y"], layers=[(1, 4), (1, np.inf)])  # A function is drawn.
     assert_within_error(report.value_at_risk, law.ppf(0.9))
     assert np.isinf(report.tail_value_at_risk.estimate) == (missing == "mean")
     assert np.isinf(report.tail_value_at_risk.se)
