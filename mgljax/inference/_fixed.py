@@ -46,7 +46,7 @@ def read_fixed(fixed: FixedValues | None) -> dict[str, float]:
 def _range_in_words(link: Link) -> str:
     """Complete "must ..." with the values between a link's limits."""
     if link.upper < math.inf:
-        return f"lie between {link.lower:g} and {link.upper:g}"
+        return f"lie strictly between {link.lower:g} and {link.upper:g}"
     return f"be above {link.lower:g}"
 
 

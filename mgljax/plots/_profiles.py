@@ -36,6 +36,7 @@ def profile(curve: Profile, ax: Axes | None = None) -> Axes:
         ax.axvspan(*ends, color=line.get_color(), **BAND)
     if values[0] > 0 and values[-1] > _WIDEST_LINEAR_RATIO * values[0]:
         ax.set_xscale("log")
+    ax.margins(x=0)  # An interval without an end then reaches the frame.
     ax.set_xlabel(escaped(curve.name))
     ax.set_ylabel("likelihood-ratio statistic" if curve.scale == 1 else "scaled likelihood-ratio statistic")
     ax.set_title(f"{100 * curve.level:g}% interval: {curve.lower:.4g} to {curve.upper:.4g}")

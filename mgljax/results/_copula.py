@@ -307,7 +307,11 @@ class Fit(CopulaFit):
         likelihood, rows = copula_problem(self)
         model = self._fitted
         problem = ProfileProblem(
-            partial(solve, likelihood), rows.with_penalty(model.penalty), model.coefficients, position
+            partial(solve, likelihood),
+            likelihood.links(),
+            rows.with_penalty(model.penalty),
+            model.coefficients,
+            position,
         )
         if is_partial(self._family, self.dim, position):
             return with_entry_first(problem, self._family, self.dim, self.params)

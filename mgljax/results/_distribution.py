@@ -96,7 +96,9 @@ class DistributionFit(LossModel):
 
     def _profile_problem(self, position: int) -> ProfileProblem:
         likelihood, rows = self._problem()
-        return ProfileProblem(partial(solve_distribution, likelihood), rows, self._fitted.coefficients, position)
+        return ProfileProblem(
+            partial(solve_distribution, likelihood), likelihood.links(), rows, self._fitted.coefficients, position
+        )
 
     def _description(self) -> Entries:
         return {"kind": "mgl_distribution", "columns": list(self.columns)}

@@ -379,7 +379,9 @@ class JointFit(LossModel):
         likelihood, rows = self._fitted_problem()
         rows = rows.with_penalty(self._fitted.penalty)
         maximise = partial(solve_raw_values, likelihood)
-        return ProfileProblem(maximise, rows, self._fitted.coefficients, position, has_own_start=False)
+        return ProfileProblem(
+            maximise, likelihood.links(), rows, self._fitted.coefficients, position, has_own_start=False
+        )
 
     def simulate(
         self,

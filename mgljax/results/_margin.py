@@ -242,7 +242,9 @@ class MarginFit(LossModel):
     def _profile_problem(self, position: int) -> ProfileProblem:
         likelihood, rows = margin_problem(self)
         rows = rows.with_penalty(self._fitted.penalty)
-        return ProfileProblem(partial(solve_raw_values, likelihood), rows, self._fitted.coefficients, position)
+        return ProfileProblem(
+            partial(solve_raw_values, likelihood), likelihood.links(), rows, self._fitted.coefficients, position
+        )
 
     def plot(self, seed: int = 0) -> "Figure":
         """Draw a one-page diagnostic of the law's quantiles, its tail and its residuals.

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base._checks import FINITE, checked, require
 from ..base._display import Summarised, Summary
-from ..base._links import IDENTITY, domain_of
+from ..base._links import domain_of
 from ..base._types import Numbers
 from ..solver._newton import Status
 from ..solver._profile import ProfileLikelihood
@@ -137,10 +137,9 @@ class Profiler:
             reason = "is fixed" if self._name in fit.fixed else "is a smooth's penalised coefficient"
             raise ValueError(f"{self._name} {reason}, so it has no profile likelihood. Name another parameter.")
         self._estimate = float(fit.params[position])
-        links = [IDENTITY if term.design else term.link for term in model.terms for _ in range(max(term.width, 1))]
-        self._link = links[position]
         problem = fit._profile_problem(position)
-        self._profile = ProfileLikelihood(problem, self._link.reach, self._link.lower > -math.inf)
+        self._profile = ProfileLikelihood(problem)
+        self._link = self._profile.link
         self._require_maximum(problem.coefficients)
         self._score = score_of(float(model.allowance.df[position]))
         self.notes: list[str] = []

@@ -5,12 +5,13 @@ twice the log-likelihood that is lost, which is nearly linear in the coefficient
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base._checks import working_dtype
+from ..base._links import IDENTITY, Link
 from ._newton import Status
 from ._problem import Estimate, Rows
 
@@ -23,19 +24,24 @@ _FARTHEST_IN_FIRST_STEPS = 4096.0
 # A first step moves a bounded constant by at most this on its link scale, however large its standard error.
 _LONGEST_FIRST_STEP = 2.0
 # The profile has levelled off if doubling the distance moves a root that is not negligible by less than this share
-# of what it lacks. Further out it would fall only where another parameter meets the end of its link's reach.
+# of what it lacks.
 _LEVEL_SHARE = 0.01
 _NEGLIGIBLE_ROOT = 0.05
 # After so many fits, every other one halves the bracket, in case the secants creep.
 _SECANTS_BEFORE_HALVING = 10
 # A constant that has run to a limit is restarted from within this distance of 0 on its link scale.
 _RESTART_REACH = 3.0
+# A constant this close to the end of its link's reach has run there. That end stops the fit if a unit step back from
+# it loses more than so much log-likelihood.
+_NEAR_REACH = 0.01
+_LEAST_LOSS_AT_REACH = 1e-3
 
 
 class ProfileProblem(NamedTuple):
     """This is a likelihood with the coefficient that is to be profiled."""
 
     maximise: Callable[[Rows, np.ndarray | None], Estimate]  # It is called as ``solve`` is, after the likelihood.
+    links: Mapping[str, Link]  # These are the likelihood's.
     rows: Rows
     coefficients: np.ndarray  # These are at or near the maximum.
     position: int
@@ -68,18 +74,21 @@ class ProfileLikelihood:
     """This is the log-likelihood as a function of one link-scale coefficient, with any smoothing held.
 
     Attributes:
+        link: The coefficient's link, which is the identity in a regression.
         maximum: The fit in which that coefficient is free.
         peak: Its log-likelihood, less any penalty.
         estimate: Its value of the coefficient.
         error: The standard error of that from the observed information, which is infinite on a boundary.
     """
 
-    def __init__(self, problem: ProfileProblem, reach: tuple[float, float], is_bounded: bool) -> None:
-        """Find the maximum. The coefficient stays within ``reach``, and ``is_bounded`` marks a constant with a link."""
+    def __init__(self, problem: ProfileProblem) -> None:
+        """Find the maximum."""
         self._problem = problem
         self._position = problem.position
-        self._reach = reach
-        self._is_bounded = is_bounded
+        predictors = zip(problem.links.values(), problem.rows.widths, strict=True)
+        self._links = [IDENTITY if width else link for link, width in predictors for _ in range(max(width, 1))]
+        self.link = self._links[self._position]
+        self._is_bounded = self.link.lower > -math.inf
         self.maximum = problem.maximise(problem.rows, problem.coefficients)
         self._rows = problem.rows.smoothed_as(self.maximum)
         self._is_constant = np.array([not width for width in self._rows.widths for _ in range(max(width, 1))])
@@ -146,18 +155,41 @@ class ProfileLikelihood:
         columns = [column for design in self._rows.designs for column in ([1.0] if design is None else design.T)]
         return 1.0 / float(np.abs(columns[self._position]).max())
 
+    def _is_stopped_by_reach(self, value: float) -> bool:
+        """Tell whether the fit at this value would go on along a ridge, but for the end of some constant's reach."""
+        if math.isnan(self.loglik(value)):
+            return False
+        coefficients = self._fits[value].coefficients
+        fixed = self._rows.fixed_coefficients()
+        fixed[self._position] = value
+        lowest, highest = np.array([link.reach for link in self._links]).T
+        has_run_out = np.isnan(fixed) & (np.minimum(coefficients - lowest, highest - coefficients) < _NEAR_REACH)
+        if not has_run_out.any():
+            return False
+        stepped_back = np.where(has_run_out, np.clip(coefficients, lowest + 1.0, highest - 1.0), fixed)
+        restrained = self._problem.maximise(self._rows.with_fixed(stepped_back), coefficients)
+        return not self.loglik(value) - _penalised_loglik(restrained) < _LEAST_LOSS_AT_REACH
+
     def end(self, signed_root: float) -> float:
         """Return the coefficient at which the profile has this signed root.
 
-        It is infinite if the profile never falls so far on that side, and NaN if the fits on the way fail.
+        It is infinite if the profile does not fall so far on that side, as far as the links let it be followed, and
+        NaN if the fits on the way fail.
         """
+        value = self._crossing(signed_root)
+        if math.isfinite(value) and self._is_stopped_by_reach(value):
+            return math.copysign(math.inf, signed_root)
+        return value
+
+    def _crossing(self, signed_root: float) -> float:
+        """Return what ``end`` does, even where only a link's reach makes the profile fall."""
         side = math.copysign(1.0, signed_root)
         goal = abs(signed_root)
         tolerance = _TOLERANCE_IN_DOUBLE if working_dtype() == np.float64 else _TOLERANCE_IN_SINGLE
         if goal < tolerance:
             return self.estimate
         distance = self._first_step(goal)
-        farthest = min(side * (self._reach[side > 0] - self.estimate), _FARTHEST_IN_FIRST_STEPS * distance)
+        farthest = min(side * (self.link.reach[side > 0] - self.estimate), _FARTHEST_IN_FIRST_STEPS * distance)
         is_towards_limit = self._is_bounded and self.error == math.inf and side * self.estimate > 0
         if is_towards_limit or farthest <= 0:
             return side * math.inf

@@ -302,7 +302,7 @@ def test_files_and_pickles_keep_what_is_fixed(held, tmp_path):
     [
         ("student_t", {"fixed": {"nu": 4}}, ValueError, "'nu', which is no parameter.*Choose among 'rho', 'df'"),
         ("student_t", {"fixed": {"df": -1}}, ValueError, "df must be above 0, but it is -1"),
-        ("student_t", {"fixed": {"rho": 1}}, ValueError, "rho must lie between -1 and 1"),
+        ("student_t", {"fixed": {"rho": 1}}, ValueError, "rho must lie strictly between -1 and 1"),
         ("student_t", {"fixed": {"df": 1e20}}, ValueError, "reaches only as far as"),
         ("student_t", {"fixed": {"df": np.inf}}, ValueError, "must be finite"),
         ("student_t", {"fixed": {"df": "4"}}, TypeError, "one concrete number"),

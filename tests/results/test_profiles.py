@@ -148,6 +148,15 @@ def test_a_level_without_claims_has_one_finite_end():
     assert f"The lower end for {fit.names[1]} is infinite" in fit.profile(fit.names[1]).summary()
 
 
+def test_a_ridge_to_infinity_does_not_end_where_a_link_does(danish):
+    fit = mj.fit_margin("gb2", danish["Contents"], cov="hessian")
+    # As a grows with a p and a q held, the law tends to the log-Laplace, which these data do not reject.
+    logs = np.log(danish["Contents"])
+    limit = stats.laplace_asymmetric.logpdf(logs, *stats.laplace_asymmetric.fit(logs)).sum() - logs.sum()
+    assert 2 * (fit.loglik - limit) < CUTOFF
+    assert fit.profile("a", values=[3.0]).upper == np.inf
+
+
 def test_a_penalised_fit_is_profiled_with_its_smoothing_held(frame):
     fit = mj.fit_margin("normal", "y", "x + s(w, k=5)", data=frame, fixed={"sigma": 5e4}, cov="hessian")
     # With a known sigma the penalised log-likelihood is a parabola.
