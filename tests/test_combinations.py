@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -75,6 +76,13 @@ CASES = {
     "Profile intervals of a joint vine with zeros": lambda: vine().conf_int(method="profile"),
     "Profile intervals of a vine by the full likelihood": lambda: mj.fit_vine(U, "gaussian", method="ml").profile(
         "Building,Contents.rho"
+    ),
+    "A `Joint` with zeros in three dimensions under one elliptical copula, saved": lambda: saved(
+        mj.Joint(mj.Gaussian(0.3, 3), vine().model().margins)
+    ).logpdf(FIRES[:9]),
+    "A `Joint` with an interval for its parameters": lambda: pair().model().risk(interval=0.9),
+    "A `Joint` above bounds under `jit`": lambda: jax.jit(lambda model: model.sample(0, 2, truncated=1.0))(
+        pair().model()
     ),
     "A vine with deductibles": lambda: vine(truncated={"Building": -1.0, "Contents": np.r_[0.0, [-np.inf] * 433]}),
     "A vine and its margins by the full likelihood": lambda: vine(method="ml"),

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 # A sample of ordinary size has no draw at levels beyond one in a million, which has this logit.
 _UNSAMPLED_LOGIT = math.log(1e6)
 # Where two parts of a law meet, the values that lie at such levels may span this share of the distance between the
-# parts' medians. That admits a density that falls to 0 linearly, beyond which the draws' slopes have no variance.
-_WIDEST_SEAM = 2e-3
+# parts' medians. The draws' slopes then miss about that share, which is the Monte Carlo error of a thousand draws.
+_WIDEST_SEAM = 0.03
 # The density's limit at 0 is read at the smallest normal float to this power, which is a little clear of underflow.
 _NEAR_ZERO_EXPONENT = 0.95
 

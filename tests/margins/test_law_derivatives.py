@@ -241,7 +241,10 @@ PATHWISE = {
         lambda shape, scale, zero: laws.Hurdle(laws.Weibull(shape, scale), zero),
         {(1.0, 2.0, 0.3): (True, True, True), (12.0, 2.0, 0.3): (True, True, False)},
     ),
-    "narrow hurdle": (lambda zero: laws.Hurdle(laws.Lognormal(0.0, 0.1), zero), {(0.3,): (False,)}),
+    "lognormal hurdle": (
+        lambda sigma, zero: laws.Hurdle(laws.Lognormal(0.0, sigma), zero),
+        {(0.1, 0.3): (True, False), (1.0, 0.3): (True, True)},
+    ),
     "count": (laws.Bernoulli, {(0.3,): (False,)}),
     "zero_inflated": (lambda p, zero: laws.ZeroInflated(laws.Bernoulli(p), zero), {(0.6, 0.3): (False, False)}),
     "spliced": (exponential_splice, {(1.0, 1.0, 0.7): (True, True, True), (1.0, 3.0, 0.7): (True, True, False)}),

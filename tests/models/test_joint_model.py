@@ -95,8 +95,10 @@ def test_zeros_and_counts_sum_to_the_margin_and_have_the_slopes_of_differences()
 
 
 def test_counts_under_a_full_matrix_have_the_probabilities_of_normal_boxes():
-    model = mj.Joint(mj.Gaussian(corr=CORR), [laws.Hurdle(laws.Lognormal(0.0, 1.0), 0.3), *[laws.Poisson(2.0)] * 2])
-    limits = stats.norm.ppf(stats.poisson(2.0).cdf([[0, 2], [1, 3]]))
+    model = mj.Joint(
+        mj.Gaussian(corr=CORR), [laws.Hurdle(laws.Lognormal(0.0, 1.0), 0.3), *[laws.Empirical(range(5))] * 2]
+    )
+    limits = stats.norm.ppf([[0.2, 0.6], [0.4, 0.8]])
     zero, score = stats.norm.ppf([0.3, 0.3 + 0.7 * stats.lognorm(1.0).cdf(2.0)])
     whole = stats.multivariate_normal(cov=CORR, seed=0, abseps=1e-9, releps=1e-9)
     given = stats.multivariate_normal(CORR[0, 1:] * score, CORR[1:, 1:] - np.outer(CORR[0, 1:], CORR[0, 1:]))
@@ -282,9 +284,7 @@ def test_draws_of_empirical_and_truncated_margins_are_possible():
         (lambda: normal_pair().sample(0), ValueError, "Give n"),
         (lambda: mixed().sample(0, 2, {"claims": 0.5}), ValueError, "possible under Bernoulli"),
         (lambda: mixed().sample(0, 2, {"claims": 1.0, 1: 2.0}), ValueError, "twice"),
-        (lambda: normal_pair().risk(interval=0.9), ValueError, "ask the fit"),
         (lambda: normal_pair(np.zeros(2)).risk(0.9, {"x": [1, 2, 3]}), ValueError, "X_new has 3"),
-        (lambda: jax.jit(lambda model: model.risk(truncated=1.0))(normal_pair()), NotImplementedError, "outside"),
         (lambda: mj.Joint(mj.ExtremeValue(jnp.sum), mixed().margins).save("none.json"), ValueError, "ExtremeValue"),
     ],
 )
