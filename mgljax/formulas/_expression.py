@@ -140,7 +140,7 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._scope(frame, self.columns_among(frame.columns)).value(self._tree)
 
-    def evaluate_traced(self, traced: Mapping[str, "Array"], frame: pd.DataFrame) -> "Array":
+    def evaluate_traced(self, traced: Mapping[str, "Array"], frame: pd.DataFrame) -> Operand:
         """Return the value where some columns are traced. The frame holds the others."""
         from ._traced import TracedScope
 

@@ -6,7 +6,7 @@ Each library is an extra. Its adapter is a module of the same name, which is imp
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Literal, overload
 
 from ..copulas._copula import Copula
 from ..models._joint import Joint
@@ -35,17 +35,19 @@ def _adapter_for(extra: _Extra) -> ModuleType:
         ) from error
 
 
-def _distribution(extra: _Extra, model: object) -> Any:
-    """Return a library's distribution for a copula or a ``Joint``, and refuse anything else."""
+def _require_copula_or_joint(extra: _Extra, model: object) -> None:
+    """Refuse anything but a copula or a ``Joint``, such as the fit that holds one."""
     if not isinstance(model, Copula | Joint):
         raise TypeError(
             f"to_{extra} takes a copula or a Joint, such as fit.copula() or fit.model(), "
             f"but it was given a {type(model).__name__}."
         )
-    adapter = _adapter_for(extra)
-    return adapter.JointDistribution(model) if isinstance(model, Joint) else adapter.CopulaDistribution(model)
 
 
+@overload
+def to_numpyro(copula: Copula) -> "NumPyroDistribution": ...
+@overload
+def to_numpyro(copula: Joint) -> "NumPyroJointDistribution": ...
 def to_numpyro(copula: Copula | Joint) -> "NumPyroDistribution | NumPyroJointDistribution":
     """Return a copula as a NumPyro distribution on the unit cube, or a ``Joint`` as one of raw values.
 
@@ -59,9 +61,15 @@ def to_numpyro(copula: Copula | Joint) -> "NumPyroDistribution | NumPyroJointDis
         TypeError: If it is given anything else.
         ImportError: If the extra ``mgljax[numpyro]`` is not installed.
     """
-    return _distribution("numpyro", copula)
+    _require_copula_or_joint("numpyro", copula)
+    adapter = _adapter_for("numpyro")
+    return adapter.JointDistribution(copula) if isinstance(copula, Joint) else adapter.CopulaDistribution(copula)
 
 
+@overload
+def to_tfp(copula: Copula) -> "TfpDistribution": ...
+@overload
+def to_tfp(copula: Joint) -> "TfpJointDistribution": ...
 def to_tfp(copula: Copula | Joint) -> "TfpDistribution | TfpJointDistribution":
     """Return a copula or a ``Joint`` as a distribution of TensorFlow Probability's JAX substrate.
 
@@ -75,7 +83,9 @@ def to_tfp(copula: Copula | Joint) -> "TfpDistribution | TfpJointDistribution":
         TypeError: If it is given anything else.
         ImportError: If the extra ``mgljax[tfp]`` is not installed.
     """
-    return _distribution("tfp", copula)
+    _require_copula_or_joint("tfp", copula)
+    adapter = _adapter_for("tfp")
+    return adapter.JointDistribution(copula) if isinstance(copula, Joint) else adapter.CopulaDistribution(copula)
 
 
 @overload

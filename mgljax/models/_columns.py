@@ -12,8 +12,8 @@ from ..copulas.families._elliptical import Elliptical
 from ..margins._given import MarginLike, as_margin
 from ..margins._margin import Margin
 from ..margins._scipy_functions import is_distribution
+from ..tables._aliases import UserInput
 from ..tables._frames import (
-    UserInput,
     as_frame,
     as_matrix,
     in_matching_order,

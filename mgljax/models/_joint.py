@@ -22,7 +22,7 @@ from ..base._checks import (
     require,
 )
 from ..base._display import Summary
-from ..base._parametric import batch_shape
+from ..base._parametric import batch_shape, valid_rows
 from ..base._types import KeyLike, NewCovariates, Numbers, TableLike
 from ..copulas import Independence
 from ..copulas._copula import Copula
@@ -42,7 +42,7 @@ from ._lines import Lines
 from ._pathwise import pathwise_draws
 from ._portfolio import PortfolioLayout
 from ._risk_methods import Holding, RiskArguments
-from ._simulation import GivenValues, Simulation
+from ._simulation import GivenValues, Simulation, require_no_atom
 from ._sizes import count_rows
 from ._traced_risk import TracedHolding
 
@@ -153,8 +153,8 @@ class Joint(GivenModel):
         Returns:
             Text, which a notebook shows as HTML.
         """
-        parts = [f"{label}: {text}" for label, text in self._described_parts()]
-        return Summary.of_tables(self._title(), [], [*parts, *self._given_notes()])
+        lines = [line for label, text in self._described_parts() for line in f"{label}: {text}".splitlines()]
+        return Summary.of_tables(self._title(), [], [*lines, *self._given_notes()])
 
     def _points(self, y: Numbers | TableLike) -> Real:
         """Return checked raw values of shape (..., dim)."""
@@ -256,7 +256,7 @@ class Joint(GivenModel):
     ) -> Array:
         """Draw rows of raw values, which can be differentiated in the parameters and the given values.
 
-        The derivative is that of each draw for a fixed key. A count, or a draw of 0, does not move, so its is 0.
+        The derivative is that of each draw for a fixed key. A count, or a draw of 0, does not move, so its slope is 0.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
@@ -284,8 +284,11 @@ class Joint(GivenModel):
         batch = self._draw_shape(self._batch_shape(**shapes)[-1] if n is None else n, **shapes)
         dtype = common_dtype(*known.values(), *jax.tree.leaves(self))
         key = as_key(key)
-        if stays_in_jax((self, key, known)):
+        if stays_in_jax((self, key, known)) or self._has_bad_leaves():
             _refuse_traced_bounds(bounds)
+            for column, values in known.items():
+                if len(known) > 1 and not is_traced(values):
+                    require_no_atom(self.columns[column], self._laws[column], np.asarray(values))
             model = as_rows(self, batch, dtype)
             known_rows = {column: to_rows(values, batch, dtype) for column, values in known.items()}
             return from_rows(pathwise_draws(model.copula, model._laws, key, batch[0], dtype, known_rows), batch)
@@ -299,6 +302,10 @@ class Joint(GivenModel):
             default_draws=batch[0],
         )
         return from_rows(simulation.run(key).T, batch)
+
+    def _has_bad_leaves(self) -> bool:
+        """Tell whether an optimiser has put a parameter out of range. Only the traced way marks that by NaN."""
+        return not valid_rows(as_rows(self, self._batch_shape(), common_dtype(*jax.tree.leaves(self)))).all()
 
     def _law(self, dtype: np.dtype[np.floating]) -> JointLaw:
         """Return the law as simulation on the host takes it."""
@@ -330,7 +337,7 @@ class Joint(GivenModel):
         bounds = self._bounds(arguments.truncated, X_new)
         layout = PortfolioLayout.checked(self.columns, lines, rows, X_new=X_new, copies=arguments.copies, bounds=bounds)
         dtype = common_dtype(*jax.tree.leaves(self))
-        if arguments.is_traced or is_traced(self):
+        if arguments.is_traced or is_traced(self) or self._has_bad_leaves():
             _refuse_traced_bounds(bounds)
             return TracedHolding(JointLaw(self.copula, self._laws, dtype), layout, [layout.scope_note()])
         law = self._law(dtype)

@@ -60,7 +60,8 @@ def _signs(copula: Copula, like: Real) -> Real:
 
 def _vanishing(copula: Copula, limits: Real) -> Real:
     """Tell which exact values lie on a face of the cube at which the copula's density has no finite limit."""
-    lower, upper = limits[:, 0], limits[:, 1]
+    lower = limits[:, 0]
+    upper = limits[:, 1]
     z = _signs(copula, upper) * upper
     at_zero = (z <= -far_logit(z)) & (not copula._finite_at_zero)
     at_one = (z >= far_logit(z)) & (not copula._finite_at_one)
@@ -71,7 +72,8 @@ def _vine_log_likelihood(vine: Vine, limits: Real, has_intervals: bool) -> Real:
     """Return a vine's log-likelihood. Its passes give a density per unit of each interval's width."""
     if not has_intervals:
         return vine_rows(vine).log_density(limits[:, 1])
-    lower, upper = limits[:, 0], limits[:, 1]
+    lower = limits[:, 0]
+    upper = limits[:, 1]
     log_widths = array_library(limits).where(lower < upper, log_mass((lower, upper)), 0.0)
     return vine_rows(vine).log_density(limits) + log_widths.sum(axis=0)
 
@@ -91,7 +93,8 @@ def _log_likelihood(counts: tuple[int, ...], copula: Copula, limits: Array) -> A
     safe_copula, is_valid = sanitised(copula)
     if isinstance(safe_copula, Vine):
         return blank_rows(_vine_log_likelihood(safe_copula, limits, any(counts)), is_valid, copula)
-    lower, upper = limits[:, 0], limits[:, 1]
+    lower = limits[:, 0]
+    upper = limits[:, 1]
     signs = _signs(copula, upper)
     if any(counts):
         cell = reflect(Cell(lower, upper, lower == upper, jnp.zeros_like(upper[0])), signs)

@@ -8,6 +8,7 @@ import numpy as np
 from ..base._checks import one_of
 from ..base._sizes import SAMPLE_ROWS, checked_size
 from ..base._types import KeyLike, Numbers
+from ..margins._margin import Margin
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ._bounds import check_bounds
@@ -28,6 +29,12 @@ def given_by_position(given: GivenValues, columns: tuple[str, ...], dtype: np.dt
         position = columns.index(column) if isinstance(column, str) else int(column)
         known[position] = np.asarray(values, dtype)
     return known
+
+
+def require_no_atom(column: str, margin: Margin, values: np.ndarray) -> None:
+    """Refuse an atom among a column's values that are given beside another column's."""
+    if np.any(margin.is_atom(values)):
+        raise NotImplementedError(f"{column!r} is a count or a zero, so it must be the only given column.")
 
 
 class Simulation(NamedTuple):
@@ -67,8 +74,8 @@ class Simulation(NamedTuple):
             value_checks[position](f"the given {column!r}", values)
             if bounds is not None:
                 check_bounds(f"The given {column!r}", *np.broadcast_arrays(values, bounds[:, position]))
-            if len(known) > 1 and np.any(law.margins[position].is_atom(values)):
-                raise NotImplementedError(f"{column!r} is a count or a zero, so it must be the only given column.")
+            if len(known) > 1:
+                require_no_atom(column, law.margins[position], values)
         if len(known) == len(columns):
             raise ValueError("given must leave a column to draw.")
 

@@ -187,6 +187,8 @@ def test_a_bad_lane_is_nan_alone():
     good, bad = jax.jit(jax.vmap(results))(np.array([0.6, 1.5]))
     assert_allclose(good, results(0.6), rtol=1e-12)
     assert np.isnan(bad).all()
+    overshot = jax.tree.map(lambda leaf: -leaf, normal_pair())
+    assert np.isnan(overshot.sample(0, 1)).all()
 
 
 def test_traced_tail_value_at_risk_has_the_normal_slopes():
