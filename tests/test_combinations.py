@@ -84,6 +84,7 @@ CASES = {
     "A `Joint` above bounds under `jit`": lambda: jax.jit(lambda model: model.sample(0, 2, truncated=1.0))(
         pair().model()
     ),
+    "A vine with zeros and censoring as a study's truth": lambda: mj.study(vine(), n=300, reps=2, censored_at=10.0).se,
     "A vine with deductibles": lambda: vine(truncated={"Building": -1.0, "Contents": np.r_[0.0, [-np.inf] * 433]}),
     "A vine and its margins by the full likelihood": lambda: vine(method="ml"),
     "An empirical margin with deductibles": lambda: pair("empirical", truncated={"Building": 0.02}),
@@ -91,7 +92,9 @@ CASES = {
     "Zeros in three dimensions under one elliptical copula": lambda: mj.fit_joint("gaussian", FIRES[THREE], LAW),
     "A full correlation matrix with covariates": lambda: mj.fit("gaussian_full", U, formula="year", data=BOTH),
     "A saved model in a diagnostic": lambda: mj.diagnostics.rosenblatt_residuals(saved(smooth())),
-    "A vine in a batch or a study": lambda: mj.study("vine"),
+    "A vine in a batch": lambda: mj.fit_batch("vine", np.asarray(U)[None]),
+    "A choice of a vine's trees in a study": lambda: mj.study(mj.Gumbel(2.0, 3), fit_family="vine"),
+    "A fit with covariates as a study's truth": lambda: mj.study(smooth()),
 }
 
 

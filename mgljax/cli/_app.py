@@ -130,14 +130,19 @@ app.command(epilog=RISK_EXAMPLES)(risk)
 @app.command(
     epilog=(
         "Examples: mgljax study --preset paper\n\nmgljax study --family mgl "
-        "--beta=-0.6,0.5,0.2 --n 200,1000 --dim 10 --checkpoint runs"
+        "--beta=-0.6,0.5,0.2 --n 200,1000 --dim 10 --checkpoint runs\n\n"
+        "mgljax study --model model.json --censored-at 20 --fit-family gumbel,gaussian"
     )
 )
 def study(
+    context: typer.Context,
     preset: Annotated[
         str | None, typer.Option(help="The paper's designs: d2, d10, dynamic, or paper for all three.")
     ] = None,
     family: Annotated[str | None, typer.Option(help="The true family.")] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="A saved copula, vine, law or joint model, as the truth in place of --family.")
+    ] = None,
     beta: Annotated[
         str | None, typer.Option(help="The coefficients of an intercept and standard normal covariates.")
     ] = None,
@@ -149,9 +154,21 @@ def study(
     design: Annotated[
         Path | None, typer.Option(help="A file whose columns are the covariates, intercept included.")
     ] = None,
-    fit_family: Annotated[str | None, typer.Option(help="The family to fit, if not the true one.")] = None,
-    margins: Annotated[str, typer.Option(help="known or ranks.")] = "known",
-    cov: Annotated[str, typer.Option(help="hessian, sandwich, or with --margins ranks, rank.")] = "hessian",
+    fit_family: Annotated[
+        str | None, typer.Option(help="The family or law to fit, if not the true one; several give selection rates.")
+    ] = None,
+    fit_margins: Annotated[
+        str | None, typer.Option(help="The laws to fit to a joint model's columns: one for all, or one for each.")
+    ] = None,
+    criterion: Annotated[str, typer.Option(help="aic or bic, by which one of several families is selected.")] = "aic",
+    censored_at: Annotated[
+        str | None,
+        typer.Option(help="The limit of all columns, of each, or as in Building=20. A copula's are probabilities."),
+    ] = None,
+    margins: Annotated[str, typer.Option(help="known or ranks. A law or a joint model has fitted ones.")] = "known",
+    cov: Annotated[
+        str, typer.Option(help="hessian, sandwich, with ranks rank, or godambe. Vines and joint models have their own.")
+    ] = "hessian",
     dtype: Annotated[str | None, typer.Option(help="float64 or float32.")] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="A folder in which to keep finished replicates, and from which to resume.")
@@ -159,6 +176,9 @@ def study(
     chunk_size: Annotated[int | None, typer.Option(max=LARGEST_COUNT, help="Replicates per device and step.")] = None,
     json: shared.Json = False,
     output: shared.Output = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="A picture to write: of the selection rates, or else of the estimates.")
+    ] = None,
 ) -> None:
     """Run a Monte Carlo study of the estimator."""
     arguments = StudyArguments(locals())

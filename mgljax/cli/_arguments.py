@@ -201,9 +201,14 @@ class StudyArguments(Arguments):
     reps: int | None
     seed: int
     design: Path | None
+    model: Path | None
     fit_family: str | None
-    margins: Literal["known", "ranks"]
-    cov: Literal["hessian", "sandwich", "rank"]
+    fit_margins: str | None
+    criterion: "Criterion"
+    censored_at: str | None
+    margins: Literal["known", "ranks", "fitted"]
+    cov: Literal["hessian", "sandwich", "rank", "godambe"]
+    plot: Path | None
     dtype: Literal["float64", "float32"] | None
     checkpoint: Path | None
     chunk_size: int | None

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ._margins import qq
     from ._profiles import profile
     from ._risk import exceedance
-    from ._studies import study_boxes, study_curves, study_qq
+    from ._studies import study_boxes, study_curves, study_qq, study_selection
     from ._tails import tail_dependence
     from ._terms import term, terms
     from ._vines import vine_pairs, vine_trees
@@ -32,7 +32,7 @@ else:
             "._margins": ["qq"],
             "._profiles": ["profile"],
             "._risk": ["exceedance"],
-            "._studies": ["study_boxes", "study_curves", "study_qq"],
+            "._studies": ["study_boxes", "study_curves", "study_qq", "study_selection"],
             "._tails": ["tail_dependence"],
             "._terms": ["term", "terms"],
             "._vines": ["vine_pairs", "vine_trees"],
@@ -56,6 +56,7 @@ __all__ = [
     "study_boxes",
     "study_curves",
     "study_qq",
+    "study_selection",
     "tail_dependence",
     "term",
     "terms",

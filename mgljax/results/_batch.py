@@ -52,6 +52,7 @@ class BatchFit:
     _links: tuple[Link, ...] = field(default=(), metadata={"static": True})  # of each column of ``params``
     cov_type: str = field(default="hessian", metadata={"static": True})
     _fixed: tuple[tuple[str, float], ...] = field(default=(), metadata={"static": True})  # the items of ``fixed``
+    _noun: str = field(default="copula", metadata={"static": True}, kw_only=True)  # A study may fit other models.
 
     @property
     def names(self) -> list[str]:
@@ -114,7 +115,7 @@ class BatchFit:
         rows = []
         if is_converged.sum() > 1:
             rows = list(zip(self.names, params.mean(0), params.std(0, ddof=1), se.mean(0), strict=True))
-        title = f"{len(is_converged):,} fits of the {self.family} copula"
+        title = f"{len(is_converged):,} fits of the {self.family} {self._noun}"
         notes = [
             f"Standard errors: {COVARIANCES[self.cov_type]}",
             *fixed_notes(self.fixed),

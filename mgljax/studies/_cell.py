@@ -29,7 +29,7 @@ from ..tables._frames import as_matrix
 from ._fused_step import Experiment, StepInputs, replicate_keys
 from ._results import StudyMargins
 
-StudyCovariance: TypeAlias = Literal["hessian", "sandwich", "rank"]
+StudyCovariance: TypeAlias = Literal["hessian", "sandwich", "rank", "godambe"]
 # A study's covariates are one matrix for all replicates, or a JAX function of (key, n) that draws one for each.
 StudyCovariates: TypeAlias = Numbers | TableLike | Callable[[Array, int], Array]
 
@@ -182,6 +182,12 @@ def _first_draw(sampler: _CovariateSampler, seed: int) -> np.ndarray:
         ) from error
 
 
+def require_rows(rows: int, parameter_count: int) -> None:
+    """Refuse a sample size that is too small for a model with so many parameters."""
+    if rows <= max(parameter_count, 2):
+        raise ValueError(f"There are too few rows: n is {rows} for {parameter_count} parameters.")
+
+
 def make_cell(
     true_family: Family,
     fitted_family: Family,
@@ -200,9 +206,7 @@ def make_cell(
     true_model = CopulaLikelihood(true_family, dim, covariate_count > 0)
     fitted_model = CopulaLikelihood(fitted_family, dim, covariate_count > 0)
     constants, constants_on_link_scale = _constant_parameters(true_model, params)
-    parameter_count = fitted_model.table_problem(covariate_count).size
-    if rows <= max(parameter_count, 2):
-        raise ValueError(f"There are too few rows: n is {rows} for {parameter_count} parameters.")
+    require_rows(rows, fitted_model.table_problem(covariate_count).size)
 
     sampler = _CovariateSampler(X, rows) if callable(X) else None
     covariates = None

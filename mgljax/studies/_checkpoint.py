@@ -6,6 +6,7 @@ never changed, so a run that is killed loses only the replicates that it had not
 
 import hashlib
 import json
+import math
 import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -27,6 +28,8 @@ _PARTS = "replicates-*.npz"
 # A part's name ends in so many random digits, so that two runs never write the same file.
 _RANDOM_DIGITS = 8
 _MOST_CHANGES_NAMED = 6
+# A truth may come from a fit, whose last digits differ between processes.
+_RELATIVE_ROUNDING = 1e-9
 
 
 def _damage_error(path: Path, cause: str) -> ValueError:
@@ -36,10 +39,19 @@ def _damage_error(path: Path, cause: str) -> ValueError:
     )
 
 
+def _is_same(first: object, second: object) -> bool:
+    """Return whether two entries of designs agree, but for the rounding of their numbers."""
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=_RELATIVE_ROUNDING)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_is_same, first, second))
+    return first == second
+
+
 def changed_entries(first: Identity, second: Identity, ignored: Collection[str] = ()) -> list[str]:
     """Return the names of the entries in which two designs differ. An ignored "a" stands for its part "a.b" too."""
     prefixes = tuple(f"{name}." for name in ignored)
-    changed = [name for name in first | second if first.get(name) != second.get(name)]
+    changed = [name for name in first | second if not _is_same(first.get(name), second.get(name))]
     return [name for name in changed if not f"{name}.".startswith(prefixes)]
 
 

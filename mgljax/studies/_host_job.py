@@ -30,7 +30,7 @@ VALUE = "value "
 GIVEN = "given "
 
 # These exceptions are the signs of a mistake in the code, and not of unlucky data.
-_MISTAKES = re.compile(r"(Name|UnboundLocal|Attribute|Type|Key|Index|Import|ModuleNotFound)Error:")
+_MISTAKES = re.compile(r"(Name|UnboundLocal|Attribute|Type|Key|Index|Import|ModuleNotFound|NotImplemented)Error:")
 # A run is given up once so many replicates have shown such a sign before any has succeeded.
 _MOST_EARLY_MISTAKES = 10
 # Python hides these by default, as they speak to the authors of libraries.

@@ -1,24 +1,36 @@
 """This module holds the entry points ``study`` and ``paper_study``, and the paper's designs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack, cast, overload
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..base._checks import one_of
 from ..base._sizes import DIMENSION, STUDY_SIZE, SizeLimit, checked_size
-from ..base._types import Numbers, PathLike
-from ..copulas._registry import resolve_family
-from ..results._batch import batch_result
+from ..base._types import Criterion, Numbers, PathLike
+from ..inference._explicit import (
+    DEFAULT_COV,
+    DEFAULT_CRITERION,
+    DefaultCount,
+    DefaultText,
+    is_explicit,
+    warn_of_unused,
+)
+from ..inference.selection._criteria import check_criterion
 from ..runtime._settings import calls_jax
-from ..solver._problem import BatchEstimate
-from ._cell import Cell, StudyCovariance, StudyCovariates, make_cell
-from ._fused_job import FusedJob, pooled_fit
+from ..runtime._sharding import without_mesh
+from ._cell import StudyCovariance, StudyCovariates
+from ._design import CandidateFolders, StudyDesign, checked_margins, read_truth
+from ._fittings import Fitting, with_selection
 from ._results import Study, StudyGrid, StudyMargins
 from ._run import Run, RunSize, finish_runs
+
+if TYPE_CHECKING:
+    from ._candidates import FitMargins
+    from ._data_sets import LimitsLike
+    from ._true_models import TruthLike
 
 # One size gives a ``Study``, and a list of sizes a ``StudyGrid``.
 Size: TypeAlias = int | np.integer[Any]
@@ -29,6 +41,9 @@ PaperDesign: TypeAlias = Literal["d2", "d10", "dynamic"]
 # A replicate has at least an estimate, its variance, the log-likelihood and the status.
 _NUMBERS_PER_REPLICATE = 4
 _DEFAULT_ROWS = 1000
+# A model has its own dimension, and one of raw values has no known margins. So these defaults must be recognised.
+_DEFAULT_DIM = DefaultCount(2)
+_DEFAULT_MARGINS = cast(Literal["known"], DefaultText("known"))
 
 _PAPER_SIZES = (*range(100, 1001, 100), 1500, 2000)
 # Each design is given as arguments of ``study``.
@@ -50,7 +65,10 @@ class _StudyOptions(TypedDict, total=False):
 
     X: StudyCovariates | None
     params: Mapping[str, float] | None
-    fit_family: str | None
+    fit_family: str | Sequence[str] | None
+    fit_margins: "FitMargins | None"
+    criterion: Criterion
+    censored_at: "LimitsLike"
     margins: StudyMargins
     cov: StudyCovariance
     dtype: Precision | None
@@ -62,7 +80,7 @@ class _StudyOptions(TypedDict, total=False):
 class _DesignChanges(_StudyOptions, total=False):
     """These are all the arguments of ``study`` but ``n`` and ``dim``, which decide the type of its result."""
 
-    family: str
+    family: "str | TruthLike"
     beta: Numbers | None
     reps: int
     seed: int
@@ -91,21 +109,38 @@ def _default_rows(X: StudyCovariates | None) -> int:
     return _DEFAULT_ROWS if X is None or callable(X) else len(X)  # type: ignore[arg-type]
 
 
-def _study_result(cell: Cell, estimates: BatchEstimate) -> Study:
-    """Turn the estimates of all a cell's replicates into its result."""
-    true_model = cell.experiment.true
-    fitted_model = cell.experiment.fitted
-    truth = cell.params
-    if fitted_model != true_model:
-        truth = np.asarray(batch_result(fitted_model, cell.design, pooled_fit(cell), cell.rows).params[0])
-    fits = batch_result(fitted_model, cell.design, estimates, cell.rows)
-    return Study(true_model.family.name, cell.rows, cell.dim, cell.margins, truth, replace(fits, cov_type=cell.cov))
+def _checked_dims(dim: Size | Sizes, model_dim: int | None) -> list[int]:
+    """Return the dimensions of a study's cells. A model has only its own."""
+    if model_dim is None:
+        return _checked_sizes("dim", dim, 2, DIMENSION)
+    if is_explicit(dim) and np.ravel(dim).tolist() != [model_dim]:
+        raise ValueError(f"The true model has dimension {model_dim}, but dim is {dim!r}. Leave dim out.")
+    return [model_dim]
+
+
+def _checked_runs(
+    cells: Mapping[str, list[Fitting]], is_selecting: bool, reps: int, checkpoint: PathLike | None
+) -> list[Run]:
+    """Return a run for each candidate in each cell, which its subfolder names. All are checked before any writes."""
+    runs = []
+    shared_folders = []
+    for subfolder, fittings in cells.items():
+        folder = None if checkpoint is None else Path(checkpoint, subfolder)
+        if folder is None or not is_selecting:
+            runs += [Run(fitting.job, reps, folder) for fitting in fittings]
+            continue
+        folders = CandidateFolders(folder, [fitting.name for fitting in fittings])
+        runs += [Run(fitting.job, reps, folders.of(fitting.name)) for fitting in fittings]
+        shared_folders.append(folders)
+    for folders in shared_folders:
+        folders.begin()
+    return runs
 
 
 # A list as n or as dim gives a grid. Each may be passed by position or by keyword, which takes four overloads.
 @overload
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None = ...,
     n: Size | None = ...,
     dim: Size = ...,
@@ -115,7 +150,7 @@ def study(
 ) -> Study: ...
 @overload
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None,
     n: Sizes,
     dim: Size | Sizes = ...,
@@ -125,7 +160,7 @@ def study(
 ) -> StudyGrid: ...
 @overload
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None = ...,
     *,
     n: Sizes,
@@ -136,7 +171,7 @@ def study(
 ) -> StudyGrid: ...
 @overload
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None,
     n: Size | None,
     dim: Sizes,
@@ -146,7 +181,7 @@ def study(
 ) -> StudyGrid: ...
 @overload
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None = ...,
     n: Size | None = ...,
     *,
@@ -157,41 +192,55 @@ def study(
 ) -> StudyGrid: ...
 @calls_jax
 def study(
-    family: str,
+    family: "str | TruthLike",
     beta: Numbers | None = None,
     n: Size | Sizes | None = None,
-    dim: Size | Sizes = 2,
+    dim: Size | Sizes = _DEFAULT_DIM,
     reps: int = 1000,
     seed: int = 0,
     *,
     X: StudyCovariates | None = None,
     params: Mapping[str, float] | None = None,
-    fit_family: str | None = None,
-    margins: StudyMargins = "known",
-    cov: StudyCovariance = "hessian",
+    fit_family: str | Sequence[str] | None = None,
+    fit_margins: "FitMargins | None" = None,
+    criterion: Criterion = DEFAULT_CRITERION,
+    censored_at: "LimitsLike" = None,
+    margins: StudyMargins = _DEFAULT_MARGINS,
+    cov: StudyCovariance = DEFAULT_COV,
     dtype: Precision | None = None,
     checkpoint: PathLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Study | StudyGrid:
-    """Simulate data sets from a copula and fit each, on all visible devices, to measure the estimator's errors.
+    """Simulate data sets from a model and fit each, to measure the estimator's errors.
 
-    Replicate i depends on ``seed`` and i alone, up to rounding.
+    Replicate i depends on ``seed`` and i alone, up to rounding. A single copula without censoring is drawn and fitted
+    on all visible devices. Other designs are fitted on the host, by ``fit``, ``fit_vine``, ``fit_margin`` or
+    ``fit_joint``. For any other experiment there is ``monte_carlo``.
 
     Args:
-        family: The name of the true copula family.
+        family: The truth: the name of a copula family, or any copula, vine, law or ``Joint``, or a fit without
+            covariates.
         beta: The true coefficients of its dependence parameter, on the link scale. Without them there are no
             covariates, and ``params`` gives every parameter.
         n: The number of rows of each data set; by default that of ``X``, or 1,000. A list makes a grid.
-        dim: The copula's dimension. A list makes a grid.
+        dim: The dimension of a named family. A list makes a grid.
         reps: The number of replicates, that is, of data sets.
         seed: The seed of all the draws, from 0 to 2**64 - 1.
         X: A matrix of shape (n, k), or a JAX function ``X(key, n)`` that draws one for each replicate. No intercept
             is added to either. By default there is an intercept, and standard normal covariates are drawn.
         params: The parameters that ``beta`` does not cover, by name, such as ``{"df": 4}``.
-        fit_family: The family to fit, by default the true one.
-        margins: "known", or "ranks" to fit rank pseudo-observations.
-        cov: "hessian", "sandwich", or for ranks "rank", as for ``fit``.
+        fit_family: The family to fit, or for a true law the law; by default the true one. A true vine is fitted with
+            its own trees and families, which "vine" names. Of a list, each is fitted, and each replicate selects one.
+        fit_margins: The laws to fit to the columns of a ``Joint``, by default the true ones: one for all, a list, or a
+            dict by column name.
+        criterion: "aic" or "bic", by which a replicate selects from a list.
+        censored_at: The limit at which values are censored from above, or a law from which each row draws its limit:
+            one for all columns, a list with None for no limit, or a dict by column name. A copula's are probabilities.
+        margins: "known", or "ranks" to fit a copula to rank pseudo-observations. If it is left out, a law or a
+            ``Joint`` has "fitted".
+        cov: "hessian", "sandwich", for ranks "rank", or for a ``Joint`` "godambe". If it is left out, each kind of fit
+            takes its own default.
         dtype: "float64" or "float32"; by default JAX's.
         checkpoint: A folder in which to keep finished replicates, and from which to resume.
         chunk_size: The number of replicates per device and step; by default what suits its memory.
@@ -204,7 +253,8 @@ def study(
     Raises:
         ValueError: If a family or an option is unknown, ``beta``, ``params`` and ``X`` do not suit the family or each
             other, a size is too small or too large, or the checkpoint is damaged or belongs to another design.
-        TypeError: If an argument has the wrong type, or a function given as ``X`` cannot be traced by JAX.
+        TypeError: If an argument has the wrong type or does not suit the truth, or a function given as ``X`` cannot be
+            traced by JAX.
 
     Examples:
         >>> import mgljax as mj
@@ -213,37 +263,34 @@ def study(
         ['beta0', 'beta1'] (50, 2) True
         >>> print(study.truth, study.estimates.mean(axis=0).round(1))
         [0.3 0.2] [0.3 0.2]
+        >>> laws = mj.study(mj.margins.Gamma(2.0, 1.0), n=500, reps=10, fit_family=["gamma", "lognormal"])
+        >>> laws.selection_rates
+        {'gamma': 1.0, 'lognormal': 0.0}
     """
-    true_family = resolve_family(family)
-    fitted_family = resolve_family(family if fit_family is None else fit_family)
-    one_of("margins", margins, ("known", "ranks"))
-    fits_ranks = margins == "ranks"
-    covariances = ("hessian", "sandwich", "rank") if fits_ranks else ("hessian", "sandwich")
-    one_of(f"With margins={margins!r}, cov", cov, covariances)
-    if not fitted_family.links(2):
-        raise ValueError(f"The {fitted_family.name} copula has no parameter to study. Give another as fit_family.")
+    truth, model_dim = read_truth(family, beta, params, X)
     reps, seed, chunk_size = RunSize.of(reps, seed, chunk_size, _NUMBERS_PER_REPLICATE)
-    precision = _checked_precision(dtype)
+    margins = checked_margins(truth, margins)
+    design = StudyDesign(truth, fit_family, fit_margins, margins, censored_at, cov, seed, _checked_precision(dtype))
+    check_criterion(criterion)
+    if is_explicit(criterion) and not design.is_selecting:
+        warn_of_unused(f"criterion={criterion!r}", "there is nothing to choose. Give a list as fit_family.")
     if n is None:
         n = _default_rows(X)
     is_grid = bool(np.ndim(n) or np.ndim(dim))
 
-    # Every cell and its checkpoint are checked before any is run.
-    cells = []
-    runs = []
-    for cell_dim in _checked_sizes("dim", dim, 2, DIMENSION):
+    cells = {}
+    for cell_dim in _checked_dims(dim, model_dim):
         # A row holds its responses and its weight.
         for rows in _checked_sizes("n", n, 1, STUDY_SIZE, numbers_each=cell_dim + 1):
-            cell = make_cell(
-                true_family, fitted_family, beta, params or {}, X, rows, cell_dim, fits_ranks, seed, precision
-            )
-            subfolder = f"d{cell_dim}-n{rows}" if is_grid else ""
-            folder = None if checkpoint is None else Path(checkpoint, subfolder)
-            cells.append(replace(cell, cov=cov))
-            runs.append(Run(FusedJob(cells[-1]), reps, folder))
+            cells[f"d{cell_dim}-n{rows}" if is_grid else ""] = design.fittings(rows, cell_dim)
+    runs = _checked_runs(cells, design.is_selecting, reps, checkpoint)
+    tables = iter(finish_runs(runs, chunk_size, "Study", progress))
 
-    tables = finish_runs(runs, chunk_size, "Study", progress)
-    studies = [_study_result(cell, BatchEstimate(**columns)) for cell, columns in zip(cells, tables, strict=True)]
+    studies = []
+    with without_mesh():
+        for fittings in cells.values():
+            fitted = {fitting.name: fitting.read(next(tables)) for fitting in fittings}
+            studies.append(with_selection(fitted, criterion) if design.is_selecting else fitted[fittings[0].name].study)
     return StudyGrid(studies) if is_grid else studies[0]
 
 
