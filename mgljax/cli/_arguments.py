@@ -183,6 +183,7 @@ class RiskArguments(SavedModelArguments):
     interval: float | None
     replicates: int
     replicate_draws: int | None
+    sampling: Literal["aimed", "plain"]
     seed: int
     plot: Path | None
     plot_capital: Path | None

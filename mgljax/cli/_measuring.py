@@ -97,6 +97,7 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
         interval=arguments.interval,
         replicates=arguments.replicates,
         replicate_draws=arguments.replicate_draws,
+        sampling=arguments.sampling,
     )
 
 

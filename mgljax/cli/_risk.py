@@ -1,7 +1,7 @@
 """This module declares the flags and the help of the command risk, whose work is in ``_measuring``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -44,15 +44,18 @@ def risk(
         typer.Option(help="LOSS=BOUND pairs, each a number or a column: take only losses above. By default ground-up."),
     ] = None,
     draws: Annotated[
-        int | None, typer.Option(min=2, help="By default 100,000, and fewer for a large portfolio.")
+        int | None, typer.Option(min=2, help="By default 32,768 or 65,536 aimed draws, or up to 100,000 plain ones.")
     ] = None,
+    sampling: Annotated[
+        Literal["aimed", "plain"], typer.Option(help="Weighted Sobol points aimed at the tail, or independent draws.")
+    ] = "aimed",
     predictive: Annotated[
         bool, typer.Option("--predictive", help="Mix the parameters' uncertainty into the losses.")
     ] = False,
     interval: Annotated[float | None, typer.Option(help="Add limits for parameter uncertainty, such as 0.95.")] = None,
     replicates: Annotated[int, typer.Option(min=1, help="Parameter draws for --interval.")] = 200,
     replicate_draws: Annotated[
-        int | None, typer.Option(min=2, help="Draws for each of them; by default up to 20,000.")
+        int | None, typer.Option(min=2, help="Draws for each of them; by default 2,048 or 4,096 if aimed.")
     ] = None,
     seed: shared.Seed = 0,
     plot: Annotated[Path | None, typer.Option(help="Write the exceedance curves: .png, .pdf or .svg.")] = None,

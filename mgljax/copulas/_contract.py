@@ -25,6 +25,7 @@ from ..runtime._settings import custom_jvp
 from ..runtime._sharding import scan
 from ..special._elementary import log_probability_between, log_sigmoid
 from ..special._fusion import stored
+from ..special._normal import normal_logit_cdf
 from ..special._quadrature import log_integral
 from ..special._random import random_logits
 from ..special._roots import increasing_root
@@ -76,6 +77,9 @@ class Kernels(Parametric):
     _boxes_in_any_dim: ClassVar[bool] = False  # The family has a likelihood for intervals beyond two dimensions.
     _has_orthants: ClassVar[bool] = False  # A pair gives ``_small_orthant``.
     _has_rectangles: ClassVar[bool] = False  # A pair has a quick way of its own to the probability of a rectangle.
+    # A family that is built on a common factor draws it from so many normal scores. See ``logits_from_scores``.
+    _factor_scores: ClassVar[int] = 0
+    _has_gamma_factor: ClassVar[bool] = False  # That factor is smooth in its one score, and in the parameters.
     # This names a cheaper family with nearly the same likelihood, and maps its link-scale estimates to a start.
     _guide: ClassVar[tuple[str, Callable[[np.ndarray], np.ndarray]] | None] = None
     # If a sharp ridge or edge of the density may hold only some rows, this gives their share from the predictors.
@@ -290,6 +294,18 @@ class Kernels(Parametric):
             Logits of shape (dim, rows).
         """
         return self.inverse_rosenblatt_logits(random_logits(key, (self.dim, rows), dtype))
+
+    def _invert_scores(self, scores: Array) -> Array:
+        """Turn independent standard normal scores, one for each coordinate, into logits by inversion."""
+        return self.inverse_rosenblatt_logits(normal_logit_cdf(scores))
+
+    def _log_factor(self, scores: Array) -> Array:
+        """Return the log of the common factor, from ``_factor_scores`` independent standard normal scores."""
+        raise NotImplementedError
+
+    def _logits_given_factor(self, log_factor: Array, scores: Array) -> Array:
+        """Return the logits of draws, from the log of their common factor and one more score for each coordinate."""
+        raise NotImplementedError
 
     def _log_orthant(self, z: Array, signs: Array, reflected: tuple[bool, ...]) -> Array:
         """Return the log-cdf at z, of the copula with the marked coordinates reflected."""

@@ -341,6 +341,30 @@ class Copula(Kernels):
         z[list(given)] = list(given.values())
         return np.asarray(map_rows(_completed, (tuple(sorted(given)),), (self, z), 2 * self.cost(self.dim)))
 
+    def _can_take_scores(self, has_bounds: bool) -> bool:
+        """Tell whether draws from given scores are about as quick as plain ones. Bounds always need inversion.
+
+        They are not if the family has a sampler of its own, and would have to find a root for each of many coordinates.
+        """
+        has_sampler = type(self).sample_logits is not Kernels.sample_logits
+        finds_roots = type(self).inverse_rosenblatt_logits is Kernels.inverse_rosenblatt_logits
+        uses_factor = self._factor_scores > 0 and not has_bounds
+        return self.dim == 2 or uses_factor or not (has_sampler and finds_roots)
+
+    def _host_logits_from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Run ``logits_from_scores`` on the host, for a copula in row form."""
+        return np.asarray(map_rows(operations.logits_from_scores, (), (self, scores), self.cost(self.dim)))
+
+    def _drawing_order(self, preferred: Sequence[int]) -> tuple[int, ...]:
+        """Return an order in which the coordinates can be drawn in turn, as near as may be to the preferred one."""
+        can_reorder = self.exchangeable or type(self).select_coordinates is not Kernels.select_coordinates
+        return tuple(preferred) if can_reorder else tuple(range(self.dim))
+
+    def _host_rosenblatt(self, z: np.ndarray, order: tuple[int, ...], is_inverse: bool) -> np.ndarray:
+        """Return the Rosenblatt transform of logits in this order, or its inverse, for a copula in row form."""
+        cost = 2 * self.cost(self.dim)
+        return np.asarray(map_rows(operations.ordered_rosenblatt, (order, is_inverse), (self, z), cost))
+
     @classmethod
     def _twin(cls) -> "type[Copula] | None":
         """Return the class that stands for this one turned by 180 degrees, if there is one."""

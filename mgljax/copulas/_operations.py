@@ -18,7 +18,7 @@ from ..base._types import PyTree
 from ..special._elementary import sigmoid
 from ..special._undefined import blank_rows
 from ._cells import Cell, cell_from_probabilities, finite_logit, orthant, reflect
-from ._contract import Kernels, log_uniform_density
+from ._contract import Kernels, log_uniform_density, pathwise_draws
 from ._faces import held_on_faces, with_face_slopes, without_face_slopes, without_slopes_at_minus_infinity
 
 # It takes a pair, two logits, and 1 in the rows where those are its second and first coordinate.
@@ -190,6 +190,46 @@ def sample_logits(copula: Kernels, key: Array, rows: int, dtype: DTypeLike) -> A
     """Draw logits from the copula as it is rotated."""
     z = copula.sample_logits(key, rows, dtype)
     return _signs(copula, z) * z
+
+
+def logits_from_scores(copula: Kernels, scores: Array) -> Array:
+    """Turn independent standard normal scores into the logits of draws from any copula or vine, as it is rotated.
+
+    This is a pure row function, whose derivatives in the parameters are those of draws. With one score for each
+    coordinate it works by inversion. With ``copula._factor_scores`` more, ahead of those, it feeds the family's
+    construction from a common factor. That is cheaper, and puts the joint tail in one direction of the scores.
+    """
+    factor_scores = len(scores) - copula.dim
+
+    def constructed(family: Kernels) -> Array:
+        return family._logits_given_factor(family._log_factor(scores[:factor_scores]), scores[factor_scores:])
+
+    if not factor_scores:
+        z = copula._invert_scores(scores)
+    elif copula._has_gamma_factor:
+        z = constructed(copula)
+    else:
+        z = pathwise_draws(copula, constructed)
+    return _signs(copula, z) * z
+
+
+def log_factor(copula: Kernels, scores: Array) -> Array:
+    """Return the log of the family's common factor, which is the first step of its construction."""
+    return copula._log_factor(scores)
+
+
+def logits_given_factor(copula: Kernels, log_factors: Array, scores: Array) -> Array:
+    """Return the logits of draws from the copula as it is rotated, which is the second step of its construction."""
+    z = copula._logits_given_factor(log_factors, scores)
+    return _signs(copula, z) * z
+
+
+def ordered_rosenblatt(order: tuple[int, ...], is_inverse: bool, copula: Kernels, z: Array) -> Array:
+    """Return the logits of the Rosenblatt transform that takes the coordinates in this order, or of its inverse."""
+    ordered = copula.select_coordinates(order)
+    transform = ordered.inverse_rosenblatt_logits if is_inverse else ordered.rosenblatt_logits
+    signs = _signs(copula, z)
+    return signs * transform((signs * z)[np.array(order)])[np.argsort(order)]
 
 
 def sample(copula: Kernels, key: Array, rows: int, dtype: DTypeLike) -> Array:

@@ -18,19 +18,22 @@ from jax import Array
 from ..base._parametric import batch_shape, map_parameters
 from ..base._types import Numbers
 from ..copulas._copula import Copula, draw_logits
+from ..copulas._scores import ScoreMap, score_count
 from ..margins._margin import Margin, guarded_logit_cdf
 from ..runtime._draws import fold_in
 from ..runtime._rows import as_rows, to_rows
 from ..special._elementary import log_add, log_probability_between, log_sigmoid
-from ..special._random import host_logits
+from ..special._random import host_logits, host_normal_logits
 from ._column_law import ColumnLaw
 from ._count_table import CountTable, map_margin, quantile_kernel, starts_with_atom, take_rows
-from ._truncated_draws import logit_above, logits_above
+from ._truncated_draws import logit_above, logits_above, logits_above_in_turn
 
 # A batch has about this many draws, over all of its rows, which bounds the memory of a long simulation.
 _DRAWS_AT_ONCE = 1 << 18
 # This is folded into the key for noise beside the copula's. It is beyond the numbers that blocks of draws fold in.
 NOISE_STREAM = (1 << 31) - 1
+# Each bounded column costs a draw from scores two more passes through the copula, so this many are the most.
+_MOST_BOUNDED_COLUMNS = 5
 # A law whose cdf is the same at 0 and here is taken to have no values between 0 and 1.
 _JUST_BELOW_ONE = 0.999
 
@@ -125,12 +128,45 @@ class JointLaw:
     def copula_logits(self, key: Array, rows: np.ndarray, given: Mapping[int, np.ndarray]) -> np.ndarray:
         """Draw the copula once for each of these rows, given some columns' logits. The shape is (dim, draws).
 
-        Every draw of the law passes through here.
+        Every plain draw of the law passes through here.
         """
         if self.copula is None:
             return given[0][None] if given else host_logits(key, (1, len(rows)), self.dtype)
         copula = take_rows(as_rows(self.copula, (self.rows,), self.dtype), rows)
         return draw_logits(copula, key, len(rows), self.dtype, given)
+
+    def can_take_scores(self) -> bool:
+        """Tell whether draws from given scores are quick enough to be worth aiming."""
+        bounded_columns = 0 if self.bounds is None else np.count_nonzero((self.bounds > -np.inf).any(axis=0))
+        if bounded_columns > _MOST_BOUNDED_COLUMNS:
+            return False
+        return self.copula is None or self.copula._can_take_scores(bool(bounded_columns))
+
+    def score_count(self) -> int:
+        """Return how many independent standard normal scores make one draw of one row."""
+        if self.copula is None or self.bounds is not None:
+            return len(self.margins)
+        return score_count(as_rows(self.copula, (self.rows,), self.dtype))
+
+    def logit_function(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]]:
+        """Return the map from scores to ground-up logits, and to the log of the weight that any bounds give each draw.
+
+        The scores have shape (``score_count``, draws), and the draws run through the rows in turn.
+        """
+        floors = self._floors()
+        copula = None if self.copula is None else as_rows(self.copula, (self.rows,), self.dtype)
+        score_map = ScoreMap()
+
+        def logits_at(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+            scores = scores.astype(self.dtype)
+            rows = np.arange(scores.shape[1]) % self.rows
+            if copula is None:
+                return logit_above(floors[:, rows], host_normal_logits(scores)), 0.0
+            if self.bounds is None:
+                return score_map(take_rows(copula, rows), scores), 0.0
+            return logits_above_in_turn(take_rows(copula, rows), host_normal_logits(scores), floors[:, rows])
+
+        return logits_at
 
     def _draw_logits(self, key: Array, batch: tuple[int, ...], known: Mapping[int, np.ndarray]) -> np.ndarray:
         """Draw logits above the floors and given the known values, for a batch whose last axis is the row.
@@ -197,13 +233,13 @@ class JointLaw:
 
     def values_at(self, logits: np.ndarray) -> np.ndarray:
         """Return each margin's quantile above its bound, at its own logit in each row. The shape is (dim, rows)."""
-        return self._own_quantiles(logit_above(self._floors(), logits))
+        return self.own_quantiles(logit_above(self._floors(), logits))
 
     def draw_each_row(self, key: Array, rows: int) -> np.ndarray:
         """Return one draw of each of so many rows, which have their own parameters. The shape is (dim, rows)."""
-        return self._own_quantiles(self._draw_logits(key, (rows,), {}))
+        return self.own_quantiles(self._draw_logits(key, (rows,), {}))
 
-    def _own_quantiles(self, logits: np.ndarray) -> np.ndarray:
+    def own_quantiles(self, logits: np.ndarray) -> np.ndarray:
         """Return each row's quantiles at its own ground-up logits, which have shape (dim, rows).
 
         One draw of a row repays no table. But most claims are 0, which the cdf tells without a search.
@@ -225,21 +261,30 @@ class JointLaw:
         draws_per_row = draws * rows // table_rows
         return CountTable(as_rows(margin, (table_rows,), self.dtype), table_rows, draws_per_row, self.dtype)
 
+    def quantile_function(self, draws: int, rows: int) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the map from ground-up logits to values, for so many draws in batches of shape (dim, draws, rows)."""
+        tables = [self._count_table(margin, draws, rows) for margin in self.margins]
+
+        def values_at(logits: np.ndarray) -> np.ndarray:
+            columns = [
+                self._map_column(quantile_kernel, column, z) if table is None else table.quantiles(z)
+                for column, (table, z) in enumerate(zip(tables, logits, strict=True))
+            ]
+            return np.array(columns, np.float64)
+
+        return values_at
+
     def batches(self, key: Array, draws: int, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the logits and the values of so many draws of independent rows, in batches (dim, draws, rows).
 
         Without bounds, the first draws are the same however many are asked for.
         """
-        tables = [self._count_table(margin, draws, rows) for margin in self.margins]
+        values_at = self.quantile_function(draws, rows)
         draws_per_batch = max(1, _DRAWS_AT_ONCE // rows)
         for start in range(0, draws, draws_per_batch):
             batch = (min(draws_per_batch, draws - start), rows)
             logits = self._draw_logits(fold_in(key, start), batch, {}).reshape(-1, *batch)
-            columns = [
-                self._map_column(quantile_kernel, column, z) if table is None else table.quantiles(z)
-                for column, (table, z) in enumerate(zip(tables, logits, strict=True))
-            ]
-            yield logits, np.array(columns, np.float64)
+            yield logits, values_at(logits)
 
     def is_bounded_below(self) -> bool:
         """Tell whether every margin has a finite lower end."""

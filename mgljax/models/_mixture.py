@@ -2,7 +2,7 @@
 
 Each draw of the portfolio has parameters of its own, which all of its risks share. The draws therefore stay
 independent, and their Monte Carlo errors hold as they are. The parameters are a function of standard normal scores,
-so a scheme that supplies other points, with or without weights, has only ``Mixture.scores`` to replace.
+which aimed draws supply together with those of the losses.
 """
 
 from collections.abc import Callable, Iterator

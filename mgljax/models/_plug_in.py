@@ -10,6 +10,8 @@ from statistics import NormalDist
 import numpy as np
 from jax import Array
 
+from ..risk._groups import WeightedDraws
+from ..risk._tally import Batch
 from ..runtime._rows import one_off
 from ._joint_law import JointLaw
 from ._lines import Lines
@@ -44,13 +46,25 @@ class PlugInCheck:
         self._totals: list[np.ndarray] = []
         self._draws_seen = 0
 
-    def add(self, logits: np.ndarray, sums: np.ndarray) -> None:
+    def add(self, logits: np.ndarray, sums: Batch) -> None:
         """Take in a batch's logits, of shape (dim, draws, risks), and its lines' sums, of shape (lines, draws)."""
+        if isinstance(sums, WeightedDraws):
+            logits, sums = self._resampled(logits, sums)
         if self._draws_seen < 2 * self._pairs:
             self._logits.append(logits)
         if self._draws_seen < _MOST_TOTALS:
             self._totals.append(sums.sum(axis=0))
         self._draws_seen += logits.shape[1]
+
+    def _resampled(self, logits: np.ndarray, sums: WeightedDraws) -> tuple[np.ndarray, np.ndarray]:
+        """Return as many equally likely draws, from evenly spaced points of the weighted law of the total."""
+        if self._draws_seen >= _MOST_TOTALS:
+            return logits, sums.values
+        order = np.argsort(sums.values.sum(axis=0))
+        shares = np.cumsum(sums.weights[order]) / sums.weights.sum()
+        count = len(order)
+        chosen = order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]
+        return logits[:, chosen], sums.values[:, chosen]
 
     def _scenarios(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the logits and the totals of the kept draws whose ranks are nearest to the level."""

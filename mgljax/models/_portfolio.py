@@ -3,7 +3,9 @@
 A ``PortfolioLayout`` says which risks there are, whatever the parameters. Under one law, it becomes a ``Portfolio``.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -13,9 +15,11 @@ from numpy.typing import ArrayLike
 from ..base._checks import Domain, checked, warn, working_dtype
 from ..base._sizes import PORTFOLIO_RISKS, checked_size
 from ..base._types import NewCovariates, Numbers
+from ..risk._aim import Aim
+from ..risk._groups import WeightedDraws
 from ..risk._moments import Moments, probed_fourth_moments, probed_moments
 from ..risk._request import Request, with_total
-from ..risk._tally import Tally, and_total, in_batches, tally
+from ..risk._tally import Batch, Tally, and_total, in_batches, tally
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..runtime._tiers import repeatable
@@ -24,6 +28,7 @@ from ._closed_forms import ClosedForms
 from ._joint_law import JointLaw
 from ._lines import Lines
 from ._mixture import Mixture
+from ._scored import ScoredPortfolio
 
 # Up to so many rows of draws, NumPy is done before a compiler would be.
 _SHORT_RUN = 1 << 19
@@ -45,6 +50,7 @@ class Portfolio(NamedTuple):
     lines: Lines
     mixture: Mixture | None = None  # if given, each draw has its own parameters in place of the law's
     uses_closed_forms: bool = False  # whether what the margins say takes the place of the draws' figures
+    aim: Aim | None = None  # if given, the draws are aimed and weighted
 
     def closed_forms(self) -> ClosedForms:
         """Return what the margins say of the lines, without draws."""
@@ -90,7 +96,7 @@ class Portfolio(NamedTuple):
         advance: Callable[[int], object],
         thresholds: np.ndarray | None = None,
         repeats: int = 1,
-        watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
+        watch: Callable[[np.ndarray, Batch], None] | None = None,
     ) -> Tally:
         """Draw the portfolio so many times, and return the measures that the request asks for.
 
@@ -118,10 +124,30 @@ class Portfolio(NamedTuple):
                 yield line_sums
                 advance(values.shape[1])
 
+        def aimed_sums(aim: Aim) -> Iterator[WeightedDraws]:
+            for scenarios in self.scored(moments, draws).batches(aim, key, draws):
+                if watch is not None:
+                    watch(scenarios.logits, scenarios.sums)
+                yield scenarios.sums
+                advance(len(scenarios.sums.weights))
+
         known = self.closed_forms().known(request.mean) if self.uses_closed_forms else None
-        is_short = repeats * draws * self.risks <= _SHORT_RUN
-        with one_off() if is_short else repeatable():
-            return tally(in_batches(sums()), draws, with_total(self.lines.names), request, moments, thresholds, known)
+        with self.route(repeats * draws):
+            batches: Iterator[Batch] = in_batches(sums())
+            if self.aim is not None:
+                aimed_batches = aimed_sums(self.aim)
+                first = next(aimed_batches)
+                moments = moments.tamed_by(and_total(first.values), first.weights)
+                batches = itertools.chain([first], aimed_batches)
+            return tally(batches, draws, with_total(self.lines.names), request, moments, thresholds, known)
+
+    def route(self, draws: int) -> AbstractContextManager[None]:
+        """Return the block in which so many draws are made, by NumPy if they are few and else compiled."""
+        return one_off() if draws * self.risks <= _SHORT_RUN else repeatable()
+
+    def scored(self, moments: Moments, draws: int) -> ScoredPortfolio:
+        """Return the portfolio as a function of normal scores, for a run of so many draws."""
+        return ScoredPortfolio(self.law, self.risks, self.lines, self.mixture, moments, draws)
 
 
 class PortfolioLayout(NamedTuple):

@@ -28,7 +28,7 @@ from ._bounds import BoundsLike
 from ._exact_risk import ExactRisk
 from ._joint_law import JointLaw
 from ._lines import Lines, LinesLike
-from ._measurement import DEFAULT_REPLICATES, Measurement, with_notes
+from ._measurement import DEFAULT_REPLICATES, Measurement, RiskSampling, with_notes
 from ._portfolio import PortfolioLayout
 
 
@@ -42,6 +42,7 @@ class RiskOptions(TypedDict, total=False):
     interval: float | None
     replicates: int
     replicate_draws: int | None
+    sampling: RiskSampling
     progress: bool | None
 
 
@@ -60,6 +61,7 @@ class RiskArguments(NamedTuple):
     progress: bool | None = None
     predictive: bool = False
     is_traced: bool = False  # Whether the call is inside jit, or its key, levels, layers or thresholds are traced.
+    sampling: RiskSampling = "aimed"
 
     def check_predictive(self) -> None:
         """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
@@ -127,6 +129,7 @@ class RiskMethods:
         interval: float | None = None,
         replicates: int = DEFAULT_REPLICATES,
         replicate_draws: int | None = None,
+        sampling: RiskSampling = "aimed",
         progress: bool | None = None,
     ) -> Report:
         """Simulate the mean, VaR, TVaR, allocation, diversification, layers and exceedance, by line and in total.
@@ -135,8 +138,8 @@ class RiskMethods:
             level: The level of VaR and TVaR, such as 0.995, or several.
             X_new: The portfolio: each line is summed over these rows, which are independent. By default it is one
                 risk, or for a model with covariates the fitted rows, or one for each row of given parameters.
-            draws: The number of draws of the portfolio. By default it is 100,000: more for a very high level, and
-                fewer for a large portfolio.
+            draws: The number of draws of the portfolio. By default it is 32,768 or 65,536 if they are aimed. Plain
+                ones are 100,000: more for a very high level, and fewer for a large portfolio.
             key: A JAX random key, or a whole number as its seed.
             lines: How the columns combine: an expression such as "count * severity", a function of a data frame of
                 draws, or a list or dict of them. An expression may also read columns of ``X_new``. By default each
@@ -152,8 +155,10 @@ class RiskMethods:
                 its own parameters, which its rows share. Otherwise a note says when that would matter.
             interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
             replicates: How many times the parameters are drawn for those limits.
-            replicate_draws: The number of draws of the portfolio under each of those. By default it is at most 20,000,
-                unless the level needs more.
+            replicate_draws: The number of draws of the portfolio under each of those. By default it is 2,048 or
+                4,096 if they are aimed, and else at most 20,000 unless the level needs more.
+            sampling: "aimed" for weighted Sobol points that are aimed at the tail, or "plain" for independent draws.
+                Where aiming cannot help, as in a long portfolio, the draws are plain anyway.
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
         Returns:
@@ -175,20 +180,21 @@ class RiskMethods:
         """
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
-        )
+        )._replace(sampling=sampling)
         return Report(self._measured(full_request(level, layers, thresholds, stress), arguments), thresholds is None)
 
     def total_risk(
         self,
         level: Numbers = 0.99,
         X_new: NewCovariates | None = None,
-        draws: int = 100_000,
+        draws: int | None = None,
         key: KeyLike = 0,
         *,
         lines: LinesLike | None = None,
         copies: Numbers | str | None = None,
         truncated: BoundsLike | None = None,
         predictive: bool = False,
+        sampling: RiskSampling = "aimed",
         progress: bool | None = None,
     ) -> Risk:
         """Simulate the VaR and TVaR of the sum of the lines, over all rows.
@@ -196,12 +202,13 @@ class RiskMethods:
         Args:
             level: The level of VaR and TVaR, such as 0.995, or several.
             X_new: The portfolio's rows, as for ``risk``.
-            draws: The number of draws of the portfolio.
+            draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
             lines: How the columns combine, as for ``risk``.
             copies: How many risks each row stands for, as for ``risk``.
             truncated: Bounds that every value is given to exceed, as for ``risk``.
             predictive: Whether to mix the parameters' uncertainty into the losses, as for ``risk``.
+            sampling: "aimed" or "plain", as for ``risk``.
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
         Returns:
@@ -211,7 +218,9 @@ class RiskMethods:
         Raises:
             ValueError: As for ``risk``.
         """
-        arguments = RiskArguments(X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive)
+        arguments = RiskArguments(
+            X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive, sampling=sampling
+        )
         measures = self._measured(Request(checked_levels(level)), arguments)
         value_at_risk = measures["VaR"]["total"]
         tail_value_at_risk = measures["TVaR"]["total"]
@@ -235,7 +244,7 @@ class RiskMethods:
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
             **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws`` and ``progress``, as for ``risk``.
+                ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
 
         Returns:
             The layer's expected loss, with its Monte Carlo standard error.
@@ -262,7 +271,7 @@ class RiskMethods:
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
             **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws`` and ``progress``, as for ``risk``.
+                ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
 
         Returns:
             The probabilities, with their Monte Carlo standard errors.
@@ -288,6 +297,7 @@ class RiskMethods:
             interval=arguments.interval,
             replicates=arguments.replicates,
             replicate_draws=arguments.replicate_draws,
+            sampling=arguments.sampling,
         )
         measures, further_notes = holding.simulate(measurement, key, arguments)
         return with_notes(measures, [*holding.notes, *further_notes])

@@ -120,8 +120,9 @@ class TracedHolding(Holding):
     ) -> tuple[dict[str, Measure], list[str]]:
         """Return the measures by name, and notes on how they differ from those outside a trace."""
         lines = self.layout.lines
-        shape = (measurement.draws, self.layout.risks)
-        copula, margins = parts = self._parts(measurement.draws)
+        draws = measurement.plain().draws
+        shape = (draws, self.layout.risks)
+        copula, margins = parts = self._parts(draws)
         has_counts = any(margin.discrete for margin in margins)
         drawn_copula = lax.stop_gradient(copula) if has_counts else copula
         # The first batch of plain draws on the host has this key too.

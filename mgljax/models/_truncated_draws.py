@@ -1,6 +1,7 @@
 """This module draws a copula's logits given that each exceeds its floor, for a ``JointLaw`` that has bounds.
 
-A floor is the logit of a margin's cdf at its bound. The method is rejection sampling.
+A floor is the logit of a margin's cdf at its bound. Plain draws are made by rejection. Draws from given noise are
+made one coordinate after another, and weighted.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from jax import Array
 
+from ..copulas._copula import Copula
 from ..runtime._draws import fold_in
 
 # A round's budget of proposals starts from the first of these and doubles up to the second, which bounds the memory.
@@ -75,3 +77,29 @@ def logits_above(propose: Proposal, key: Array, floors: np.ndarray) -> np.ndarra
         pending = np.setdiff1d(pending, finished, assume_unique=True)
         round_number += 1
     return logits
+
+
+def logits_above_in_turn(copula: Copula, noise: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn logistic noise into logits above the floors, and return them with the log of each draw's weight.
+
+    Each coordinate is drawn above its floor, given those before it, and the chances of that multiply (Geweke,
+    Hajivassiliou and Keane). The first chance is the same in every draw, so the highest floor goes first.
+    """
+    shares_cut = np.exp(-np.logaddexp(0.0, -floors)).mean(axis=1)
+    order = copula._drawing_order(np.argsort(-shares_cut, kind="stable").tolist())
+    levels = noise.copy()
+    levels[order[0]] = logit_above(floors[order[0]], noise[order[0]])
+    log_weights = np.zeros(noise.shape[1])
+    for position, column in enumerate(order[1:], start=1):
+        is_bounded = floors[column] > -np.inf
+        if not is_bounded.any():
+            continue
+        # The first coordinate is its own level, and the coordinates after this one do not matter.
+        point = np.array(levels if position == 1 else copula._host_rosenblatt(levels, order, is_inverse=True))
+        point[column] = np.where(is_bounded, floors[column], 0.0)
+        least_levels = np.where(is_bounded, copula._host_rosenblatt(point, order, is_inverse=False)[column], -np.inf)
+        levels[column] = logit_above(least_levels, noise[column])
+        log_weights -= np.logaddexp(0.0, least_levels)
+    logits = copula._host_rosenblatt(levels, order, is_inverse=True)
+    # The inversion's rounding must not leave a logit at its floor, where a count would be its bound.
+    return np.maximum(logits, np.nextafter(floors, np.inf)), log_weights

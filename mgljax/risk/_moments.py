@@ -24,6 +24,9 @@ _BODY_LOGITS = (-12.0, 0.0, 12.0)
 _DEPTH_DIVISORS = (8.0, 4.0, 2.0, 1.0)
 # A xi of exactly 1 or 1/2 lacks the moment, and must still lack it if rounding makes it a little smaller.
 _XI_SLACK = 1e-6
+# Aimed draws have exhausted a tail if so many of the outermost hold less than this share of the mean size.
+_OUTERMOST_DRAWS = 16
+_OUTERMOST_SHARE = 0.01
 
 
 class Moments(NamedTuple):
@@ -34,18 +37,36 @@ class Moments(NamedTuple):
         lower: The number that the negative part has for certain.
         possible: The number that the positive part has at best.
         has_fourth: Whether both parts have a fourth moment, which only the error of a standard deviation needs.
+        is_tamed: Whether aimed draws reach so far into the tails that their weighted means have a variance.
     """
 
     upper: np.ndarray
     lower: np.ndarray
     possible: np.ndarray
     has_fourth: np.ndarray | bool = True
+    is_tamed: np.ndarray | bool = False
 
     @classmethod
     def of_lines(cls, finite: Sequence[int]) -> "Moments":
         """Return the moments of lines with light lower tails, and of their total, which has what they all have."""
         upper = np.array([*finite, min(finite)] if len(finite) > 1 else finite)
         return cls(upper, np.full_like(upper, BOTH_MOMENTS), upper)
+
+    def tamed_by(self, values: np.ndarray, weights: np.ndarray) -> "Moments":
+        """Return the moments for aimed draws like these, whose values have shape (columns, draws).
+
+        A column is tamed if its outermost draws have next to no part in its mean, so that nothing lies beyond them.
+        """
+        is_tamed = np.zeros(len(values), bool)
+        for column in np.flatnonzero(np.minimum(self.upper, self.lower) == 1):
+            sizes = np.abs(values[column])
+            outermost = np.argsort(sizes)[-_OUTERMOST_DRAWS:]
+            is_tamed[column] = weights[outermost] @ sizes[outermost] < _OUTERMOST_SHARE * (weights @ sizes)
+        return self._replace(is_tamed=is_tamed)
+
+    def _for_errors(self, counts: np.ndarray) -> np.ndarray:
+        """Return these numbers of moments as the errors of means need them, for which a tamed column has both."""
+        return np.where(self.is_tamed & (counts == 1), BOTH_MOMENTS, counts)
 
     def _lacks_variance(self) -> np.ndarray:
         """Mark the columns whose variance is infinite."""
@@ -62,7 +83,7 @@ class Moments(NamedTuple):
             counts[-1] = max(counts[-1], counts[:-1].min(initial=BOTH_MOMENTS))
             return counts
 
-        return Moments(needed(self.upper), needed(self.lower), needed(self.possible))
+        return Moments(needed(self.upper), needed(self.lower), needed(self.possible), is_tamed=self.is_tamed)
 
     def applied(self, name: str, figure: Figure, unlimited: np.ndarray | bool = True) -> Figure:
         """Return a measure's figures, without the finite numbers that draws give for infinite quantities.
@@ -82,21 +103,23 @@ class Moments(NamedTuple):
             has_error = (np.minimum(self.upper, self.lower) == BOTH_MOMENTS) & self.has_fourth
             estimate = xp.where(self._lacks_variance(), np.inf, figure.estimate)
             return Figure(estimate, xp.where(has_error, figure.se, np.inf))
+        upper = self._for_errors(self.upper)
+        lower = self._for_errors(self.lower)
         if name.startswith("diversification"):
             # Without a mean, this is the difference of two infinite TVaRs.
             estimate = xp.where(self.possible.min() == 0, np.nan, figure.estimate)
-            return Figure(estimate, xp.where(self.upper.min() < BOTH_MOMENTS, np.inf, figure.se))
+            return Figure(estimate, xp.where(upper.min() < BOTH_MOMENTS, np.inf, figure.se))
 
         estimate = xp.where(unlimited & (self.possible == 0), np.inf, figure.estimate)
-        finite = self.upper
+        finite = upper
         if name == "allocation":
             # A line may be very negative while the total is large, so both of its tails count.
-            finite = np.append(np.minimum(self.upper, self.lower)[:-1], self.upper[-1])
+            finite = np.append(np.minimum(upper, lower)[:-1], upper[-1])
         lacks_variance = unlimited & (finite < BOTH_MOMENTS)
         if name == "mean":
             # This gives -inf, or NaN if the upper tail has no mean either.
             estimate = xp.where(self.lower == 0, estimate - np.inf, estimate)
-            lacks_variance = lacks_variance | (self.lower < BOTH_MOMENTS)
+            lacks_variance = lacks_variance | (lower < BOTH_MOMENTS)
         return Figure(estimate, xp.where(lacks_variance, np.inf, figure.se))
 
     def deviation_notes(self, names: Sequence[str], is_exact: np.ndarray | None) -> list[str]:
@@ -126,9 +149,11 @@ class Moments(NamedTuple):
 
         A column whose law is known needs no variance, as its figures have no error.
         """
-        certain = np.where(has_law & (self.upper > 0), BOTH_MOMENTS, self.upper)
+        certain = np.where(has_law & (self.upper > 0), BOTH_MOMENTS, self._for_errors(self.upper))
         names_by_template: dict[str, list[str]] = {}
-        for name, upper, lower, possible in zip(names, certain, self.lower, self.possible, strict=True):
+        for name, upper, lower, possible in zip(
+            names, certain, self._for_errors(self.lower), self.possible, strict=True
+        ):
             template = _note_template(upper, lower, possible)
             if template is not None:
                 names_by_template.setdefault(template, []).append(name)

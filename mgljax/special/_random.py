@@ -16,6 +16,7 @@ from ..runtime._rows import map_rows, one_off
 from ..runtime._threefry import threefry
 from ._elementary import logit
 from ._fusion import stored
+from ._normal import normal_logit_cdf
 
 # The generator gives two words of 32 bits. A float64's mantissa takes the first and the top of the second, and a
 # float32's takes the top of the first.
@@ -78,3 +79,8 @@ def host_uniforms(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.nd
 def host_logits(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return the draws of ``random_logits`` as a NumPy array."""
     return _host_draws(_logits_at, key, shape, dtype)
+
+
+def host_normal_logits(scores: np.ndarray) -> np.ndarray:
+    """Turn standard normal scores into standard logistic ones, as a NumPy array."""
+    return np.asarray(map_rows(normal_logit_cdf, (), (scores.ravel(),))).reshape(scores.shape)

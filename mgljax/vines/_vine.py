@@ -20,6 +20,7 @@ from ..copulas._pairs import PairForm, Pose, take_apart
 from ..runtime._draws import as_key
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import as_rows, from_rows, goes_to_accelerator, map_rows, stays_in_jax, to_rows, under_trace
+from ..special._random import host_normal_logits
 from . import _operations as operations
 from ._concordance import kendall_taus
 from ._operations import VineRows
@@ -361,9 +362,22 @@ class Vine(Copula):
         if given:
             z = np.array(z)
             z[list(given)] = list(given.values())
-        if goes_to_accelerator(count * self.dim):
-            return np.asarray(map_rows(_from_noise, (len(given), order), (self, z), self.dim), dtype)
-        return np.asarray(_from_noise(len(given), order, self, np.asarray(z)), dtype)
+        return np.asarray(self._host_from_noise(z, order, len(given)), dtype)
+
+    def _host_from_noise(self, z: Real, order: tuple[int, ...], known: int) -> np.ndarray:
+        """Run ``_from_noise`` for a vine in row form: step by step on the host, or on an accelerator."""
+        if goes_to_accelerator(z.size):
+            return np.asarray(map_rows(_from_noise, (known, order), (self, z), self.dim))
+        return np.asarray(_from_noise(known, order, self, np.asarray(z)))
+
+    def _host_logits_from_scores(self, scores: np.ndarray) -> np.ndarray:
+        return self._host_from_noise(host_normal_logits(scores), self.structure.order, 0)
+
+    def _drawing_order(self, preferred: Sequence[int]) -> tuple[int, ...]:
+        return order_after(self.structure, preferred[:1])
+
+    def _host_rosenblatt(self, z: np.ndarray, order: tuple[int, ...], is_inverse: bool) -> np.ndarray:
+        return self._host_from_noise(z, order, 0) if is_inverse else np.asarray(vine_rows(self).levels(z, order))
 
     @follows_arrays
     def sample_conditional(self, key: KeyLike, n: int, given: Variable | Sequence[Variable], values: Numbers) -> Array:

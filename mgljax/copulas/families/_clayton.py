@@ -19,8 +19,9 @@ from ...special._elementary import (
 )
 from ...special._fusion import sum_coordinates
 from ...special._gamma import log_gamma_excess
-from ...special._gamma_law import log_gamma_fall, log_gamma_peak, random_log_gamma
+from ...special._gamma_law import gamma_log_quantile, log_gamma_fall, log_gamma_peak, random_log_gamma
 from ...special._log_scale import log_expm1, log_expm1_over_rate, log_log1p_over_rate, mean_decay
+from ...special._normal import normal_logit_cdf
 from .._contract import Orthant
 from ._archimedean import Conditioning, odds_of_tau, off_faces, smaller_first
 from ._frailty import Box, Frailty, log_frailty_integral
@@ -59,6 +60,8 @@ class Clayton(Frailty):
     """
 
     _finite_at_one = True
+    _factor_scores = 1
+    _has_gamma_factor = True
 
     @classmethod
     def links(cls, dim: int) -> dict[str, Link]:
@@ -137,6 +140,9 @@ class Clayton(Frailty):
     def _draw_log_frailties(self, key: Array, rows: int, dtype: DTypeLike) -> Array:
         """Draw log V, where V / theta is Gamma(1/theta)."""
         return random_log_gamma(key, reciprocal(self.theta), (rows,)) + log(self.theta)
+
+    def _log_factor(self, scores: Array) -> Array:
+        return gamma_log_quantile(reciprocal(self.theta), normal_logit_cdf(scores[0])) + log(self.theta)
 
     def _log_expectation(self, box: Box) -> Array:
         """Integrate over the gamma frailty, whose shape and rate absorb the box's first two factors.

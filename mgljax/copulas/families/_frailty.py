@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ...base._types import Numbers
-from ...special._elementary import epsilon, expm1, log, log_probability_between, log_sum
+from ...special._elementary import epsilon, expm1, log, log_probability_between, log_softplus, log_sum, sigmoid
 from ...special._fusion import stored, sum_coordinates
 from ...special._log_scale import at_least, log_saturation
+from ...special._normal import normal_logit_cdf
 from ...special._quadrature import log_integral
 from ...special._random import random_uniforms
 from .._cells import Cell, orthant, reflect
@@ -78,7 +79,17 @@ class Frailty(Archimedean):
 
     def _draw_log_frailties(self, key: Array, rows: int, dtype: DTypeLike) -> Array:
         """Draw log V for each row."""
+        return self._log_frailties_at(random_uniforms(key, (self._factor_scores, rows), dtype))
+
+    def _log_frailties_at(self, uniforms: Array) -> Array:
+        """Return log V from ``_factor_scores`` independent uniform variables for each row."""
         raise NotImplementedError
+
+    def _log_factor(self, scores: Array) -> Array:
+        return self._log_frailties_at(sigmoid(normal_logit_cdf(scores)))
+
+    def _logits_given_factor(self, log_factor: Array, scores: Array) -> Array:
+        return jax.vmap(self._logit_at)(log_softplus(-normal_logit_cdf(scores)) - log_factor[None])
 
     def _log_earlier_total(self, z: Array, index: Array | int) -> Array:
         """Return the log of the sum of the generators of the coordinates before ``index``."""

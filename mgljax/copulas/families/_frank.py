@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from ...base._checks import FINITE, NON_NEGATIVE, Domain
 from ...base._links import Link
@@ -40,7 +39,6 @@ from ...special._log_scale import (
     log_weight,
     mean_decay,
 )
-from ...special._random import random_uniforms
 from ...special._roots import increasing_root
 from .._contract import Orthant
 from ._archimedean import WEAKEST_START_TAU
@@ -115,6 +113,7 @@ class Frank(CountFrailty):
     takes_negative_dependence = True
     _finite_at_zero = True
     _finite_at_one = True
+    _factor_scores = 2
 
     def _parameters(self) -> dict[str, Parameter]:
         above_two = NON_NEGATIVE._replace(description="be finite, and above two dimensions not negative")
@@ -258,9 +257,9 @@ class Frank(CountFrailty):
     def _log_last_count(self, box: Box) -> Array:
         return self._log_gamma_cutoff() - _log_decay_rate(self.theta)
 
-    def _draw_log_frailties(self, key: Array, rows: int, dtype: DTypeLike) -> Array:
+    def _log_frailties_at(self, uniforms: Array) -> Array:
         """Draw log V by Kemp's method: V is geometric, with a ratio of 1 - exp(-theta U) for a uniform U."""
-        mixing, noise = random_uniforms(key, (2, rows), dtype)
+        mixing, noise = uniforms
         log_waiting_time = log(-log(noise)) - _log_decay_rate(self.theta * mixing)
         # Beyond the cap every float is a whole number, so the time needs no rounding.
         cap = -math.log(epsilon(noise))

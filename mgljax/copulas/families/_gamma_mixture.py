@@ -31,7 +31,8 @@ from ...special._elementary import (
 )
 from ...special._fusion import stored, sum_coordinates
 from ...special._gamma import log_beta_peak, log_gamma_excess
-from ...special._gamma_law import log_gamma_fall, log_gamma_peak, random_log_gamma
+from ...special._gamma_law import gamma_log_quantile, log_gamma_fall, log_gamma_peak, random_log_gamma
+from ...special._normal import normal_logit_cdf
 from ...special._quadrature import PANELS, log_integral
 from .._cells import Cell
 from .._copula import Copula
@@ -82,6 +83,8 @@ class GammaMixture(Copula):
 
     _finite_at_zero = True
     _boxes_in_any_dim = True
+    _factor_scores = 1
+    _has_gamma_factor = True
 
     def _shapes(self) -> tuple[Array, Array]:
         """Return p, of shape (dim, rows or 1), and a."""
@@ -101,6 +104,11 @@ class GammaMixture(Copula):
     def _draw_log_numerators(key: Array, p: Array, shape: tuple[int, int], /) -> Array:
         """Draw log G for G ~ Gamma(p), as an array of shape (dim, rows)."""
         raise NotImplementedError
+
+    @staticmethod
+    def _log_numerator_quantile(p: Array, z: Array) -> Array:
+        """Return the log of the quantile of G ~ Gamma(p), at logits of shape (dim, rows)."""
+        return gamma_log_quantile(p, z)
 
     def _log_ratios(self, z: Array) -> Array:
         """Return log t for every coordinate."""
@@ -160,6 +168,16 @@ class GammaMixture(Copula):
         mixing_key, numerator_key = jax.random.split(key)
         log_numerators = self._draw_log_numerators(numerator_key, p, (self.dim, rows))
         log_t = log_numerators - random_log_gamma(mixing_key, a, (rows,))[None]
+        return beta_logit_cdf(p[:1] if self.exchangeable else p, a[None], log_t)
+
+    def _log_factor(self, scores: Array) -> Array:
+        """Return log Theta."""
+        _, a = self._shapes()
+        return gamma_log_quantile(a, normal_logit_cdf(scores[0]))
+
+    def _logits_given_factor(self, log_factor: Array, scores: Array) -> Array:
+        p, a = self._shapes()
+        log_t = self._log_numerator_quantile(p, normal_logit_cdf(scores)) - log_factor[None]
         return beta_logit_cdf(p[:1] if self.exchangeable else p, a[None], log_t)
 
     def _log_box(self, cell: Cell, counts: tuple[int, ...]) -> Array:

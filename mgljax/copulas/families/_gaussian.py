@@ -70,6 +70,10 @@ class Gaussian(Elliptical):
         x = matrix_times(factor, normal_quantile(w))
         return jnp.concatenate([first_coordinate, normal_logit_cdf(x[1:])])
 
+    def _invert_scores(self, scores: Array) -> Array:
+        factor, _ = self._cholesky_factors()
+        return normal_logit_cdf(matrix_times(factor, scores))
+
     def _log_rectangle(self, lower: Array, upper: Array) -> Array:
         z, is_unbounded = finite_limits(lower, upper)
         return log_rectangle(self._pair_correlation(), Limits(normal_quantile(z), jnp.zeros_like(z), is_unbounded))

@@ -26,6 +26,7 @@ from ...special._elementary import (
     logit_from_log,
     logit_from_log_log,
     reciprocal,
+    sigmoid,
     softplus,
 )
 from ...special._fusion import largest_coordinate, sum_coordinates
@@ -38,6 +39,7 @@ from ...special._log_scale import (
     shortfall_below,
     tiny,
 )
+from ...special._normal import normal_logit_cdf
 from ...special._random import random_uniforms
 from .._contract import Orthant, pathwise_draws
 from ._archimedean import AT_LEAST_ONE, LOG_ABOVE_ONE, WEAKEST_START_TAU
@@ -67,6 +69,7 @@ class Gumbel(MaxStable):
 
     theta: Array
     _has_orthants = True
+    _factor_scores = 2
 
     def __init__(self, theta: Numbers, dim: int = 2) -> None:
         """Check and keep the parameter and the dimension."""
@@ -235,20 +238,37 @@ class Gumbel(MaxStable):
         return pathwise_draws(self, lambda copula: copula._stable_frailty_draws(key, rows, dtype))
 
     def _stable_frailty_draws(self, key: Array, rows: int, dtype: DTypeLike) -> Array:
-        """Draw w = (E_j / V)^alpha for exponentials E_j, with the positive stable frailty V from Kanter's formula."""
+        """Draw w = (E_j / V)^alpha for exponentials E_j and a positive stable frailty V."""
+        uniforms = random_uniforms(key, (self.dim + 2, rows), dtype)
+        log_exponentials = log(-log(uniforms[1:]))
+        nearer_end = jnp.minimum(uniforms[0], 1.0 - uniforms[0])
+        log_frailty_power = self._log_frailty_power(uniforms[0], nearer_end, log_exponentials[0])
+        return logit_from_log_log(reciprocal(self.theta)[None] * log_exponentials[1:] - log_frailty_power[None])
+
+    def _log_frailty_power(self, uniform: Array, nearer_end: Array, log_exponential: Array) -> Array:
+        """Return alpha log V by Kanter's formula, from a uniform and an exponential variable.
+
+        The uniform's sine is taken from its distance to the nearer end of (0, 1), where it keeps its digits.
+        """
         alpha = reciprocal(self.theta)
         # The floor keeps the log of a sine finite at independence.
-        one_minus_alpha = jnp.maximum((self.theta - 1.0) * alpha, jnp.finfo(dtype).eps ** 2)
-        uniforms = random_uniforms(key, (self.dim + 2, rows), dtype)
-        angle = math.pi * uniforms[0]
-        log_exponentials = log(-log(uniforms[1:]))
-        # This is alpha log V. The angle's sine is taken from the nearer end, where it keeps its digits.
-        log_frailty_power = (
+        one_minus_alpha = jnp.maximum((self.theta - 1.0) * alpha, jnp.finfo(uniform.dtype).eps ** 2)
+        angle = math.pi * uniform
+        return (
             alpha * log(jnp.sin(alpha * angle))
-            + one_minus_alpha * (log(jnp.sin(one_minus_alpha * angle)) - log_exponentials[0])
-            - log(jnp.sin(math.pi * jnp.minimum(uniforms[0], 1.0 - uniforms[0])))
+            + one_minus_alpha * (log(jnp.sin(one_minus_alpha * angle)) - log_exponential)
+            - log(jnp.sin(math.pi * nearer_end))
         )
-        return logit_from_log_log(alpha[None] * log_exponentials[1:] - log_frailty_power[None])
+
+    def _log_factor(self, scores: Array) -> Array:
+        """Return alpha log V."""
+        angle_logit, exponential_logit = normal_logit_cdf(scores)
+        nearer_end = sigmoid(-jnp.abs(angle_logit))
+        return self._log_frailty_power(sigmoid(angle_logit), nearer_end, log_softplus(-exponential_logit))
+
+    def _logits_given_factor(self, log_factor: Array, scores: Array) -> Array:
+        log_exponentials = log_softplus(-normal_logit_cdf(scores))
+        return logit_from_log_log(reciprocal(self.theta)[None] * log_exponentials - log_factor[None])
 
     def _kendall_tau(self, like: Array) -> Array:
         return (self.theta - 1.0) / self.theta

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from ...base._links import Link
 from ...base._parametric import Parameter
@@ -14,7 +13,6 @@ from ...special._elementary import epsilon, log, log1p, log_sum, reciprocal
 from ...special._fusion import sum_coordinates
 from ...special._gamma import log_gamma, log_gamma_excess
 from ...special._log_scale import at_most, excess_over, log_saturation, log_weight, mean_decay
-from ...special._random import random_uniforms
 from ._archimedean import AT_LEAST_ONE, LOG_ABOVE_ONE, Conditioning, odds_of_tau, upper_tail_of_power
 from ._count_frailty import CountFrailty
 from ._frailty import Box
@@ -43,6 +41,7 @@ class Joe(CountFrailty, JoeTransform):
     """
 
     _finite_at_zero = True
+    _factor_scores = 1
 
     def _parameters(self) -> dict[str, Parameter]:
         return {"theta": Parameter(AT_LEAST_ONE)}
@@ -129,13 +128,13 @@ class Joe(CountFrailty, JoeTransform):
             box.exact_count > 0, jnp.inf, jnp.maximum(box.log_saturating_frailty(), 0.0) + TAIL_LENGTH * self.theta
         )
 
-    def _draw_log_frailties(self, key: Array, rows: int, dtype: DTypeLike) -> Array:
+    def _log_frailties_at(self, uniforms: Array) -> Array:
         """Draw log V by inversion.
 
         Gautschi's inequality leaves two candidates, around the inverse of the tail's power law.
         """
         alpha, one_minus_alpha = self._mass_factors()
-        log_uniforms = log(random_uniforms(key, (rows,), dtype))
+        log_uniforms = log(uniforms[0])
         # Both the uniform level and the tail P(V > count) are multiplied by Gamma(1 - alpha).
         log_level = log_uniforms + log_gamma(1.0 + one_minus_alpha) - log_weight(one_minus_alpha)
         log_guess = -self.theta * log_level

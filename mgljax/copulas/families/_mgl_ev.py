@@ -4,9 +4,11 @@ A pair has closed forms. More coordinates use ``_mgl_ev_integral`` for the densi
 """
 
 import math
+import zlib
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -14,6 +16,7 @@ from ...base._checks import POSITIVE
 from ...base._links import Link
 from ...base._parametric import Parameter
 from ...base._types import Numbers
+from ...runtime._draws import as_key, sample_rows
 from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import (
     epsilon,
@@ -29,6 +32,7 @@ from ...special._elementary import (
 )
 from ...special._gamma import log_beta
 from ...special._log_scale import at_least, tiny
+from ...special._random import host_normal_logits
 from .._contract import Orthant
 from .._copula import Copula
 from . import _mgl_ev_integral as integral
@@ -160,6 +164,21 @@ class _MGLLimit(MaxStable):
             return super().sample_logits(key, rows, dtype)
         return logit_from_log_log(-draw_log_maxima(self.dim, rows, key, reciprocal(self.delta)))
 
+    def _can_take_scores(self, has_bounds: bool) -> bool:
+        return self.dim == 2 or not has_bounds
+
+    def _host_logits_from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Above two dimensions, where inversion is very slow, let the scores decide only the first arrival times.
+
+        Those make the upper tail. The rest of the draw takes independent numbers, from a key that the scores decide.
+        """
+        if self.dim == 2:
+            return super()._host_logits_from_scores(scores)
+        first_arrivals = np.logaddexp(0.0, -host_normal_logits(scores)).astype(scores.dtype)
+        key = as_key(zlib.crc32(scores.tobytes()))
+        z = np.asarray(sample_rows(_draw_after_arrivals, (self, first_arrivals), key, scores.shape[1], scores.dtype))
+        return np.where(np.array(self._reflected)[:, None], -z, z)
+
     def _log_joint_tail(self, log_w: Array) -> Array:
         """Return log(w_1 + w_2 - l(w)) as the sum of the w_j (1 - l_j), without the subtraction."""
         return log_sum(log_w + log_sigmoid(-self._slope_logits(log_w)))
@@ -193,6 +212,12 @@ class _MGLLimit(MaxStable):
         if self.dim != 2:
             raise NotImplementedError(f"The lower-tail limit is bivariate, but dim is {self.dim}.")
         return self._map_weights(_MGLLimit._tail_limit, "u", u)
+
+
+def _draw_after_arrivals(model: tuple[_MGLLimit, Array], key: Array, rows: int, dtype: DTypeLike) -> Array:
+    """Draw logits in the family's own orientation, from the copula and each coordinate's first arrival time."""
+    copula, first_arrivals = model
+    return logit_from_log_log(-draw_log_maxima(copula.dim, rows, key, reciprocal(copula.delta), first_arrivals))
 
 
 class SurvivalMGLEV(_MGLLimit):

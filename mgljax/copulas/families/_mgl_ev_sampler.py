@@ -33,8 +33,11 @@ class _Process(NamedTuple):
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
-def draw_log_maxima(dim: int, rows: int, key: Array, a: Array) -> Array:
-    """Draw the logs of unit Frechet maxima, of shape (dim, rows), for a = 1/delta."""
+def draw_log_maxima(dim: int, rows: int, key: Array, a: Array, first_arrivals: Array | None = None) -> Array:
+    """Draw the logs of unit Frechet maxima, of shape (dim, rows), for a = 1/delta.
+
+    The time of each coordinate's first point may be given, as standard exponential variables of that shape.
+    """
     positions = jnp.arange(dim)[:, None]
 
     def waiting_time(time_key: Array) -> Array:
@@ -62,7 +65,8 @@ def draw_log_maxima(dim: int, rows: int, key: Array, a: Array) -> Array:
             return has_points_left & jnp.any(-log(process.arrival_time) > process.log_maxima[index])
 
         first_key, loop_key = jax.random.split(jax.random.fold_in(key, index))
-        start = _Process(jnp.int32(0), loop_key, waiting_time(first_key), log_maxima)
+        first_arrival = waiting_time(first_key) if first_arrivals is None else first_arrivals[index]
+        start = _Process(jnp.int32(0), loop_key, first_arrival, log_maxima)
         return while_loop(is_unfinished, add_point, start).log_maxima
 
     return fori_loop(0, dim, add_coordinate, jnp.full((dim, rows), -jnp.inf, a.dtype))

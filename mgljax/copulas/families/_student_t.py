@@ -21,9 +21,12 @@ from ...special._beta_cdf import beta_logit_cdf
 from ...special._elementary import epsilon, far_logit, log, log1p, reciprocal, sigmoid
 from ...special._fusion import largest_coordinate, stored, sum_coordinates
 from ...special._gamma import log_gamma_excess
+from ...special._gamma_law import gamma_log_quantile
 from ...special._half_beta import Level, log_half_step_ratio
+from ...special._normal import normal_logit_cdf
 from ...special._rectangle import Limits, finite_limits, log_rectangle
 from ...special._student import student_angle, student_level, student_logit_cdf
+from ._correlation import matrix_times
 from ._elliptical import Elliptical
 
 # At the upper end of this reach df is 1e13, where the copula is Gaussian for every purpose.
@@ -66,6 +69,8 @@ class StudentT(Elliptical):
     """
 
     df: Array
+    _factor_scores = 1
+    _has_gamma_factor = True
 
     def __init__(
         self,
@@ -170,6 +175,15 @@ class StudentT(Elliptical):
         mantissa = jnp.sum(factor * relative_scales * sine[None], axis=1)[1:]
         log_scale = 0.5 * (log1p_square[:1] + log_later_product[1:])
         return jnp.concatenate([w[:1], student_logit_cdf(self.df[None], mantissa, log_scale)])
+
+    def _log_factor(self, scores: Array) -> Array:
+        """Return the log of a chi-squared variable with df degrees of freedom."""
+        return math.log(2.0) + gamma_log_quantile(0.5 * self.df, normal_logit_cdf(scores[0]))
+
+    def _logits_given_factor(self, log_factor: Array, scores: Array) -> Array:
+        """Divide a correlated normal vector by the root of the chi-squared variable."""
+        cholesky_factor, _ = self._cholesky_factors()
+        return student_logit_cdf(self.df[None], matrix_times(cholesky_factor, scores), -0.5 * log_factor[None])
 
     def _log_rectangle(self, lower: Array, upper: Array) -> Array:
         z, is_unbounded = finite_limits(lower, upper)
