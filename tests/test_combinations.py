@@ -35,6 +35,14 @@ def saved(fit):
     return mj.load("model.json")
 
 
+def at_its_estimates(fit):
+    return fit.loglik_function()(fit.coefficients)
+
+
+def trend_of(fit):
+    return jax.jit(jax.grad(lambda year: fit.predict({"year": year})[0]))(1985.0)
+
+
 def independent():
     fit = mj.fit("independence", U)
     return [len(fit.plot().axes), mj.diagnostics.copula_gof(fit, 9).p_value]
@@ -85,6 +93,11 @@ CASES = {
         pair().model()
     ),
     "A vine with zeros and censoring as a study's truth": lambda: mj.study(vine(), n=300, reps=2, censored_at=10.0).se,
+    "A joint vine with zeros and clusters, in `influence`": lambda: vine(cluster="holder").influence(),
+    "Deductibles with limits, in `loglik_function`": lambda: at_its_estimates(
+        pair(truncated={"Building": 0.02}, censored=BOTH[THREE[:2]] > 10)
+    ),
+    "A saved smooth in `predict`, under `grad`": lambda: trend_of(saved(smooth())),
     "A vine with deductibles": lambda: vine(truncated={"Building": -1.0, "Contents": np.r_[0.0, [-np.inf] * 433]}),
     "A vine and its margins by the full likelihood": lambda: vine(method="ml"),
     "An empirical margin with deductibles": lambda: pair("empirical", truncated={"Building": 0.02}),
@@ -95,6 +108,8 @@ CASES = {
     "A vine in a batch": lambda: mj.fit_batch("vine", np.asarray(U)[None]),
     "A choice of a vine's trees in a study": lambda: mj.study(mj.Gumbel(2.0, 3), fit_family="vine"),
     "A fit with covariates as a study's truth": lambda: mj.study(smooth()),
+    "A saved model in `influence` or `loglik_function`": lambda: saved(smooth()).influence(),
+    "A single fit under `grad`": lambda: jax.grad(lambda u: mj.fit("gaussian", u).loglik)(np.asarray(U)),
 }
 
 
@@ -109,5 +124,5 @@ def test_it_works_or_is_refused_with_the_reason(name, verdict, tmp_path, monkeyp
     if verdict == "Yes":
         assert np.isfinite(np.asarray(CASES[name](), float)).all()
     else:
-        with pytest.raises((ValueError, NotImplementedError), match=re.escape(verdict.removeprefix("No: "))):
+        with pytest.raises((ValueError, TypeError, NotImplementedError), match=re.escape(verdict.removeprefix("No: "))):
             CASES[name]()

@@ -40,7 +40,7 @@ class Numbers(NamedTuple):
         redundant: The column to drop beside an intercept, if the columns together span it.
     """
 
-    columns: dict[str, np.ndarray]
+    columns: dict[str, Real]
     redundant: str | None = None
 
 
@@ -145,7 +145,8 @@ def one_column(value: Numbers | Categories, subject: str) -> np.ndarray:
         raise ValueError(f"{subject} needs numbers, but it is given a category or text.")
     if len(value.columns) != 1:
         raise ValueError(f"{subject} needs one column of numbers, but it is given {len(value.columns)}.")
-    return next(iter(value.columns.values()))
+    column: np.ndarray = next(iter(value.columns.values()))
+    return column
 
 
 def _spans_intercept(value: Numbers | Coded) -> bool:

@@ -177,7 +177,8 @@ def with_covariance(
         return record_rows
 
     def row_moves() -> np.ndarray:
-        moves = influences(np.empty((len(is_free), 0)))
+        with np.errstate(all="ignore"):  # A fit on a boundary may have scores that are not finite.
+            moves = influences(np.empty((len(is_free), 0)))
         return moves if row_kinds is None else moves[:, row_kinds]
 
     outcome = outcome._replace(row_moves=row_moves)

@@ -181,7 +181,7 @@ def fit_batch(
     that may have several maxima is fitted from its first start alone.
 
     The estimates, their errors and the log-likelihood have derivatives in ``u``, ``u_lower``, ``X`` and ``weights``,
-    in both modes and to any order. They are NaN for a replicate that has not converged, and for no other.
+    in both modes and to second order. They are NaN for a replicate that has not converged, and for no other.
 
     Args:
         family: A name from ``families()``, perhaps with a rotation or a full matrix.

@@ -7,9 +7,10 @@ from ..base._checks import one_of, whole_number
 from ..results._estimates import Estimates
 from ..results._influence import DISTANCE
 from ._axes import escaped, given_or_new
-from ._style import DATA_COLOUR, REFERENCE_LINE, dots
+from ._style import DATA_COLOUR, REFERENCE_LINE, Style, dots
 
 _LABEL_OFFSET = (3, 3)  # in points
+_STEM: Style = {"color": DATA_COLOUR, "linewidth": 0.8}
 
 
 def influence(fit: Estimates, parameter: str | None = None, labelled: int = 5, ax: Axes | None = None) -> Axes:
@@ -47,7 +48,7 @@ def influence(fit: Estimates, parameter: str | None = None, labelled: int = 5, a
     ax.scatter(np.arange(len(heights)), heights, color=DATA_COLOUR, **dots(len(heights)))
     ax.axhline(0.0, **REFERENCE_LINE)
     largest = np.argsort(-np.abs(heights), kind="stable")[:labelled]
-    ax.vlines(largest, 0.0, heights[largest], color=DATA_COLOUR, linewidth=0.8)
+    ax.vlines(largest, 0.0, heights[largest], **_STEM)
     for row in largest:
         label = escaped(str(table.index[row]))
         ax.annotate(label, (row, heights[row]), _LABEL_OFFSET, textcoords="offset points", fontsize="small")

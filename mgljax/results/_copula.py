@@ -23,6 +23,7 @@ from ..likelihoods._copula import CopulaLikelihood, shared_likelihood
 from ..likelihoods._traced import copula_summands
 from ..models._sizes import draw_count
 from ..runtime._rows import one_off
+from ..runtime._settings import without_checks
 from ..solver._covariance import row_log_likelihoods
 from ..solver._maximum_likelihood import solve
 from ..solver._newton import Status
@@ -231,6 +232,7 @@ class Fit(CopulaFit):
         parameter: str | None = ...,
     ) -> Band: ...
 
+    @without_checks
     def predict(
         self,
         X_new: NewCovariates | None = None,
@@ -243,7 +245,7 @@ class Fit(CopulaFit):
 
         Args:
             X_new: The covariates: a data frame, a matrix, or a dict of them by parameter. By default they are those
-                of the fitted rows.
+                of the fitted rows. JAX may trace the matrix, or numeric columns in a dict.
             level: A confidence level such as 0.95, to get pointwise limits too. They are made on the link scale.
                 Where tau depends on several parameters, its limits allow for all of them.
             scale: "parameter" for the natural scale, "link", or "tau" for Kendall's tau.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import FINITE, array_library, checked, working_dtype
+from ..base._checks import FINITE, Real, array_library, checked, working_dtype
 from ..base._types import AnyArray, Numbers
 from ..likelihoods._traced import total_of
 from ..runtime._settings import calls_jax
@@ -51,7 +51,8 @@ def params_at(fitted: Fitted, copula: FamilyAndDim | None, coefficients: Numbers
     """Return the reported parameters for coefficients on a last axis."""
     points = _every_coefficient(coefficients, fixed_coefficients(fitted), has_draws=True)
     *leading_shape, size = points.shape
-    params = reported_params(fitted.terms, points.reshape(math.prod(leading_shape), size), copula)
+    by_draw: Real = points.reshape(math.prod(leading_shape), size)
+    params: AnyArray = reported_params(fitted.terms, by_draw, copula)
     return params.reshape(*leading_shape, params.shape[1])
 
 

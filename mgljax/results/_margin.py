@@ -26,6 +26,7 @@ from ..models._joint_law import JointLaw
 from ..models._sizes import draw_count
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
+from ..runtime._settings import without_checks
 from ..solver._covariance import row_log_likelihoods
 from ..solver._problem import Rows
 from ..solver._profile import ProfileProblem
@@ -147,6 +148,7 @@ class MarginFit(LossModel):
     ) -> Band: ...
 
     @reports_new_levels_once
+    @without_checks
     def predict(
         self,
         X_new: NewCovariates | None = None,
@@ -160,7 +162,7 @@ class MarginFit(LossModel):
 
         Args:
             X_new: The covariates: a data frame, a matrix, or a dict of them by parameter. By default they are those
-                of the fitted rows.
+                of the fitted rows. JAX may trace the matrix, or numeric columns in a dict.
             level: A confidence level such as 0.95, to get pointwise limits too.
             scale: "parameter" for a parameter's natural scale, or "link".
             parameter: The name of a parameter to predict in place of the mean.

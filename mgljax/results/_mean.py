@@ -124,7 +124,7 @@ def _traced_prediction(
         return cast(Prediction, estimate)
     if fitted(fit).has_lost_coefficients or fitted(fit).undetermined.sum() > 1:
         raise ValueError(
-            "This fit is on a boundary, where the band of a mean takes a look at each row that JAX cannot trace. "
+            "This fit is on a boundary, where the band of a mean is worked out row by row, which JAX cannot trace. "
             "Leave out level, or give concrete covariates outside jit."
         )
     _, slopes = with_slopes(lambda etas: _mean(law, jnp.stack(etas), bounds))(list(jnp.asarray(predictors.values)))

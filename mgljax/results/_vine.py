@@ -17,6 +17,7 @@ from ..likelihoods._traced import vine_summands
 from ..likelihoods._vine import PairModel, Site, VineLikelihood, independent_log_likelihoods
 from ..models._sizes import count_rows
 from ..runtime._rows import under_trace
+from ..runtime._settings import without_checks
 from ..solver._newton import Status
 from ..solver._problem import Rows
 from ..solver._profile import ProfileProblem
@@ -193,6 +194,7 @@ class VineFit(CopulaFit):
     ) -> Band: ...
 
     @reports_new_levels_once
+    @without_checks
     def predict(
         self,
         X_new: NewCovariates | None = None,

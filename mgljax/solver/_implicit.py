@@ -3,7 +3,7 @@
 At a maximum the gradient g is 0 whatever the rows. So with V the inverse information, the coefficients move by V dg,
 where dg is taken at fixed coefficients. The log-likelihood moves as if they were fixed, and V moves by V dH V, where dH
 is the whole change of the Hessian. No step of the search is differentiated. Each rule calls the functions that have
-rules, so derivatives of any order follow.
+rules, so second derivatives follow.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..base._checks import matrix_product
-from ..base._types import PyTree
+from ..base._types import AnyArray, PyTree
 from ..runtime._placement import default_processor
 from ..runtime._rows import working_elements
 from ..runtime._settings import custom_jvp
@@ -24,29 +24,24 @@ from ._fused_objective import TracedLikelihood
 from ._problem import BatchEstimate, Rows
 from ._summand import Summand
 
-# It takes the likelihood, and one replicate's coefficients and rows.
-_OfReplicate = Callable[[TracedLikelihood, Array, Rows], PyTree]
-
 
 def _value_and_gradient(likelihood: TracedLikelihood, coefficients: Array, rows: Rows) -> PyTree:
     """Return one replicate's log-likelihood, and its gradient in the coefficients."""
     return jax.value_and_grad(Summand.of(likelihood, rows).total)(coefficients)
 
 
-def _hessian(likelihood: TracedLikelihood, coefficients: Array, rows: Rows) -> PyTree:
-    """Return the Hessian of one replicate's log-likelihood in the coefficients."""
-    return jax.hessian(Summand.of(likelihood, rows).total)(coefficients)
+def _at_points(likelihood: TracedLikelihood, points: Array, batch: Rows) -> PyTree:
+    """Return the log-likelihoods and their gradients, at points of shape (replicates, any, coefficients).
 
-
-def _each_replicate(function: _OfReplicate, likelihood: TracedLikelihood, coefficients: Array, batch: Rows) -> PyTree:
-    """Return a function's results for all replicates, with as many side by side as the device's memory suits."""
-    elements = batch.weights.shape[1] * likelihood.cost * coefficients.shape[1]
+    As many replicates are taken side by side as the device's memory suits.
+    """
+    elements = batch.weights.shape[1] * likelihood.cost * points.shape[1]
     most_side_by_side = max(1, working_elements(default_processor()) // elements)
 
     # Reverse mode repeats a replicate's work, or it would keep the intermediate arrays of all of them.
     @jax.checkpoint
     def of_replicate(arguments: tuple[Array, Rows]) -> PyTree:
-        return function(likelihood, *arguments)
+        return jax.vmap(partial(_value_and_gradient, likelihood), (0, None))(*arguments)
 
     def of_shard(arguments: tuple[Array, Rows]) -> PyTree:
         # A group that divides the replicates leaves no remainder, which would be compiled once more.
@@ -54,17 +49,18 @@ def _each_replicate(function: _OfReplicate, likelihood: TracedLikelihood, coeffi
         group = max(size for size in range(1, min(count, most_side_by_side) + 1) if count % size == 0)
         return lax.map(of_replicate, arguments, batch_size=group)
 
-    return over_shards(of_shard, (coefficients, batch), 0)
+    return over_shards(of_shard, (points, batch), 0)
 
 
 def _change_of(function: Callable[..., PyTree], arguments: PyTree, changes: PyTree) -> PyTree:
     """Return the change of ``function(*arguments)``. Nothing is differentiated in an array that does not move."""
     leaves, structure = jax.tree.flatten(arguments)
-    by_position = enumerate(structure.flatten_up_to(changes))
+    by_position = enumerate(jax.tree.leaves(changes))
     moves = {position: change for position, change in by_position if not isinstance(change, SymbolicZero)}
 
     def of_moving(moving: dict[int, Array]) -> PyTree:
-        return function(*structure.unflatten([moving.get(position, leaf) for position, leaf in enumerate(leaves)]))
+        moved_leaves = [moving.get(position, leaf) for position, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, moved_leaves))
 
     return jax.jvp(of_moving, ({position: leaves[position] for position in moves},), (moves,))[1]
 
@@ -76,10 +72,26 @@ def _inverse_information(likelihood: TracedLikelihood, coefficients: Array, batc
 
 
 def _inverse_information_jvp(likelihood: TracedLikelihood, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """Return the inverse information and its change."""
+    """Return the inverse information V and its change.
+
+    The Hessian times a column of V is a central difference of exact gradients, which errs by about 1e-8. Exact third
+    derivatives would take ten times as long to compile, and forward mode pays for them even where they are not read.
+    """
     inverse = _inverse_information(likelihood, *primals)
-    hessian_change = _change_of(partial(_each_replicate, _hessian, likelihood), primals[:2], tangents[:2])
-    return inverse, matrix_product(matrix_product(inverse, hessian_change), inverse)
+    variances = jnp.diagonal(inverse, axis1=1, axis2=2)
+    total_weights = primals[1].weights.sum(axis=1, keepdims=True)
+    # A column of V times the root below changes the log-likelihood of an average row by about 1.
+    unit_lengths = jnp.sqrt(total_weights / jnp.where(variances > 0, variances, 1.0))
+    lengths = lax.stop_gradient(jnp.finfo(inverse.dtype).eps ** (1 / 3) * unit_lengths)[..., None]
+    steps = jnp.concatenate([lengths * inverse, -lengths * inverse], axis=1)
+
+    def inverse_times_hessian(coefficients: Array, batch: Rows) -> Array:
+        _, gradients = _at_points(likelihood, coefficients[:, None] + steps, batch)
+        above, below = jnp.split(gradients, 2, axis=1)
+        return (above - below) / (2.0 * lengths)
+
+    change = matrix_product(_change_of(inverse_times_hessian, primals[:2], tangents[:2]), inverse)
+    return inverse, 0.5 * (change + change.swapaxes(1, 2))
 
 
 _inverse_information.defjvp(_inverse_information_jvp, symbolic_zeros=True)
@@ -96,15 +108,15 @@ def _maximum_jvp(likelihood: TracedLikelihood, primals: PyTree, tangents: PyTree
     batch, solved = primals
     coefficients, loglik = _maximum(likelihood, batch, solved)
     inverse = _inverse_information(likelihood, coefficients, batch, solved.inverse_information)
-    at_fixed_coefficients = partial(_each_replicate, _value_and_gradient, likelihood, coefficients)
+    at_fixed_coefficients = partial(_at_points, likelihood, coefficients[:, None])
     loglik_change, gradient_change = _change_of(at_fixed_coefficients, (batch,), tangents[:1])
-    return (coefficients, loglik), (jnp.sum(inverse * gradient_change[:, None], axis=-1), loglik_change)
+    return (coefficients, loglik), (jnp.sum(inverse * gradient_change, axis=-1), loglik_change[:, 0])
 
 
 _maximum.defjvp(_maximum_jvp, symbolic_zeros=True)
 
 
-def held_unless(is_free: Array, array: Array) -> Array:
+def held_unless(is_free: Array, array: AnyArray) -> Array:
     """Return the array for each replicate, with no derivative in those that are not free, not even a NaN."""
     return jnp.where(jnp.expand_dims(is_free, range(1, array.ndim)), array, lax.stop_gradient(array))
 

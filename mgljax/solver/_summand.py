@@ -1,6 +1,6 @@
 """This module sums a row function over weighted rows in plain JAX, which can differentiate it in every array."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from jax import Array
 
 from ..base._checks import array_library, matrix_product
 from ..base._types import AnyArray
+from ..runtime._programs import Static
 from ..runtime._rows import map_rows
 from ._fused_objective import TracedLikelihood
-from ._problem import Rows, coefficient_slices, with_offsets
+from ._problem import HostOrDeviceArray, Rows, coefficient_slices, with_offsets
 
 
 def row_values(likelihood: TracedLikelihood, predictors: list[Array], data: Array) -> Array:
@@ -22,7 +23,7 @@ class Summand(NamedTuple):
     """These are some rows of one kind, with the function that gives their log-likelihoods."""
 
     function: Callable[..., Array]  # It takes the options, the predictors, and data of shape (columns, rows).
-    options: tuple[Hashable, ...]
+    options: Static
     cost: int
     rows: Rows
     predictors: slice = slice(None)  # These are the ones that the function reads.
@@ -35,7 +36,7 @@ class Summand(NamedTuple):
     def total(self, coefficients: AnyArray) -> AnyArray:
         """Return the weighted sum of the rows' log-likelihoods, given all of the model's coefficients."""
         rows = self.rows
-        linear_parts = [
+        linear_parts: list[HostOrDeviceArray] = [
             coefficients[part] if design is None else matrix_product(design, coefficients[part])
             for part, design in zip(coefficient_slices(rows.widths), rows.designs, strict=True)
         ]

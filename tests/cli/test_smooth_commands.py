@@ -43,3 +43,16 @@ def test_a_level_without_a_random_effect_is_named(run, command):
 def test_plotting_terms_needs_a_formula(run):
     with pytest.raises(RuntimeError, match="Give one, such as --formula"):
         run(*FIT, "--plot-terms", "terms.png")
+
+
+def test_influence_is_written_by_the_lines_of_the_file(run, danish, tmp_path):
+    danish.to_csv("fires.csv", index=False)
+    run(*FIT, "--where", "Building > 1", "--influence", "rows.csv", "--plot-influence", "rows.svg")
+    fires = danish.reset_index(drop=True).query("Building > 1")
+    expected = mj.fit("gaussian", mj.pseudo_obs(fires[["Building", "Contents"]]), cov="rank").influence()
+    table = pd.read_csv("rows.csv", index_col="line")
+    assert table.index.tolist() == (fires.index + 2).tolist()
+    assert_allclose(table, expected, atol=1e-6)
+    assert (tmp_path / "rows.svg").stat().st_size
+    with pytest.raises(RuntimeError):
+        run(*FIT, "--influence", "fires.csv")

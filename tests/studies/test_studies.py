@@ -251,6 +251,16 @@ def test_risk_measures_export_for_cuda():
     assert_runs_on_cuda_alone(jax.value_and_grad(figures, (0, 1)), np.ones((64, 2)), np.ones(64))
 
 
+def test_derivatives_of_fits_export_for_cuda():
+    u = np.asarray(mj.Frank(3.0, 3).sample(0, 64))
+    data = {"a": -np.log(u[:, 0]), "b": -np.log(u[:, 1]), "x": u[:, 2]}
+    joint = mj.fit_joint("frank", ["a", "b"], "weibull", formula="ns(x, df=2)", data=data, cov="hessian")
+    for fit in (joint, mj.fit_vine(u, ["frank"])):
+        assert_runs_on_cuda_alone(jax.grad(fit.loglik_function()), fit.coefficients)
+    assert_runs_on_cuda_alone(jax.grad(lambda x: joint.predict({"x": x}, 0.9).upper.sum()), u[:, 2])
+    assert_runs_on_cuda_alone(jax.grad(lambda u: mj.fit_batch("frank", u).se.sum()), u[None])
+
+
 def test_batched_fit_and_study_step_export_for_cuda():
     cell = paper_cell()
     layout, problem = cell.layout(8, accelerator(16)), cell.experiment.problem
