@@ -77,6 +77,13 @@ class CopulaFit(Estimates):
         """Return the fit's kind of copula, with a natural value or one per row for each of its terms."""
         raise NotImplementedError
 
+    def _profile_problem(self, position: int) -> ProfileProblem:
+        return self._profile_on(*sample_columns(unselected_sample(self, "A profile likelihood")), position)
+
+    def _profile_on(self, logits: np.ndarray, intervals: int, position: int) -> ProfileProblem:
+        """Return ``_profile_problem`` on these columns of a ``CopulaLikelihood``, which has so many intervals."""
+        raise NotImplementedError
+
     def _shown_columns(self) -> str:
         """Name or count the columns, for a title."""
         return ", ".join(self.columns) if self.dim <= _MOST_NAMED_COLUMNS else f"{self.dim} columns"
@@ -305,16 +312,11 @@ class Fit(CopulaFit):
     def _summands(self) -> list[Summand]:
         return copula_summands(*copula_problem(self))
 
-    def _profile_problem(self, position: int) -> ProfileProblem:
-        likelihood, rows = copula_problem(self)
+    def _profile_on(self, logits: np.ndarray, intervals: int, position: int) -> ProfileProblem:
         model = self._fitted
-        problem = ProfileProblem(
-            partial(solve, likelihood),
-            likelihood.links(),
-            rows.with_penalty(model.penalty),
-            model.coefficients,
-            position,
-        )
+        likelihood = shared_likelihood(self._family, self.dim, regressed_names(model.terms), intervals)
+        rows = model.training("This").rows(logits, model.terms).with_penalty(model.penalty)
+        problem = ProfileProblem(partial(solve, likelihood), likelihood.links(), rows, model.coefficients, position)
         if is_partial(self._family, self.dim, position):
             return with_entry_first(problem, self._family, self.dim, self.params)
         return problem

@@ -16,7 +16,8 @@ from ..base._links import Link
 from ..base._types import JointMethod, KeyLike, NewCovariates, Numbers, PredictionScale, TableLike
 from ..copulas._registry import Family
 from ..formulas._new_levels import reports_new_levels_once
-from ..likelihoods._joint import JointLikelihood, joint_table
+from ..likelihoods._columns import count_intervals
+from ..likelihoods._joint import JointLikelihood, copula_data, joint_table
 from ..likelihoods._margin import MarginLikelihood
 from ..likelihoods._traced import joint_summands
 from ..likelihoods._truncation import TruncatedJointLikelihood, joint_likelihood
@@ -366,11 +367,21 @@ class JointFit(LossModel):
     def _summands(self) -> list[Summand]:
         return joint_summands(*self._fitted_problem())
 
+    def _profile_in_step(self, position: int) -> ProfileProblem:
+        """Return ``_profile_problem`` in the one of the two steps that estimates this entry."""
+        copula = self._copula_part()
+        if position >= len(copula.params):
+            parts = consecutive_slices([len(fit.params) for fit in self.margin_fits], len(copula.params))
+            margins = zip(self.margin_fits, parts, strict=True)
+            return next(fit._profile_problem(position - part.start) for fit, part in margins if position < part.stop)
+        # The probabilities of ``copula_fit`` have lost the far upper tail, which these logits keep.
+        limits = np.stack([margin_limits(fit, ground_up=True) for fit in self.margin_fits])
+        intervals = count_intervals((limits[:, 0] < limits[:, 1]).T)
+        return copula._profile_on(copula_data(limits, intervals).T, intervals, position)
+
     def _profile_problem(self, position: int) -> ProfileProblem:
         if self.method == "ifm":
-            steps: list[Estimates] = [self.copula_fit, *self.margin_fits]
-            parts = zip(steps, consecutive_slices([len(fit.params) for fit in steps]), strict=True)
-            return next(fit._profile_problem(position - part.start) for fit, part in parts if position < part.stop)
+            return self._profile_in_step(position)
         if is_partial(self._single_family, len(self.columns), position):
             raise ValueError(
                 f"Under method='ml', only the first column's correlations have a profile, and {self.names[position]} "

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ..likelihoods._vine import PairModel, Site, VineLikelihood, independent_log
 from ..models._sizes import count_rows
 from ..runtime._rows import under_trace
 from ..runtime._settings import without_checks
+from ..solver._maximum_likelihood import solve
 from ..solver._newton import Status
 from ..solver._problem import Rows
 from ..solver._profile import ProfileProblem
@@ -268,14 +269,20 @@ class VineFit(CopulaFit):
     def _summands(self) -> list[Summand]:
         return vine_summands(*vine_problem(self))
 
-    def _profile_problem(self, position: int) -> ProfileProblem:
+    def _profile_on(self, logits: np.ndarray, intervals: int, position: int) -> ProfileProblem:
         if self.method == "ml":
             raise ValueError(
                 "A vine by joint maximum likelihood has no profiles, as each point would fit all of its edges again. "
                 "Use Wald's intervals, or the profiles of method='stepwise'."
             )
-        edges = zip(self.edge_fits.values(), self._parts, strict=True)
-        return next(fit._profile_problem(position - part.start) for fit, part in edges if position < part.stop)
+        model = self._fitted
+        rows = model.training("This").rows(logits, model.terms).with_penalty(model.penalty)
+        sites = (site for tree in self._model.sites(model.coefficients, rows) for site in tree)
+        site = next(site for site in sites if position < site.part.stop)
+        maximise = partial(solve, site.likelihood)
+        return ProfileProblem(
+            maximise, site.likelihood.links(), site.rows, site.coefficients, position - site.part.start
+        )
 
     def _title(self) -> str:
         return f"vine copula of {self._shown_columns()}, fitted {METHODS[self.method]}"

@@ -117,6 +117,16 @@ def test_two_steps_are_profiled_in_the_step_and_with_students_law(frame):
     assert_allclose([curve.lower, curve.upper], [logs.mean() - reach, logs.mean() + reach], rtol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"family": "gaussian"}, {"family": "vine", "families": ["gaussian"]}])
+def test_a_copula_step_keeps_values_whose_probabilities_round_to_one(frame, options):
+    logs = np.log(frame[["a", "b"]].to_numpy() / 1e6)
+    logs[0] = [12.0, 9.0]
+    fixed = {"y1.mu": 0, "y1.sigma": 1, "y2.mu": 0, "y2.sigma": 1}
+    fit = mj.fit_joint(y=np.exp(logs), margins="lognormal", cov="hessian", fixed=fixed, **options)
+    ends = roots(lambda rho: gaussian_loglik(logs, rho), fit.params[0], 0.0, 0.99)
+    assert_allclose(fit.conf_int(method="profile")[0], ends, rtol=1e-6)
+
+
 def test_a_vines_edge_is_profiled_as_a_pair(frame):
     structure = [[("u", "v"), ("u", "w")], [("v", "w")]]
     vine = mj.fit_vine(frame[["u", "v", "w"]], "gaussian", structure, cov="hessian")
