@@ -160,6 +160,7 @@ def study(
     fit_margins: Annotated[
         str | None, typer.Option(help="The laws to fit to a joint model's columns: one for all, or one for each.")
     ] = None,
+    fixed: shared.Fixed = None,
     criterion: Annotated[str, typer.Option(help="aic or bic, by which one of several families is selected.")] = "aic",
     censored_at: Annotated[
         str | None,

@@ -204,6 +204,7 @@ class StudyArguments(Arguments):
     design: Path | None
     model: Path | None
     fit_family: str | None
+    fixed: list[str] | None
     fit_margins: str | None
     criterion: "Criterion"
     censored_at: str | None

@@ -12,7 +12,7 @@ from ..studies._study import PRESETS
 from ..tables import read_table
 from ._arguments import StudyArguments
 from ._options import LARGEST_COUNT
-from ._parsing import as_number, numbers_by_name, split_list
+from ._parsing import as_number, fixed_values, numbers_by_name, split_list
 from ._writing import PICTURE_FORMATS, check_target, emit, write_figure
 
 _Item = TypeVar("_Item")
@@ -54,6 +54,7 @@ def _settings(arguments: StudyArguments) -> dict[str, object]:
         "seed": arguments.seed,
         "fit_family": _one_or_list(split_list(arguments.fit_family)),
         "fit_margins": _one_or_list(split_list(arguments.fit_margins)),
+        "fixed": fixed_values(arguments.fixed),
         "censored_at": _limits(arguments.censored_at),
         "dtype": arguments.dtype,
         "chunk_size": arguments.chunk_size,

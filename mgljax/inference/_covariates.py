@@ -1,4 +1,4 @@
-"""This module says which of a copula's parameters have covariates, and checks that a design can be fitted."""
+"""This module says which of a copula's parameters have covariates or are fixed, and checks a design."""
 
 from collections.abc import Collection, Mapping
 from itertools import compress
@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base._checks import one_of
-from ..base._types import ColumnsLike, FormulaLike
+from ..base._types import ColumnsLike, FixedValues, FormulaLike
 from ..copulas._registry import Family
 from ..formulas._design import Design
+from ..likelihoods._copula import CopulaLikelihood
 from ..results._copula import dependence_parameter
 from ..results._sample import Sample, coefficient_names, terms_of
 from ..solver._qr import collinearity_limit, weighted_triangle
-from ._fixed import Taker, as_partial_correlations, check_fixed_values
+from ._fixed import Taker, as_partial_correlations, check_fixed_values, read_fixed, require_taker
 
 # An error names an earlier column as a cause of collinearity if it makes up at least this share of the later one.
 _LEAST_NAMED_SHARE = 1e-4
@@ -112,6 +113,18 @@ def family_taker(sample: Sample, family: Family, keys: Collection[str]) -> Taker
         return Taker(tuple(family.links(dim)), str(error))
     designs = {name: renamed.designs[name] for name in regressed if name in renamed.designs}
     return Taker.of(family_names(family, dim, designs), lambda: family_fixed(family, dim, designs, renamed.fixed))
+
+
+def batch_fixed(likelihood: CopulaLikelihood, design: Design | None, fixed: FixedValues | None) -> dict[str, float]:
+    """Check the argument ``fixed`` of a batch or a study, and return it as ``batch_terms`` takes it."""
+    values = read_fixed(fixed)
+    if not values:
+        return values
+    family = likelihood.family
+    designs = {} if design is None else {next(iter(likelihood.links())): design}
+    taker = Taker(tuple(family_names(family, likelihood.dim, designs)), None)
+    require_taker(values, [taker], f"the {family.name} copula")
+    return family_fixed(family, likelihood.dim, designs, values)
 
 
 def require_independent_columns(design: Design, values: np.ndarray, weights: np.ndarray, dtype: DTypeLike) -> None:

@@ -29,8 +29,7 @@ from ..solver._newton import Status
 from ..solver._problem import BatchEstimate, Rows
 from ..special._undefined import undefined_slope
 from ..tables._frames import as_matrix, in_matching_order, is_tabular
-from ._covariates import family_fixed, family_names, require_independent_columns
-from ._fixed import Taker, read_fixed, require_taker
+from ._covariates import batch_fixed, require_independent_columns
 from ._probabilities import check_probabilities
 from ._weight_scale import STANDARD_ERRORS, warn_of_weight_scale
 from .selection._multistart import solve_multistart
@@ -149,18 +148,6 @@ def _checked_covariates(
         require_independent_columns(design, np.asarray(numbers[0]), np.ones(rows), dtype)
     require("X", numbers, FINITE)
     return design, matrices
-
-
-def batch_fixed(likelihood: CopulaLikelihood, design: Design | None, fixed: FixedValues | None) -> dict[str, float]:
-    """Check the argument ``fixed`` of a batch or a study, and return it as ``batch_terms`` takes it."""
-    values = read_fixed(fixed)
-    if not values:
-        return values
-    family = likelihood.family
-    designs = {} if design is None else {next(iter(likelihood.links())): design}
-    taker = Taker(tuple(family_names(family, likelihood.dim, designs)), None)
-    require_taker(values, [taker], f"the {family.name} copula")
-    return family_fixed(family, likelihood.dim, designs, values)
 
 
 @without_checks

@@ -116,19 +116,21 @@ def study_qq(study: Study, parameter: str | None = None, ax: Axes | None = None)
 
     Args:
         study: The result of ``study`` for one sample size, or one entry of a grid.
-        parameter: The name of one parameter. By default all are drawn.
+        parameter: The name of one parameter. By default all are drawn that are not fixed.
         ax: The axes to draw on. By default they are those of a new figure.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: If the parameter is unknown.
+        ValueError: If the parameter is unknown or fixed.
     """
-    one_of("parameter", parameter, (None, *study.names))
+    free_names = [name for name in study.names if name not in study.fits.fixed]
+    one_of("parameter", parameter, (None, *free_names))
     ax = given_or_new(ax)
-    standardised_errors = (study.estimates - study.truth) / study.se
-    for name, scores in zip(study.names, standardised_errors[study.converged].T, strict=True):
+    is_free = np.isin(study.names, free_names)
+    standardised_errors = (study.estimates - study.truth)[:, is_free] / study.se[:, is_free]
+    for name, scores in zip(free_names, standardised_errors[study.converged].T, strict=True):
         if parameter in (None, name):
             draw_normal_qq(ax, scores, escaped(name))
     ax.set_ylabel("standardised error")

@@ -111,10 +111,10 @@ class ProfileLikelihood:
 
     def _starts(self, value: float) -> Iterator[np.ndarray | None]:
         """Yield the starts to try in turn: along the path so far, from the nearest fit, and afresh."""
-        nearest, *others = sorted(self._fits, key=lambda held: abs(held - value))
+        nearest, *farther = sorted(self._fits, key=lambda held: abs(held - value))
         coefficients = self._fits[nearest].coefficients
-        if others:
-            direction = (self._fits[others[0]].coefficients - coefficients) / (others[0] - nearest)
+        if farther:
+            direction = (self._fits[farther[0]].coefficients - coefficients) / (farther[0] - nearest)
         else:
             direction = self._first_direction()
         yield coefficients + (value - nearest) * direction

@@ -18,6 +18,7 @@ from ..inference._fit_margin import fit_margin
 from ..inference.joint._fit import fit_joint
 from ..inference.selection._candidates import is_auto, is_vine
 from ..inference.vine._fit import fit_vine
+from ..inference.vine._fixed import VineFixed
 from ..likelihoods._copula import CopulaLikelihood
 from ..margins._law import Law
 from ..margins._left_truncated import LeftTruncated
@@ -59,6 +60,19 @@ class Candidate(NamedTuple):
     truth: list[float] | None
     fit: Callable[[DataSet, Options], Estimates]
     noun: str = "copula"
+
+    def fixable(self, columns: Sequence[str]) -> dict[str, list[str]]:
+        """Return the entries of ``links`` for which each name in ``fixed`` may stand: its own, or one of each edge."""
+        entries_by_name = {name: [name] for name in self.links}
+        for entry in VineFixed.of(dict.fromkeys(self.links, 0.0), columns).of_edges if is_vine(self.name) else ():
+            entries_by_name.setdefault(entry.name, []).append(entry.key)
+        return entries_by_name
+
+    def held(self, fixed: Mapping[str, float], columns: Sequence[str]) -> dict[str, float]:
+        """Return those of the fixed values that this model has, in the order of ``links`` and under their names."""
+        entries_by_name = self.fixable(columns)
+        meant = {entry: value for name, value in fixed.items() for entry in entries_by_name.get(name, ())}
+        return {name: fixed.get(name, meant[name]) for name in self.links if name in meant}
 
 
 class _CopulaPart(NamedTuple):
@@ -133,7 +147,9 @@ def _fit_copula(
         arguments = {"u": named(np.where(data.censored, 1.0, data.values)), "u_lower": named(data.values)}
     if part.vine_options:
         return fit_vine(**arguments, **part.vine_options, **options)
-    result: Estimates = fit(part.name, X=data.covariates if part.links else None, **arguments, **options)
+    if part.links and data.covariates is not None:  # The first names are those of the covariates.
+        arguments["X"] = dict(zip(part.links, data.covariates.T, strict=False))
+    result: Estimates = fit(part.name, **arguments, **options)
     return result
 
 

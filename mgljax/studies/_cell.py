@@ -5,7 +5,7 @@ A study over several sample sizes or dimensions is a grid, with one cell for eac
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -20,8 +20,10 @@ from ..base._types import Numbers, TableLike
 from ..copulas._registry import Family
 from ..copulas.families._correlation import check_matrix
 from ..formulas._design import Design
-from ..inference._covariates import require_independent_columns
+from ..inference._covariates import batch_fixed, require_independent_columns
 from ..likelihoods._copula import CopulaLikelihood
+from ..results._batch import batch_terms
+from ..results._sample import fixed_predictors
 from ..runtime._draws import seed_words
 from ..runtime._placement import Processor
 from ..solver._batches import Layout, plan
@@ -62,6 +64,7 @@ class Cell:
         design: The names of the covariates, or None without beta.
         covariates: The given covariates; for a function, those of replicate 0; None for the default ones.
         cov: The kind of covariance that each replicate reports.
+        fixed: The values that each fit holds, as ``batch_terms`` takes them.
     """
 
     experiment: Experiment
@@ -72,6 +75,23 @@ class Cell:
     design: Design | None
     covariates: np.ndarray | None
     cov: StudyCovariance = "hessian"
+    fixed: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def fitted_names(self) -> tuple[str, ...]:
+        """Return the name of each of a fit's coefficients."""
+        parameters = tuple(self.experiment.fitted.links())
+        return parameters if self.design is None else (*self.design.names, *parameters[1:])
+
+    def holding(self, fixed: Mapping[str, float]) -> "Cell":
+        """Return the cell whose fits hold those of these values that they have."""
+        held = {name: value for name, value in fixed.items() if name in self.fitted_names}
+        return replace(self, fixed=batch_fixed(self.experiment.fitted, self.design, held))
+
+    @property
+    def fixed_predictors(self) -> tuple[np.ndarray, ...]:
+        """Return the fixed values as the solver's ``Rows`` hold them."""
+        return fixed_predictors(batch_terms(self.experiment.fitted, self.design, self.fixed)) if self.fixed else ()
 
     @property
     def dim(self) -> int:
@@ -93,7 +113,10 @@ class Cell:
         if self.covariates is not None and self.experiment.draw_covariates is None:
             padded = np.pad(self.covariates.T, ((0, 0), (0, layout.capacity - self.rows)), mode="edge")
             given_covariates = padded.astype(self.coefficients.dtype)
-        return StepInputs._make([seed_words(self.seed), self.coefficients, np.int32(self.rows), given_covariates])
+        fixed = np.concatenate(self.fixed_predictors).astype(self.coefficients.dtype) if self.fixed else None
+        return StepInputs._make(
+            [seed_words(self.seed), self.coefficients, np.int32(self.rows), given_covariates, fixed]
+        )
 
     def _covariates_identity(self) -> str:
         """Return a short text that changes with the covariates."""
@@ -122,6 +145,8 @@ class Cell:
         }
         if self.cov != "hessian":  # Checkpoints with the default have no such key, and must keep opening.
             identity["cov"] = self.cov
+        if self.fixed:
+            identity["fixed"] = dict(sorted(self.fixed.items()))
         return identity
 
 

@@ -19,6 +19,7 @@ from ..base._types import Numbers
 from ..copulas._copula import Copula
 from ..copulas._registry import Family, resolve_family
 from ..inference._explicit import is_explicit
+from ..inference._fixed import Taker, require_taker
 from ..inference.selection._candidates import is_auto, is_vine
 from ..margins._margin import Margin
 from ..margins._registry import resolve_law
@@ -102,6 +103,7 @@ class StudyDesign:
     cov: StudyCovariance
     seed: int
     dtype: np.dtype[np.floating]
+    fixed: Mapping[str, float]
 
     def __post_init__(self) -> None:
         """Refuse options that do not suit the truth."""
@@ -138,7 +140,7 @@ class StudyDesign:
         if isinstance(truth, NamedTruth) and self.censored_at is None:
             family = truth.family if name is None else resolve_family(name)
             if family.links(2):
-                cell = self._cell(truth, family, rows, dim, self.margins == "ranks")
+                cell = self._cell(truth, family, rows, dim, self.margins == "ranks").holding(self.fixed)
                 return fused_fitting(replace(cell, cov=self.cov if is_explicit(self.cov) else "hessian"))
         from ._candidates import candidate_for
         from ._data_sets import DataSource
@@ -153,12 +155,15 @@ class StudyDesign:
             raise ValueError(f"The {candidate.name} copula has no parameter to study. Give another as fit_family.")
         require_rows(rows, len(candidate.links))
         # Unless the user names a covariance, each kind of fit takes its own default.
-        options = {"cov": self.cov} if is_explicit(self.cov) else {}
+        options: dict[str, object] = {"cov": self.cov} if is_explicit(self.cov) else {}
+        if held := candidate.held(self.fixed, source.columns):
+            options["fixed"] = held
         return HostFits(source, candidate, self.margins, options, self.dtype).fitting(len(self._names) > 1)
 
     def fittings(self, rows: int, dim: int) -> list[Fitting]:
         """Return the work for each candidate at one sample size and dimension. They all see the same data sets."""
         fittings = [self._fitting(rows, dim, name) for name in self._names]
+        require_taker(self.fixed, [Taker(fitting.fixable, None) for fitting in fittings], "any fitted model")
         names = [fitting.name for fitting in fittings]
         if len(set(names)) < len(names):
             raise ValueError(f"fit_family names a candidate twice: {', '.join(names)}.")

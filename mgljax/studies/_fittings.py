@@ -38,6 +38,7 @@ class Fitting(NamedTuple):
     name: str
     job: Job
     read: Callable[[Columns], CandidateStudy]
+    fixable: tuple[str, ...]  # These are the names in ``fixed`` that mean something to it.
 
 
 def fused_fitting(cell: Cell) -> Fitting:
@@ -48,12 +49,16 @@ def fused_fitting(cell: Cell) -> Fitting:
     def read(columns: Columns) -> CandidateStudy:
         truth = cell.params
         if fitted_model != true_model:
-            truth = np.asarray(batch_result(fitted_model, cell.design, pooled_fit(cell), cell.rows).params[0])
-        fits = replace(batch_result(fitted_model, cell.design, BatchEstimate(**columns), cell.rows), cov_type=cell.cov)
+            truth = np.asarray(
+                batch_result(fitted_model, cell.design, pooled_fit(cell), cell.rows, cell.fixed).params[0]
+            )
+        fits = replace(
+            batch_result(fitted_model, cell.design, BatchEstimate(**columns), cell.rows, cell.fixed), cov_type=cell.cov
+        )
         study = Study(true_model.family.name, cell.rows, cell.dim, cell.margins, truth, fits)
         return CandidateStudy(study, {"aic": np.asarray(fits.aic), "bic": np.asarray(fits.bic)})
 
-    return Fitting(fitted_model.family.name, FusedJob(cell), read)
+    return Fitting(fitted_model.family.name, FusedJob(cell), read, cell.fitted_names)
 
 
 def with_selection(fitted: dict[str, CandidateStudy], criterion: Criterion) -> Study:

@@ -69,12 +69,14 @@ class StepInputs(NamedTuple):
         coefficients: The true model's coefficients, on the link scale.
         rows: The sample size.
         covariates: The given covariates, of shape (covariates, the table's capacity), or None if they are drawn.
+        fixed: The value at which the fit holds each coefficient, with NaN for a free one, or None if all are free.
     """
 
     seed: Array
     coefficients: Array
     rows: Array
     covariates: Array | None
+    fixed: Array | None = None
 
 
 def replicate_key(seed: Array, replicate: Array) -> Array:
@@ -148,7 +150,7 @@ def _step_on_one_device(experiment: Experiment, layout: Layout, inputs: StepInpu
     def draw_and_fit(position: Array) -> BatchEstimate:
         table = draw_table(experiment, layout, inputs, replicates[position])
         read_block = block_reader(table[None], 0, layout.block)
-        return solve_blocks(problem, layout.block, read_block, layout.capacity, inputs.rows, dtype)
+        return solve_blocks(problem, layout.block, read_block, layout.capacity, inputs.rows, dtype, inputs.fixed)
 
     unpadded_count = jnp.sum(replicates >= 0, dtype=jnp.int32)
     return map_replicates(draw_and_fit, problem, dtype, len(replicates), unpadded_count, layout.side_by_side)

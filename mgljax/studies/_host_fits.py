@@ -26,7 +26,7 @@ class HostFits:
         source: The data sets.
         candidate: The model that is fitted.
         margins: How the margins are treated.
-        options: Further arguments of the entry point, such as ``cov``.
+        options: Further arguments of the entry point, such as ``cov`` and ``fixed``.
         dtype: The precision of the results.
     """
 
@@ -38,7 +38,8 @@ class HostFits:
 
     def fitting(self, has_rivals: bool) -> Fitting:
         """Return the work. Beside rivals, a candidate that suits no replicate is a result and not a mistake."""
-        return Fitting(self.candidate.name, HostJob(self._replicate, self._identity, has_rivals), self._read)
+        fixable = tuple(self.candidate.fixable(self.source.columns))
+        return Fitting(self.candidate.name, HostJob(self._replicate, self._identity, has_rivals), self._read, fixable)
 
     def _identity(self) -> Identity:
         """Return all that a replicate's fit depends on."""
@@ -67,7 +68,7 @@ class HostFits:
             return np.array(self.candidate.truth or (), np.float64)
         # So many rows may hold a value that the candidate cannot have, and it then has no best fit.
         with suppress(ValueError, NotImplementedError), recorded_warnings():
-            fit = self.candidate.fit(self.source.pooled(), {"cov": "hessian", "progress": False})
+            fit = self.candidate.fit(self.source.pooled(), self.options | {"cov": "hessian", "progress": False})
             if fit.status in (Status.CONVERGED, Status.BOUNDARY):
                 return fit.params
         return np.full(len(self.candidate.links), np.nan)
@@ -94,6 +95,7 @@ class HostFits:
             _links=tuple(self.candidate.links.values()),
             cov_type=str(max(values.get("cov_type", ["hessian"]))),
             _noun=self.candidate.noun,
+            _fixed=tuple(self.options.get("fixed", {}).items()),
         )
 
     def _design_notes(self, values: Columns) -> list[str]:

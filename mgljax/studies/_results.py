@@ -10,6 +10,7 @@ from ..base._display import Summarised, Summary, Table
 from ..base._types import Criterion
 from ..results._batch import BatchFit, count_statuses
 from ..results._estimates import COVARIANCES, normal_score
+from ..results._summary import fixed_notes
 from ..solver._newton import Status
 from ._monte_carlo_result import mean_and_error
 
@@ -116,12 +117,13 @@ class Study(Summarised):
         count = len(errors)
         if count < 2:
             return {name + suffix: np.full(len(self.truth), np.nan) for name in MEASURES for suffix in ("", "_mcse")}
+        is_fixed = np.array([name in self.fits.fixed for name in self.names], bool)  # It has no interval to cover.
         terms_by_measure = {
             "bias": errors,
             "variance": (errors - errors.mean(axis=0)) ** 2 * count / (count - 1),
             "asymptotic_variance": se**2,
             "mse": errors**2,
-            "coverage": np.where(np.isnan(errors), np.nan, np.abs(errors) <= normal_score(level) * se),
+            "coverage": np.where(np.isnan(errors) | is_fixed, np.nan, np.abs(errors) <= normal_score(level) * se),
         }
         measures = {}
         for name, terms in terms_by_measure.items():
@@ -220,6 +222,7 @@ class Study(Summarised):
                 f"{subject} fitted family is not the true one{',' if self.details.candidates else ':'} "
                 "the truth shown is its best fit to 200,000 further rows."
             )
+        notes += fixed_notes({name: value for study in studies for name, value in study.fits.fixed.items()})
         return [*notes, *self.details.design_notes]
 
     def _status_notes(self, prefix: str = "") -> list[str]:

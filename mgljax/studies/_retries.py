@@ -34,7 +34,7 @@ def replicate_rows(cell: Cell, replicates: Iterable[int]) -> Rows:
     covariates = pooled[:, cell.dim : -1]
     weights = pooled[:, -1]
     designs = tuple(covariates if width else None for width in cell.experiment.problem.widths)
-    return Rows(logits, designs, weights)
+    return Rows(logits, designs, weights, fixed=cell.fixed_predictors)
 
 
 def _robust_covariance(cell: Cell, rows: Rows, coefficients: np.ndarray, inverse_information: np.ndarray) -> np.ndarray:

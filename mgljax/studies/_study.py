@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base._checks import one_of
 from ..base._sizes import DIMENSION, STUDY_SIZE, SizeLimit, checked_size
-from ..base._types import Criterion, Numbers, PathLike
+from ..base._types import Criterion, FixedValues, Numbers, PathLike
 from ..inference._explicit import (
     DEFAULT_COV,
     DEFAULT_CRITERION,
@@ -18,6 +18,7 @@ from ..inference._explicit import (
     is_explicit,
     warn_of_unused,
 )
+from ..inference._fixed import read_fixed
 from ..inference.selection._criteria import check_criterion
 from ..runtime._settings import calls_jax
 from ..runtime._sharding import without_mesh
@@ -67,6 +68,7 @@ class _StudyOptions(TypedDict, total=False):
     params: Mapping[str, float] | None
     fit_family: str | Sequence[str] | None
     fit_margins: "FitMargins | None"
+    fixed: FixedValues | None
     criterion: Criterion
     censored_at: "LimitsLike"
     margins: StudyMargins
@@ -203,6 +205,7 @@ def study(
     params: Mapping[str, float] | None = None,
     fit_family: str | Sequence[str] | None = None,
     fit_margins: "FitMargins | None" = None,
+    fixed: FixedValues | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     censored_at: "LimitsLike" = None,
     margins: StudyMargins = _DEFAULT_MARGINS,
@@ -234,6 +237,8 @@ def study(
             its own trees and families, which "vine" names. Of a list, each is fitted, and each replicate selects one.
         fit_margins: The laws to fit to the columns of a ``Joint``, by default the true ones: one for all, a list, or a
             dict by column name.
+        fixed: Values at which each fit holds parameters, by the study's ``names``, such as ``{"df": 4}``. They need
+            not be the true ones. Each candidate, and each edge of a vine, holds those that it has.
         criterion: "aic" or "bic", by which a replicate selects from a list.
         censored_at: The limit at which values are censored from above, or a law from which each row draws its limit:
             one for all columns, a list with None for no limit, or a dict by column name. A copula's are probabilities.
@@ -270,7 +275,9 @@ def study(
     truth, model_dim = read_truth(family, beta, params, X)
     reps, seed, chunk_size = RunSize.of(reps, seed, chunk_size, _NUMBERS_PER_REPLICATE)
     margins = checked_margins(truth, margins)
-    design = StudyDesign(truth, fit_family, fit_margins, margins, censored_at, cov, seed, _checked_precision(dtype))
+    design = StudyDesign(
+        truth, fit_family, fit_margins, margins, censored_at, cov, seed, _checked_precision(dtype), read_fixed(fixed)
+    )
     check_criterion(criterion)
     if is_explicit(criterion) and not design.is_selecting:
         warn_of_unused(f"criterion={criterion!r}", "there is nothing to choose. Give a list as fit_family.")

@@ -43,6 +43,11 @@ def test_the_rankings_hold_values(run, fires):
     assert json.loads(laws)["estimates"][0]["sigma"] == 2
 
 
+def test_a_study_holds_values(run):
+    design = ("--family", "gaussian", "--params", "rho=0.5", "--censored-at", 0.9, "--n", 20, "--reps", 2)
+    assert json.loads(run("study", *design, "--fixed", "rho=0.4", "--json"))["bias"] == pytest.approx([-0.1])
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

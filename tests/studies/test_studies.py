@@ -269,6 +269,7 @@ def test_batched_fit_and_study_step_export_for_cuda():
         lambda *values: tuple(solve_tables(problem, layout.block, True, *values)),
         tables,
         np.int32([8, 1000]),
+        np.array([np.nan, 0.5, np.nan]),  # This holds a slope, and the step below holds nothing.
     )
     assert_runs_on_cuda_alone(
         lambda numbers: tuple(step(cell.experiment, layout, None, cell.step_inputs(layout), numbers)),
