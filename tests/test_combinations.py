@@ -48,6 +48,11 @@ def independent():
     return [len(fit.plot().axes), mj.diagnostics.copula_gof(fit, 9).p_value]
 
 
+def repaired():
+    with pytest.warns(UserWarning, match="repaired"):
+        return mj.correlation(np.ones((2, 2)), repair=True)
+
+
 CASES = {
     "A vine with zeros and covariates": lambda: vine(formula={"Contents,Profits": "year"}).se,
     "A vine with clusters and weights": lambda: vine(cluster="holder", weights="size").se,
@@ -88,6 +93,10 @@ CASES = {
     "A `Joint` with zeros in three dimensions under one elliptical copula, saved": lambda: saved(
         mj.Joint(mj.Gaussian(0.3, 3), vine().model().margins)
     ).logpdf(FIRES[:9]),
+    "A column of losses and a SciPy law under a repaired matrix, saved": lambda: saved(
+        mj.Joint(mj.Gaussian(repaired()), [FIRES["Building"], mj.margins.SciPyLaw("expon")])
+    ).sample(0, 5),
+    "A SciPy law under `grad`": lambda: jax.grad(mj.margins.SciPyLaw("expon").cdf)(1.0),
     "A `Joint` with an interval for its parameters": lambda: pair().model().risk(interval=0.9),
     "A `Joint` above bounds under `jit`": lambda: jax.jit(lambda model: model.sample(0, 2, truncated=1.0))(
         pair().model()

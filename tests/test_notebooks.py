@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 import warnings
 from pathlib import Path
@@ -22,6 +23,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setenv("MGLJAX_QUICK", "1")
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     mj.datasets.danish().drop(columns="year").to_csv("claims.csv", index=False)
+    shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
 
 
 def run_blocks(path, blocks, shared_file):

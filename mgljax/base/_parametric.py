@@ -157,7 +157,7 @@ def batch_shape(model: Parametric) -> tuple[int, ...]:
 
 def with_notes(model: Model, notes: Iterable[str]) -> Model:
     """Return the model with these notes after its own."""
-    all_notes = (*model._notes, *notes)
+    all_notes = tuple(dict.fromkeys([*model._notes, *notes]))
     return model._replace(_notes=all_notes) if all_notes else model
 
 

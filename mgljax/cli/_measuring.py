@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ..inference import load
 from ..models._lines import Lines
 from ..models._risk_methods import RiskMethods, loss_columns
+from ..results._loading import model_files
 from ..risk import Layer, Report
 from ._arguments import RiskArguments
 from ._covariates import columns_in, file_rows, terms_of, warn_of_reading_without_file
@@ -103,7 +104,7 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
 
 def run_risk(arguments: RiskArguments) -> None:
     """Give a saved model's measures of risk, and its plot if one is asked for."""
-    files_in_use = [arguments.file, arguments.model]
+    files_in_use = [arguments.file, *model_files(arguments.model)]
     check_target("--output", arguments.output, files_in_use)
     check_target("--plot", arguments.plot, files_in_use, PICTURE_FORMATS)
     check_target("--plot-capital", arguments.plot_capital, [*files_in_use, arguments.plot], PICTURE_FORMATS)

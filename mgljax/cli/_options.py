@@ -18,7 +18,9 @@ def _reading(help: str) -> typer.models.OptionInfo:
 
 
 DataFile = Annotated[Path, typer.Argument(help="A CSV, TSV, xlsx or Parquet file, packed or not.", metavar="FILE")]
-ModelFile = Annotated[Path, typer.Argument(help="A model written by fit --save.", metavar="MODEL")]
+ModelFile = Annotated[
+    Path, typer.Argument(help="A model written by fit --save, or described in a .toml file.", metavar="MODEL")
+]
 Columns = Annotated[str, typer.Option(help="The columns of losses, separated by commas.")]
 Formula = Annotated[
     list[str] | None,

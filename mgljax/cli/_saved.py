@@ -7,13 +7,14 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from ..base._parametric import batch_shape, take_batch
+from ..base._parametric import batch_shape, notes_of, take_batch
 from ..inference import DistributionFit, Fit, JointFit, MarginFit, VineFit, load
 from ..models._bounds import read_bounds
 from ..models._given import GivenModel
 from ..models._joint import Joint
 from ..models._risk_methods import RiskMethods, loss_columns
 from ..results._estimates import Band, fitted
+from ..results._loading import model_files
 from ..results._margin import MarginScale
 from ..results._risk import LossModel
 from ..results._sample import Term
@@ -158,9 +159,11 @@ def _draws(
 
 def run_simulate(arguments: SimulateArguments) -> None:
     """Draw from a saved model, at each row of the file if there is one."""
-    check_target("--output", arguments.output, [arguments.file, arguments.model])
+    check_target("--output", arguments.output, [arguments.file, *model_files(arguments.model)])
     warn_of_reading_without_file(arguments)
     model: _SavedModel = load(arguments.model)
+    for note in notes_of(model) if isinstance(model, GivenModel) else ():
+        print(note, file=sys.stderr)
     given = numbers_by_name("--given", arguments.given)
     if isinstance(model, GivenModel) and not isinstance(model, Joint):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}. Use it with mgljax risk.")

@@ -5,14 +5,15 @@ is refused, and the message names the pair.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..base._checks import is_traced
+from ..base._checks import Real, is_traced
 from ..base._labelled_array import LabelledArray
 from ..base._types import Numbers, TableLike
+from ..tables._aliases import UserInput
 
 # A square array, a triangle of rows, a data frame, a dict of columns, or a dict by pair of names.
 MatrixLike: TypeAlias = Numbers | TableLike
@@ -43,7 +44,7 @@ class CorrelationMatrix(LabelledArray):
         """Pickle the notes and the labels with the values."""
         return correlation_matrix, (np.asarray(self), self.columns), self.__dict__
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:  # type: ignore[override]
         """Restore what ``__reduce__`` kept beside the values."""
         self.__dict__.update(state)
 
@@ -108,7 +109,7 @@ def _is_text(cell: object) -> bool:
     return False
 
 
-def _names(argument: str, labels: Sequence[object] | None) -> Names | None:
+def _names(argument: str, labels: Collection[object] | None) -> Names | None:
     """Return an axis's labels as distinct text, or None if they only count 0, 1, 2..."""
     if labels is None or list(labels) == list(range(len(labels))):
         return None
@@ -144,7 +145,7 @@ def _padded(argument: str, rows: Sequence[Sequence[object]]) -> np.ndarray:
     return np.array(rows, object)
 
 
-def _cells_and_labels(argument: str, matrix: Any) -> tuple[np.ndarray, Names | None, Names | None]:
+def _cells_and_labels(argument: str, matrix: UserInput) -> tuple[np.ndarray, Names | None, Names | None]:
     """Return the cells of any kind of matrix, and the names of its rows and of its columns."""
     if isinstance(matrix, Mapping) and matrix and all(isinstance(key, tuple) for key in matrix):
         cells, names = _cells_of_pairs(argument, matrix)
@@ -232,29 +233,33 @@ def _mirrored(argument: str, given: GivenMatrix, tolerance: float) -> np.ndarray
     return 0.5 * (values + values.T)
 
 
-def read_matrix(argument: str, matrix: MatrixLike) -> GivenMatrix:
+def read_matrix(argument: str, matrix: MatrixLike, default_names: Names | None = None) -> GivenMatrix:
     """Return the argument of this name as a full matrix of correlations, which need not be positive definite."""
     if not hasattr(matrix, "columns") and is_traced(matrix):
         raise TypeError(f"{argument} must be concrete. Under jit or grad, give the copula its own matrix as corr=.")
     cells, rows, columns = _cells_and_labels(argument, matrix)
+    positions = tuple(map(str, range(len(cells) if cells.ndim else 0)))
+    if rows is not None and columns is None and set(rows) == set(positions):  # A frame without names was reordered.
+        cells = _in_order_of_columns(argument, cells, rows, positions)
+        rows = None
     if rows is not None and columns is not None:
         cells = _in_order_of_columns(argument, cells, rows, columns)
     if cells.ndim != 2 or not len(cells) == cells.shape[1] >= 2:
         raise ValueError(f"{argument} must be a square matrix of at least two lines, but its shape is {cells.shape}.")
-    names = columns or rows
+    names = columns or rows or default_names
     values = _numbers(argument, GivenMatrix(cells, names))
     tolerance = _ROUNDINGS_ALLOWED * float(np.finfo(values.dtype).eps)
     values = _as_fractions(argument, GivenMatrix(values, names), tolerance)
     return GivenMatrix(_mirrored(argument, GivenMatrix(values, names), tolerance), names)
 
 
-def copula_parameter(matrix: MatrixLike, df: Numbers | None) -> CorrelationMatrix:
+def copula_parameter(matrix: UserInput, df: Real | None) -> CorrelationMatrix:
     """Return a labelled matrix as the parameter of the t copula with this df, or for None, of the Gaussian copula."""
     if not isinstance(matrix, CorrelationMatrix):
         return correlation_matrix(*read_matrix("corr", matrix))
     if matrix._for_df is None:
         return matrix
-    if is_traced(df) or np.ndim(df):
+    if is_traced(df) or (df is not None and np.ndim(df)):
         raise TypeError(
             "These correlations give another matrix for each df, so df must be one concrete number. To hold the matrix "
             "while df varies, give numpy.asarray(mgljax.correlation(..., df=...)) as corr=."

@@ -11,8 +11,10 @@ from ..base._checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, checked
 from ..base._links import Link
 from ..base._parametric import Parameter, valid_rows
 from ..base._types import Numbers
+from ..runtime._draws import sample_rows
 from ..runtime._rows import RowArray, stays_in_jax
 from ..special._elementary import far_logit, log
+from ..special._random import random_logits
 from ..special._singularities import Singularity
 from ..tables._frames import in_matching_order
 from ._empirical_table import EmpiricalTable
@@ -46,6 +48,11 @@ def _first_at_or_above(ordered: Array, y: Array) -> Array:
 def _tail_sums(terms: Array) -> Array:
     """Return the sum of the terms from each position on, followed by a 0 for the sum of none."""
     return jnp.concatenate([jnp.cumsum(terms[::-1])[::-1], jnp.zeros(1, terms.dtype)])
+
+
+def _draw_logits(_: tuple[()], key: Array, rows: int, dtype: np.dtype[np.floating]) -> Array:
+    """Draw the logits that any law turns into its draws."""
+    return random_logits(key, (rows,), dtype)
 
 
 class Empirical(Margin):
@@ -114,6 +121,12 @@ class Empirical(Margin):
         if table is None:
             return super()._evaluate_rows(operation, domain, options, values)
         return getattr(table, operation.kernel.__name__)(values, *options).astype(values.dtype)
+
+    def _sample_rows(self, key: Array, n: int, dtype: np.dtype[np.floating]) -> RowArray:
+        table = self._table(key)
+        if table is None:
+            return super()._sample_rows(key, n, dtype)
+        return table.quantile_at_logit(sample_rows(_draw_logits, (), key, n, dtype))
 
     def support(self) -> Support:
         return self.values[0], self.values[-1]

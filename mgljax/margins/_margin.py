@@ -394,8 +394,11 @@ class Margin(Parametric):
         """
         batch = self._draw_shape(n)
         dtype = common_dtype(*jax.tree.leaves(self))
-        draws = sample_rows(draw_rows, as_rows(self, batch, dtype), as_key(key), n, dtype)
-        return from_rows(draws, batch)
+        return from_rows(as_rows(self, batch, dtype)._sample_rows(as_key(key), n, dtype), batch)
+
+    def _sample_rows(self, key: Array, n: int, dtype: np.dtype[np.floating]) -> RowArray:
+        """Draw from a law in row form."""
+        return sample_rows(draw_rows, self, key, n, dtype)
 
     def moment(self, order: int) -> Array:
         """Return a moment about 0.

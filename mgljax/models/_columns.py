@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base._checks import NOT_NAN, Real, array_library, as_real, broadcast_shape, checked, common_dtype, warn
+from ..base._parametric import Parametric
 from ..base._types import Numbers, Series, TableLike
 from ..copulas._copula import Copula
 from ..copulas.families._elliptical import Elliptical
@@ -34,16 +35,20 @@ def _distinct(names: list[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
+def _listed(margins: UserInput) -> MarginsLike:
+    """Return a single law as a list of one, and a frame of losses or a series of laws as a dict."""
+    if getattr(margins, "columns", None) is not None and not isinstance(margins, Parametric):
+        _distinct(list(map(str, margins.columns)))
+        return {column: margins[column] for column in margins.columns}
+    is_vector = not isinstance(margins, Margin) and len(getattr(margins, "shape", ())) == 1
+    if is_vector and margins.dtype == np.dtype(object):
+        return dict(margins.items()) if hasattr(margins, "items") else list(margins)
+    return [margins] if is_vector or isinstance(margins, Margin) or is_distribution(margins) else margins
+
+
 def read_margins(margins: MarginsLike) -> tuple[tuple[str, ...] | None, list[Margin]]:
     """Return the columns' names, if the user gave any, and their checked laws."""
-    if isinstance(margins, Margin) or is_distribution(margins) or len(getattr(margins, "shape", ())) == 1:
-        if getattr(margins, "dtype", None) == np.dtype(object):  # A series of laws is indexed by the columns' names.
-            return read_margins(dict(margins.items()) if hasattr(margins, "items") else list(margins))
-        name = getattr(margins, "name", None)
-        return (name,) if name and isinstance(name, str) else None, [as_margin("margins", margins)]
-    if getattr(margins, "columns", None) is not None:
-        names = [str(column) for column in margins.columns]
-        return _distinct(names), [as_margin(f"margins[{column!r}]", margins[column]) for column in margins.columns]
+    margins = _listed(margins)
     if not isinstance(margins, Mapping | list | tuple):
         raise TypeError(f"margins must be a list of laws, or a dict of them by column name, but it is {margins!r}.")
     if not margins:

@@ -11,7 +11,7 @@ import numpy as np
 from ..base._checks import POSITIVE, checked, one_of, warn, working_dtype
 from ..base._parametric import batch_shape
 from ..copulas._labelled_matrix import CorrelationMatrix, GivenMatrix, MatrixLike, correlation_matrix, read_matrix
-from ..margins._margin import Margin
+from ..margins._margin import Margin, has_atoms
 from ..runtime._rows import as_rows, one_off
 from ..special._elementary import sigmoid_on_host
 from ._columns import MarginsLike, read_margins
@@ -26,6 +26,8 @@ _TITLES = {"kendall": "Kendall's tau", "spearman": "Spearman's rho", "linear": "
 _SINGULAR_ROUNDINGS = 16
 # The ends of the range of a pair's linear correlations are computed to about this.
 _RANGE_ERROR = 1e-9
+# A spline through so many of a smooth law's quantiles changes a correlation by less than 1e-7.
+_KNOTS = 1025
 # So many lines are named as those among which a matrix contradicts itself.
 _LINES_NAMED = 3
 _SCORES_NOTE = (
@@ -39,6 +41,12 @@ class _Conversion(NamedTuple):
 
     to_parameters: Callable[[np.ndarray], np.ndarray]
     from_parameters: Callable[[np.ndarray], np.ndarray]
+
+
+_KENDALL = _Conversion(lambda tau: np.sin(0.5 * math.pi * tau), lambda rho: 2.0 / math.pi * np.arcsin(rho))
+_GAUSSIAN_SPEARMAN = _Conversion(
+    lambda spearman: 2.0 * np.sin(math.pi / 6.0 * spearman), lambda rho: 6.0 / math.pi * np.arcsin(0.5 * rho)
+)
 
 
 def _by_series(series: np.ndarray) -> _Conversion:
@@ -56,6 +64,17 @@ def _quantiles(law: Margin, z: np.ndarray) -> np.ndarray:
     dtype = working_dtype()
     with one_off():
         return map_margin(quantile_kernel, as_rows(law, (), dtype), z.astype(dtype)).astype(np.float64)
+
+
+def _interpolated_quantiles(law: Margin, z: np.ndarray) -> np.ndarray:
+    """Return them from a spline, if they are many and the law has no atoms. Some laws search for each quantile."""
+    if len(z) <= _KNOTS or has_atoms(law):
+        return _quantiles(law, z)
+    from scipy.interpolate import CubicSpline
+
+    knots = np.linspace(z.min(), z.max(), _KNOTS)
+    quantiles = _quantiles(law, knots)
+    return CubicSpline(knots, quantiles)(z) if np.isfinite(quantiles).all() else np.full(z.shape, np.nan)
 
 
 def _laws_of_lines(given: GivenMatrix, margins: MarginsLike) -> tuple[GivenMatrix, list[Margin]]:
@@ -108,7 +127,7 @@ class _Request:
 
     def _losses_conversion(self, laws: list[Margin]) -> _Conversion:
         """Return the conversion of the losses' own linear correlations, after refusing any that they cannot have."""
-        expansion = CosineSeries([partial(_quantiles, law) for law in laws], self.df)
+        expansion = CosineSeries([partial(_interpolated_quantiles, law) for law in laws], self.df)
         series = np.column_stack([expansion.of_pair(*pair) for pair in zip(*self._pairs, strict=True)])
         wanted = self.given.values[self._pairs]
         least, most = (correlations_at(series, np.full(wanted.shape, end)) for end in (-1.0, 1.0))
@@ -127,11 +146,11 @@ class _Request:
         if self.laws is not None:
             return self._losses_conversion(self.laws)
         if self.kind == "kendall":
-            return _Conversion(lambda tau: np.sin(0.5 * math.pi * tau), lambda rho: np.arcsin(rho) / (0.5 * math.pi))
+            return _KENDALL
         if self.kind == "linear":
             return _Conversion(np.asarray, np.asarray)
         if self.df is None:
-            return _Conversion(lambda r: 2.0 * np.sin(math.pi / 6.0 * r), lambda rho: np.arcsin(rho / 2) * 6 / math.pi)
+            return _GAUSSIAN_SPEARMAN
         return _by_series(CosineSeries([sigmoid_on_host], self.df).of_pair(0, 0)[:, None])
 
     def _not_definite(self, parameters: np.ndarray) -> str:
@@ -185,6 +204,7 @@ class _Request:
             matrix.notes += (_SCORES_NOTE,)
         if self.kind == "spearman" or self.laws is not None:
             matrix._for_df = partial(self._for_copula, matrix.notes, np.array(matrix))
+            matrix.flags.writeable = False  # A t copula would convert the given correlations again, and miss an edit.
         return matrix
 
     def _for_copula(self, notes: tuple[str, ...], values: np.ndarray, df: float | None) -> CorrelationMatrix:

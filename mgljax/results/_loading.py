@@ -1,5 +1,6 @@
 """This module holds ``load``, which builds a result from the entries of its file. It runs nothing from the file."""
 
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -120,29 +121,22 @@ def _rebuild_given(entries: Entries) -> GivenModel:
     return model
 
 
-def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionFit | GivenModel:
-    """Read a model that ``save`` wrote. No code in the file is run.
+def is_description(path: PathLike) -> bool:
+    """Tell whether a file's name marks it as TOML. Some editors add .txt to any name."""
+    return Path(path).name.lower().endswith((".toml", ".toml.txt"))
 
-    Args:
-        path: The model's JSON file.
 
-    Returns:
-        A fit or a given model, of the class that was saved; ``isinstance`` tells a type checker which. It predicts
-        and simulates as the original did. It holds no training data, so what needs the fitted rows raises an error.
+def model_files(path: Path) -> list[Path]:
+    """Return a model's file, and those from which it reads."""
+    if not is_description(path):
+        return [path]
+    from .described._section import Section
 
-    Raises:
-        ValueError: If the file is damaged, is not a saved model, comes from a newer release, or needs a family or a
-            margin that is not registered.
-        OSError: If the file cannot be read.
+    return [path, *Section.of_file(path).files()]
 
-    Examples:
-        >>> import mgljax as mj
-        >>> claims = mj.datasets.danish(positive=True)
-        >>> mj.fit_margin("lognormal", "Contents", data=claims).save("contents.json")
-        >>> model = mj.load("contents.json")
-        >>> print(type(model).__name__, model.params.round(2))
-        MarginFit [-0.55  1.27]
-    """
+
+def _load_saved(path: PathLike) -> SavedFit | GivenModel:
+    """Read a model that ``save`` wrote."""
     entries, version = read_model(path)
     try:
         if entries["kind"] == GIVEN_KIND:
@@ -153,3 +147,33 @@ def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionF
     except _SIGNS_OF_DAMAGE as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise damaged(path, cause) from None
+
+
+def load(path: PathLike) -> Fit | VineFit | MarginFit | JointFit | DistributionFit | GivenModel:
+    """Read a model that ``save`` wrote, or that a TOML file describes. No code in the file is run.
+
+    Args:
+        path: The model's JSON file, or a description whose name ends in .toml.
+
+    Returns:
+        A fit or a given model, of the class that was saved; ``isinstance`` tells a type checker which. It predicts
+        and simulates as the original did. It holds no training data, so what needs the fitted rows raises an error.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved model, comes from a newer release, or needs a family or a
+            margin that is not registered. A mistake in a description is named by its key.
+        OSError: If the file cannot be read.
+
+    Examples:
+        >>> import mgljax as mj
+        >>> claims = mj.datasets.danish(positive=True)
+        >>> mj.fit_margin("lognormal", "Contents", data=claims).save("contents.json")
+        >>> model = mj.load("contents.json")
+        >>> print(type(model).__name__, model.params.round(2))
+        MarginFit [-0.55  1.27]
+    """
+    if not is_description(path):
+        return _load_saved(path)
+    from .described._model import read_description  # Only a description needs the readers of TOML and of tables.
+
+    return read_description(Path(path), _load_saved)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from ..base._checks import one_of, warn, whole_number
 from ..base._types import PathLike
 from ._aliases import DecimalMark
+from ._amounts import read_amount
 from ._archives import ZIP_SIGNATURE, Member, choice_needed, read_file, unpack
 from ._cells import loose
 from ._frames import no_such_column
@@ -90,6 +91,14 @@ class Table:
             remedy = "" if name.isascii() else " If they look garbled, give the encoding (--encoding, encoding=)."
             raise ValueError(no_such_column(self.source, name, self.names) + remedy)
         return matches[0]
+
+    def row_names(self, wanted: Sequence[str]) -> list[str] | None:
+        """Return the column of text, named or not, that holds the most wanted names, or None if no column is text."""
+        columns = [self._cells.as_written(index).fillna("") for index in range(len(self._cells.names))]
+        texts = [[str(cell).strip() for cell in column] for column in columns]
+        of_names = [cells for cells in texts if any(cells) and all(read_amount(cell) is None for cell in cells)]
+        wanted_names = set(map(loose, wanted))
+        return max(of_names, key=lambda names: len(wanted_names & set(map(loose, names))), default=None)
 
     def date_columns(self) -> list[str]:
         """Return the names of the columns that hold dates."""

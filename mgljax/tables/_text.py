@@ -52,7 +52,7 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(source: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
+def decode(source: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
     """Return the text, and whether its code page is a guess, which only cells outside ASCII depend on."""
     known_encoding = encoding or _wide_encoding(content)
     try:
@@ -232,7 +232,7 @@ class Text(NamedTuple):
 
 def read_text(source: str, content: bytes, encoding: str | None, delimiter: str | None) -> Text:
     """Decode a text file, and settle its delimiter: the user's, else the one that it declares, else the likeliest."""
-    text, encoding_unknown = _decode(source, content, encoding)
+    text, encoding_unknown = decode(source, content, encoding)
     # A file may start with a byte-order mark, and end with the end-of-file character of DOS.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -43,7 +44,14 @@ def test_the_look_ups_agree_with_the_kernels():
 
     def results(law):
         at_values = [method(y) for method in (law.pdf, law.logpdf, law.cdf, law.sf, law.logsf)]
-        return [*at_values, law.quantile(p), law.isf(p), law.tail_value_at_risk(p[:-1]), law.moment(2)]
+        return [
+            *at_values,
+            law.quantile(p),
+            law.isf(p),
+            law.tail_value_at_risk(p[:-1]),
+            law.moment(2),
+            law.sample(0, 9),
+        ]
 
     for looked_up, computed in zip(results(law), jax.jit(results)(law), strict=True):
         np.testing.assert_allclose(looked_up, computed, rtol=1e-13, atol=1e-15)
@@ -127,10 +135,17 @@ def test_a_joint_takes_them_directly_and_saves_them(tmp_path):
 def test_the_default_risk_agrees_with_the_lines_own_figures():
     report = mj.Joint(mj.Gaussian(0.5), {"column": LOSSES, "frozen": stats.expon(scale=2)}).risk(0.99)
     worst = np.sort(LOSSES)[-20:]
-    np.testing.assert_allclose(report.tail_value_at_risk["column"].estimate, worst.mean(), rtol=0.03)
-    np.testing.assert_allclose(report.tail_value_at_risk["frozen"].estimate, 2 * np.log(100) + 2, rtol=0.03)
-    np.testing.assert_allclose(report.mean["total"].estimate, LOSSES.mean() + 2, rtol=0.02)
+    np.testing.assert_allclose(report.tail_value_at_risk["column"].estimate, worst.mean(), rtol=1e-9)
+    np.testing.assert_allclose(report.tail_value_at_risk["frozen"].estimate, 2 * np.log(100) + 2, rtol=1e-9)
+    np.testing.assert_allclose(report.mean["total"].estimate, LOSSES.mean() + 2, rtol=1e-9)
     assert any("ends at the largest" in note for note in report.notes)
+
+
+def test_the_released_file_opens():
+    model = mj.load(Path(__file__).parents[1] / "fixtures/given-sources-v6.json")
+    assert model.copula.names == model.columns == ("column", "frozen")
+    np.testing.assert_allclose([law.mean() for law in model.margins.values()], [1.5, 6.0])
+    assert "was repaired" in model.summary()
 
 
 def test_a_frame_or_named_columns_give_the_names():

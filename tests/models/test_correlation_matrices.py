@@ -106,6 +106,7 @@ def test_every_layout_gives_the_same_matrix(matrix):
 
 def test_a_triangle_of_rows_is_completed():
     np.testing.assert_array_equal(mj.correlation([[1], [0.5, 1], [-0.2, 0.1, 1]], "linear"), VALUES)
+    np.testing.assert_array_equal(mj.correlation(pd.DataFrame(VALUES)[::-1], "linear"), VALUES)
 
 
 @pytest.mark.parametrize(

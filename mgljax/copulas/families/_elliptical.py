@@ -21,7 +21,7 @@ from ...base._types import Numbers
 from ...runtime._sharding import scan
 from ...special._elementary import log_sigmoid, log_sum, logit_from_log
 from .._copula import QUADRATURE_COST, Copula, check_rotation
-from .._labelled_matrix import CorrelationMatrix, copula_parameter, is_labelled_matrix
+from .._labelled_matrix import copula_parameter, is_labelled_matrix
 from . import _correlation as correlation
 
 # Above two dimensions, the cdf is a mean over this many Sobol points.
@@ -86,7 +86,7 @@ class Elliptical(Copula):
         """Check and keep a constructor's arguments. The dimension is the matrix's, or else by default 2."""
         if (rho is None) == (corr is None):
             raise TypeError(f"{type(self).__name__} takes either rho, or a full matrix as corr=, and not both.")
-        if is_labelled_matrix(rho) and (isinstance(rho, CorrelationMatrix) or min(np.shape(rho)) > 1):
+        if is_labelled_matrix(rho) and min(getattr(rho, "shape", (1,))) > 1:
             rho, corr = None, rho
         labels: dict[str, object] = {}
         if is_labelled_matrix(corr):

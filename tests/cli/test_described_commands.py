@@ -1,0 +1,40 @@
+"""The commands take a model that a TOML file describes."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+MODEL = """
+[lines]
+a = { law = "lognormal", mean = 10, cv = 1 }
+b = { scipy = "expon", scale = 5 }
+c = { file = "losses.csv" }
+
+[copula]
+family = "gaussian"
+kind = "kendall"
+matrix = [[1], [0.9, 1], [0.1, 0.8, 1]]
+repair = true
+"""
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models/model.toml").write_text(MODEL)
+    (tmp_path / "models/losses.csv").write_text("c\n0\n2\n7\n")
+
+
+def test_the_report_has_the_notes(run):
+    report = " ".join(run("risk", "models/model.toml", "--level", "0.9", "--draws", "2000").split())
+    assert "largest change in Kendall's tau is" in report
+    assert "no tail beyond: c at 7" in report
+
+
+def test_draws_come_from_the_lines_and_spare_their_files(run):
+    run("simulate", "models/model.toml", "--n", "50", "--output", "draws.csv")
+    assert set(pd.read_csv("draws.csv")["c"]) == {0, 2, 7}
+    with pytest.raises(RuntimeError, match="would overwrite"):
+        run("simulate", "models/model.toml", "--output", "models/losses.csv")
+    assert Path("models/losses.csv").read_text() == "c\n0\n2\n7\n"
