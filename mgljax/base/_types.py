@@ -63,6 +63,7 @@ Criterion: TypeAlias = Literal["aic", "bic"]
 IntervalMethod: TypeAlias = Literal["wald", "profile"]
 MissingRule: TypeAlias = Literal["raise", "drop"]
 TieRule: TypeAlias = Literal["auto", "points", "intervals"]
+Sampling: TypeAlias = Literal["plain", "sobol"]
 JointMethod: TypeAlias = Literal["ifm", "ml"]
 PredictionScale: TypeAlias = Literal["parameter", "link", "tau"]
 

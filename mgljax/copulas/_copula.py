@@ -26,7 +26,7 @@ from ..base._checks import (
 )
 from ..base._parametric import valid_rows
 from ..base._sizes import DIMENSION, checked_size
-from ..base._types import KeyLike, Numbers, PyTree
+from ..base._types import KeyLike, Numbers, PyTree, Sampling
 from ..runtime._draws import as_key, sample_rows
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import as_rows, from_rows, map_rows, stays_in_jax, to_rows, under_trace
@@ -34,6 +34,7 @@ from ..runtime._settings import calls_jax, compiled_if_traceable
 from ..special._quadrature import NODES_PER_PANEL
 from ..special._random import host_logits, host_uniforms, random_uniforms
 from ..special._roots import increasing_root
+from ..special._sobol import sobol_logits, wants_sobol
 from ..special._undefined import blank_rows
 from . import _operations as operations
 from ._contract import Kernels
@@ -281,12 +282,14 @@ class Copula(Kernels):
         return self._map(operations.rosenblatt, self._points(w, "w"), True, cost=2)
 
     @follows_arrays
-    def sample(self, key: KeyLike, n: int) -> Array:
+    def sample(self, key: KeyLike, n: int, *, sampling: Sampling = "plain") -> Array:
         """Draw points, which can be differentiated in the parameters.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
             n: The number of draws. Each parameter is single, or has one value for each.
+            sampling: "plain" for independent draws, or "sobol" for scrambled Sobol points by inversion, which are
+                spread more evenly, most of all if n is a power of 2.
 
         Returns:
             An array of shape (n, dim), strictly inside the cube.
@@ -296,6 +299,9 @@ class Copula(Kernels):
         """
         batch = self._draw_shape(n)
         dtype = common_dtype(*jax.tree.leaves(self))
+        if wants_sobol(sampling):
+            arguments = (as_rows(self, batch, dtype), sobol_logits(as_key(key), self.dim, n, dtype))
+            return from_rows(map_rows(operations.sample_from_noise, (), arguments, 2 * self.cost(self.dim)), batch)
         return from_rows(sample_rows(operations.sample, as_rows(self, batch, dtype), as_key(key), n, dtype), batch)
 
     @calls_jax

@@ -16,7 +16,7 @@ from ..base._checks import CLOSED_UNIT
 from ..base._parametric import sanitised
 from ..base._types import PyTree
 from ..special._elementary import sigmoid
-from ..special._undefined import blank_rows
+from ..special._undefined import blank_rows, undefined_slope
 from ._cells import Cell, cell_from_probabilities, finite_logit, orthant, reflect
 from ._contract import Kernels, log_uniform_density, pathwise_draws
 from ._faces import held_on_faces, with_face_slopes, without_face_slopes, without_slopes_at_minus_infinity
@@ -236,6 +236,21 @@ def sample(copula: Kernels, key: Array, rows: int, dtype: DTypeLike) -> Array:
     """Draw probabilities, with NaN in each row whose parameters are out of range."""
     safe, valid = sanitised(copula)
     return blank_rows(to_open_unit(sample_logits(safe, key, rows, dtype)), valid, copula)
+
+
+def logits_from_noise(copula: Kernels, noise: Array) -> Array:
+    """Turn logistic noise into logits by inversion, with NaN for derivatives that would rest on too rare draws."""
+    signs = _signs(copula, noise)
+    z = signs * copula.inverse_rosenblatt_logits(signs * noise)
+    for name, is_unsampled in copula._unsampled_parameters().items():
+        z = undefined_slope(z, getattr(copula, name)[None, None], is_unsampled[None, None])
+    return z
+
+
+def sample_from_noise(copula: Kernels, noise: Array) -> Array:
+    """Do the work of ``sample`` from given logistic noise."""
+    safe, valid = sanitised(copula)
+    return blank_rows(to_open_unit(logits_from_noise(safe, noise)), valid, copula)
 
 
 def complete_logits(copula: Kernels, z: Array, given: tuple[int, ...]) -> Array:

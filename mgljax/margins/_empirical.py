@@ -128,6 +128,10 @@ class Empirical(Margin):
             return super()._sample_rows(key, n, dtype)
         return table.quantile_at_logit(sample_rows(_draw_logits, (), key, n, dtype))
 
+    def _draws_from_noise(self, noise: RowArray) -> RowArray:
+        table = self._table(noise)
+        return super()._draws_from_noise(noise) if table is None else table.quantile_at_logit(noise)
+
     def support(self) -> Support:
         return self.values[0], self.values[-1]
 

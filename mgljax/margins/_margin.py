@@ -17,19 +17,30 @@ from ..base._checks import CLOSED_UNIT, FINITE, NOT_NAN, Domain, Real, checked, 
 from ..base._links import Link, domain_of
 from ..base._parametric import Parameter, Parametric
 from ..base._sizes import LAW_NESTING, MOMENT_ORDER, SizeLimit, checked_size
-from ..base._types import KeyLike, Numbers
+from ..base._types import KeyLike, Numbers, Sampling
 from ..runtime._draws import as_key, sample_rows
 from ..runtime._placement import follows_arrays, on_host
 from ..runtime._rows import RowArray, as_rows, from_rows, map_rows, to_rows
 from ..runtime._settings import calls_jax
 from ..special._elementary import log_sigmoid, sigmoid
 from ..special._singularities import Singularity
+from ..special._sobol import sobol_logits, wants_sobol
 from ._guards import guarded_log_density as guarded_log_density
 from ._guards import guarded_logit_cdf as guarded_logit_cdf
 from ._guards import parameter_rows
 from ._kernels import LOWER_TAIL, UPPER_TAIL
 from ._moment_matching import MomentLimits, matching_parameters
-from ._operations import DENSITY, MOMENT, PROBABILITY, QUANTILE, TAIL_MEAN, Operation, draw_rows, evaluate_rows
+from ._operations import (
+    DENSITY,
+    MOMENT,
+    PROBABILITY,
+    QUANTILE,
+    TAIL_MEAN,
+    Operation,
+    draw_rows,
+    draws_from_noise,
+    evaluate_rows,
+)
 from ._singularities import is_flat_at_zero
 from ._types import BoolOrArray, FloatOrArray, StartValues, Support
 
@@ -378,12 +389,14 @@ class Margin(Parametric):
         return self._evaluate(QUANTILE, "p", p, CLOSED_UNIT, UPPER_TAIL)
 
     @follows_arrays
-    def sample(self, key: KeyLike, n: int) -> Array:
+    def sample(self, key: KeyLike, n: int, *, sampling: Sampling = "plain") -> Array:
         """Draw values by inversion. Their derivatives estimate those of expectations, or else are NaN.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
             n: The number of draws. Each parameter must be single, or have one value for each draw.
+            sampling: "plain" for independent draws, or "sobol" for scrambled Sobol points, which are spread
+                more evenly, most of all if n is a power of 2.
 
         Returns:
             The draws, of shape (n,).
@@ -394,11 +407,18 @@ class Margin(Parametric):
         """
         batch = self._draw_shape(n)
         dtype = common_dtype(*jax.tree.leaves(self))
-        return from_rows(as_rows(self, batch, dtype)._sample_rows(as_key(key), n, dtype), batch)
+        law = as_rows(self, batch, dtype)
+        if wants_sobol(sampling):
+            return from_rows(law._draws_from_noise(sobol_logits(as_key(key), 1, n, dtype)[0]), batch)
+        return from_rows(law._sample_rows(as_key(key), n, dtype), batch)
 
     def _sample_rows(self, key: Array, n: int, dtype: np.dtype[np.floating]) -> RowArray:
         """Draw from a law in row form."""
         return sample_rows(draw_rows, self, key, n, dtype)
+
+    def _draws_from_noise(self, noise: RowArray) -> RowArray:
+        """Turn logistic noise into draws from a law in row form."""
+        return map_rows(draws_from_noise, (), (self, noise), _ELEMENTS_PER_ROW)
 
     def moment(self, order: int) -> Array:
         """Return a moment about 0.

@@ -59,7 +59,12 @@ def evaluate_rows(
 
 def draw_rows(margin: Margin, key: Array, rows: int, dtype: np.dtype[np.floating]) -> Array:
     """Draw one value for each row by inversion, with NaN in the rows of bad parameters."""
+    return draws_from_noise(margin, random_logits(key, (rows,), dtype))
+
+
+def draws_from_noise(margin: Margin, noise: Array) -> Array:
+    """Do the work of ``draw_rows`` from given logistic noise."""
     safe_margin, has_valid_parameters = sanitised(margin)
-    draws = safe_margin.quantile_at_logit(random_logits(key, (rows,), dtype))
+    draws = safe_margin.quantile_at_logit(noise)
     draws = jnp.where(has_valid_parameters, draws, jnp.nan)
     return with_singularities(draws, _singularities.in_draws, margin)

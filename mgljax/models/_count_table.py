@@ -22,6 +22,8 @@ _MOST_ENTRIES = 1 << 22
 _MOST_ENTRIES_PER_DRAW = 4
 # The largest of n logistic draws lies near log n. It passes log n + 3 in about one simulation of twenty.
 _BEYOND_LARGEST_DRAW = 3.0
+# Few runs of aimed draws pass this logit.
+_AIMED_LOGIT = 60.0
 # The table's logits are clipped here, beyond any that a draw is likely to have.
 _LARGEST_LOGIT = 64.0
 # Each row's logits are shifted by this from the row's before, which is twice their range.
@@ -59,10 +61,12 @@ class CountTable:
     array holds all rows, each shifted clear of the one before, so that one search serves all draws.
     """
 
-    def __init__(self, margin: Margin, rows: int, draws: int, dtype: np.dtype[np.floating]) -> None:
-        """Tabulate a margin in row form, for so many draws of each of its rows."""
+    def __init__(
+        self, margin: Margin, rows: int, draws: int, dtype: np.dtype[np.floating], is_aimed: bool = False
+    ) -> None:
+        """Tabulate a margin in row form, for so many draws of each of its rows. Aimed draws go much further."""
         self._margin = margin
-        far_logits = np.full(rows, np.log(draws * rows) + _BEYOND_LARGEST_DRAW, dtype)
+        far_logits = np.full(rows, _AIMED_LOGIT if is_aimed else np.log(draws * rows) + _BEYOND_LARGEST_DRAW, dtype)
         largest_counts = map_margin(quantile_kernel, margin, far_logits) if margin.discrete else np.zeros(rows)
         longest = min(_MOST_ENTRIES_PER_DRAW * draws, _MOST_ENTRIES // rows)
         self._lengths = 1 + np.fmin(largest_counts, longest).astype(int)

@@ -23,15 +23,16 @@ from ..base._checks import (
 )
 from ..base._display import Summary
 from ..base._parametric import batch_shape, valid_rows
-from ..base._types import KeyLike, NewCovariates, Numbers, TableLike
+from ..base._types import KeyLike, NewCovariates, Numbers, Sampling, TableLike
 from ..copulas import Independence
 from ..copulas._copula import Copula
 from ..copulas._faces import held_on_faces
 from ..margins._margin import Margin
 from ..runtime._draws import as_key
 from ..runtime._placement import follows_arrays
-from ..runtime._rows import as_rows, from_rows, one_off, stays_in_jax, to_rows
+from ..runtime._rows import as_rows, from_rows, one_off, stays_in_jax, to_rows, under_trace
 from ..runtime._settings import calls_jax
+from ..special._sobol import sobol_logits, wants_sobol
 from ..tables._frames import in_matching_order
 from ._bounds import BoundsLike, read_bounds
 from ._columns import MarginsLike, matched_copula, names_of, read_margins, read_points
@@ -253,6 +254,7 @@ class Joint(GivenModel):
         given: GivenValues | None = None,
         *,
         truncated: BoundsLike | None = None,
+        sampling: Sampling = "plain",
     ) -> Array:
         """Draw rows of raw values, which can be differentiated in the parameters and the given values.
 
@@ -265,6 +267,8 @@ class Joint(GivenModel):
             given: From a column's name or position to its known value. The other columns are drawn from their
                 conditional law.
             truncated: Bounds that every value is given to exceed, by column. This works only outside a trace.
+            sampling: "plain" for independent draws, or "sobol" for scrambled Sobol points by inversion, which are
+                spread more evenly, most of all if n is a power of 2.
 
         Returns:
             The draws, of shape (n, dim).
@@ -272,7 +276,7 @@ class Joint(GivenModel):
         Raises:
             ValueError: If a given value is impossible, no column is left to draw, or the rows do not agree.
             NotImplementedError: If a count or a zero is given beside another column, the copula cannot be drawn
-                given those columns, or bounds are given under a trace.
+                given those columns, or bounds are given under a trace or with Sobol points.
         """
         known = self._known_values(given)
         bounds = self._bounds(truncated, None)
@@ -284,14 +288,21 @@ class Joint(GivenModel):
         batch = self._draw_shape(self._batch_shape(**shapes)[-1] if n is None else n, **shapes)
         dtype = common_dtype(*known.values(), *jax.tree.leaves(self))
         key = as_key(key)
-        if stays_in_jax((self, key, known)) or self._has_bad_leaves():
+        is_sobol = wants_sobol(sampling)
+        if is_sobol and bounds is not None:
+            raise NotImplementedError('truncated= draws by rejection, which needs sampling="plain".')
+        if is_sobol and not under_trace((self, known)):
+            for column, values in known.items():
+                _require_possible(self._laws[column], f"given[{self.columns[column]!r}]", np.asarray(values))
+        if is_sobol or stays_in_jax((self, key, known)) or self._has_bad_leaves():
             _refuse_traced_bounds(bounds)
             for column, values in known.items():
                 if len(known) > 1 and not is_traced(values):
                     require_no_atom(self.columns[column], self._laws[column], np.asarray(values))
             model = as_rows(self, batch, dtype)
             known_rows = {column: to_rows(values, batch, dtype) for column, values in known.items()}
-            return from_rows(pathwise_draws(model.copula, model._laws, key, batch[0], dtype, known_rows), batch)
+            noise = sobol_logits(key, self.dim, batch[0], dtype) if is_sobol else None
+            return from_rows(pathwise_draws(model.copula, model._laws, key, batch[0], dtype, known_rows, noise), batch)
         simulation = Simulation.checked(
             self._law(dtype),
             self.columns,

@@ -253,17 +253,17 @@ class JointLaw:
             values[column, searched] = map_margin(quantile_kernel, take_rows(margin, searched), z[searched])
         return values
 
-    def _count_table(self, margin: Margin, draws: int, rows: int) -> CountTable | None:
+    def _count_table(self, margin: Margin, draws: int, rows: int, is_aimed: bool) -> CountTable | None:
         """Return a table for so many draws of so many rows, or None if the margin has neither counts nor zeros."""
         if not starts_with_atom(margin):
             return None
         table_rows = math.prod(batch_shape(margin))
         draws_per_row = draws * rows // table_rows
-        return CountTable(as_rows(margin, (table_rows,), self.dtype), table_rows, draws_per_row, self.dtype)
+        return CountTable(as_rows(margin, (table_rows,), self.dtype), table_rows, draws_per_row, self.dtype, is_aimed)
 
-    def quantile_function(self, draws: int, rows: int) -> Callable[[np.ndarray], np.ndarray]:
+    def quantile_function(self, draws: int, rows: int, is_aimed: bool = False) -> Callable[[np.ndarray], np.ndarray]:
         """Return the map from ground-up logits to values, for so many draws in batches of shape (dim, draws, rows)."""
-        tables = [self._count_table(margin, draws, rows) for margin in self.margins]
+        tables = [self._count_table(margin, draws, rows, is_aimed) for margin in self.margins]
 
         def values_at(logits: np.ndarray) -> np.ndarray:
             columns = [

@@ -18,6 +18,7 @@ from jax import Array
 from ..base._checks import OPEN_UNIT, checked, one_of
 from ..base._sizes import REPLICATES, RISK_DRAWS, RISK_ROWS, checked_size
 from ..risk._intervals import outer_rank, with_limits, with_undefined_limits
+from ..risk._known import Known
 from ..risk._moments import Moments
 from ..risk._pilot import Goal, can_aim, pilot_aim
 from ..risk._request import Request, with_total
@@ -127,13 +128,15 @@ class Measurement(NamedTuple):
         if not (can_aim(dimension, draws) and can_aim(1, replicate_draws)):
             raise CannotAimError
         plan = self._with_draws(draws, replicate_draws)
-        goal = Goal(self.request, with_total(portfolio.lines.names), moments)
+        names = with_total(portfolio.lines.names)
+        known = portfolio.closed_forms().known(False) if portfolio.uses_closed_forms else Known.nothing(len(names))
+        goal = Goal(self.request, names, moments, known.has_law)
         with portfolio.route(draws):
-            losses = portfolio.scored(moments, draws).losses
-            aim, efficiency = pilot_aim(losses, dimension, draws, key, goal)
+            scored = portfolio.scored(moments, draws)
+            aim, efficiency = pilot_aim(scored.losses, dimension, draws, key, goal)
         if not efficiency >= _LEAST_EFFICIENCY:
             raise CannotAimError
-        return plan, portfolio._replace(aim=aim)
+        return plan, portfolio._replace(aim=aim, prepared=scored)
 
     def _progress(self, all_draws: int, progress: bool | None) -> bool | None:
         """Return whether to show a bar for so many draws, with None to leave that to the terminal."""

@@ -15,7 +15,7 @@ from jax import Array
 from ..base._checks import NOT_NAN, POSITIVE, Domain, as_real, checked, common_dtype, is_traced, require, whole_number
 from ..base._links import Link
 from ..base._parametric import Parameter, Parametric, map_parameters, sanitised
-from ..base._types import AnyArray, KeyLike, Numbers, PyTree
+from ..base._types import AnyArray, KeyLike, Numbers, PyTree, Sampling
 from ..copulas._copula import QUADRATURE_COST
 from ..copulas._faces import without_slopes_at_minus_infinity
 from ..copulas.families._gamma_mixture import log_one_plus_ratios
@@ -27,7 +27,8 @@ from ..runtime._rows import as_rows, from_rows, map_rows, to_rows
 from ..runtime._settings import calls_jax, without_checks
 from ..special._elementary import far_logit, log, reciprocal, softplus
 from ..special._gamma import log_gamma_excess
-from ..special._gamma_law import random_log_gamma, random_log_half_gamma
+from ..special._gamma_law import gamma_log_quantile, log_half_gamma_quantile, random_log_gamma, random_log_half_gamma
+from ..special._sobol import sobol_logits, wants_sobol
 from ..special._undefined import blank_rows, undefined_slope
 
 _LOG_SQRT_PI = 0.5 * float(np.log(np.pi))
@@ -195,12 +196,14 @@ class MGLDistribution(Parametric):
         return self._at_points(MGLDistribution._log_cdf, y, cost=QUADRATURE_COST, exponentiate=True)
 
     @follows_arrays
-    def sample(self, key: KeyLike, n: int) -> Array:
+    def sample(self, key: KeyLike, n: int, *, sampling: Sampling = "plain") -> Array:
         """Draw points from the law.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
             n: The number of points.
+            sampling: "plain" for independent draws, or "sobol" for scrambled Sobol points, which are spread
+                more evenly, most of all if n is a power of 2.
 
         Returns:
             The points, of shape (n, dim).
@@ -210,6 +213,9 @@ class MGLDistribution(Parametric):
         """
         batch = self._draw_shape(n)
         dtype = common_dtype(*jax.tree.leaves(self))
+        if wants_sobol(sampling):
+            noise = sobol_logits(as_key(key), self.dim + 1, n, dtype)
+            return from_rows(map_rows(_from_noise, (), (as_rows(self, batch, dtype), noise), self.dim), batch)
         return from_rows(sample_rows(_sample, as_rows(self, batch, dtype), as_key(key), n, dtype), batch)
 
     def copula(self) -> MGL:
@@ -408,5 +414,17 @@ def _sample(law: MGLDistribution, key: Array, rows: int, dtype: np.dtype[Any]) -
     mixing_key, coordinates_key = jax.random.split(key)
     log_g = random_log_half_gamma(coordinates_key, (law.dim, rows), dtype)
     log_theta = random_log_gamma(mixing_key, safe_law.a, (rows,))
-    log_t = log_g - log_theta[None]
-    return blank_rows(jnp.exp(-safe_law.sigma * (log_t + log(2.0 * safe_law.b))), is_valid, law)
+    return blank_rows(_losses_at(safe_law, log_g - log_theta[None]), is_valid, law)
+
+
+def _from_noise(law: MGLDistribution, noise: Array) -> Array:
+    """Do the work of ``_sample`` from given logistic noise, whose first line is for the mixing variable."""
+    safe_law, is_valid = sanitised(law)
+    log_g = log_half_gamma_quantile(noise[1:])
+    log_theta = gamma_log_quantile(safe_law.a, noise[0])
+    return blank_rows(_losses_at(safe_law, log_g - log_theta[None]), is_valid, law)
+
+
+def _losses_at(law: MGLDistribution, log_t: Array) -> Array:
+    """Return the losses at these logs of the ratios of gamma variables."""
+    return jnp.exp(-law.sigma * (log_t + log(2.0 * law.b)))

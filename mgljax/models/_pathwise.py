@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from ..base._checks import Real, working_dtype
 from ..base._parametric import sanitised
 from ..copulas._copula import Copula
-from ..copulas._operations import complete_logits, sample_logits
+from ..copulas._operations import complete_logits, logits_from_noise, sample_logits
 from ..margins._margin import Margin, guarded_log_density
 from ..runtime._draws import fold_in, sample_rows
 from ..runtime._rows import map_rows
@@ -60,8 +60,10 @@ def _completed_logits(given: tuple[int, ...], copula: Copula, z: Array) -> Array
         vine = vine_rows(safe_copula)
         order = order_after(safe_copula.structure, given)
         drawn = without_unsampled_slopes(vine, vine.transform(safe_z, len(given), False, order))
-    else:
+    elif given:
         drawn = complete_logits(safe_copula, safe_z, tuple(sorted(given)))
+    else:
+        drawn = logits_from_noise(safe_copula, safe_z)
     return blank_rows(drawn, has_valid_parameters & is_number.all(axis=0), (copula, z))
 
 
@@ -75,6 +77,11 @@ def copula_logits(copula: Copula | None, key: Array, rows: int, dtype: DTypeLike
         noise = random_logits(key, (copula.dim, rows), dtype)
     else:
         return sample_rows(_sampled_logits, copula, key, rows, dtype)
+    return _logits_from_noise(copula, noise, given)
+
+
+def _logits_from_noise(copula: Copula, noise: Real, given: Mapping[int, Real]) -> Real:
+    """Turn logistic noise of shape (dim, rows) into logits by inversion, given some coordinates' logits."""
     z = jnp.stack([given.get(column, noise[column]) for column in range(copula.dim)])
     return map_rows(_completed_logits, (tuple(given),), (copula, z), 2 * copula.cost(copula.dim))
 
@@ -95,13 +102,19 @@ def pathwise_draws(
     rows: int,
     dtype: np.dtype[np.floating],
     known: Mapping[int, Real],
+    points: Real | None = None,
 ) -> Array:
-    """Return draws of shape (dim, rows), given the ``known`` values of some columns, which have one for each row."""
+    """Return draws of shape (dim, rows), given the ``known`` values of some columns, which have one for each row.
+
+    Logistic ``points`` of that shape, if there are any, take the place of the key's independent numbers.
+    """
     given = {}
     for column, values in known.items():
-        noise = random_logits(fold_in(key, NOISE_STREAM), (len(margins), rows), dtype)[column]
+        noise = random_logits(fold_in(key, NOISE_STREAM), (len(margins), rows), dtype) if points is None else points
         # Beside another given value, the place within an atom's step is not uniform.
         may_be_atom = len(known) == 1
-        y_and_noise = jnp.stack([values, noise])
+        y_and_noise = jnp.stack([values, noise[column]])
         given[column] = map_rows(_known_logit, (may_be_atom,), (margins[column], y_and_noise), MARGIN_COST)
-    return quantiles(margins, copula_logits(copula, key, rows, dtype, given), known)
+    if points is None:
+        return quantiles(margins, copula_logits(copula, key, rows, dtype, given), known)
+    return quantiles(margins, points if copula is None else _logits_from_noise(copula, points, given), known)

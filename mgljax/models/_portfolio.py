@@ -51,6 +51,7 @@ class Portfolio(NamedTuple):
     mixture: Mixture | None = None  # if given, each draw has its own parameters in place of the law's
     uses_closed_forms: bool = False  # whether what the margins say takes the place of the draws' figures
     aim: Aim | None = None  # if given, the draws are aimed and weighted
+    prepared: ScoredPortfolio | None = None  # what ``scored`` gave the pilot, whose tables the main run uses again
 
     def closed_forms(self) -> ClosedForms:
         """Return what the margins say of the lines, without draws."""
@@ -147,6 +148,8 @@ class Portfolio(NamedTuple):
 
     def scored(self, moments: Moments, draws: int) -> ScoredPortfolio:
         """Return the portfolio as a function of normal scores, for a run of so many draws."""
+        if self.prepared is not None and self.prepared.law is self.law:
+            return self.prepared
         return ScoredPortfolio(self.law, self.risks, self.lines, self.mixture, moments, draws)
 
 

@@ -53,14 +53,14 @@ class ScoredPortfolio:
         self, law: JointLaw, risks: int, lines: Lines, mixture: Mixture | None, moments: Moments, draws: int
     ) -> None:
         """Prepare for a run of so many draws, whose lines have these moments."""
-        self._law = law
+        self.law = law
         self._risks = risks
         self._lines = lines
         self._mixture = mixture
         self._has_mean = np.minimum(moments.upper, moments.lower)[: len(lines.names)] > 0
         if mixture is None:
             self._logits_at = law.logit_function()
-            self._values_at = law.quantile_function(draws, risks)
+            self._values_at = law.quantile_function(draws, risks, is_aimed=True)
 
     def _risk_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the scores of the risks, with shape (scores of one risk, draws, risks)."""

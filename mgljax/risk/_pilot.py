@@ -45,6 +45,8 @@ _SHARE_LEFT_ALONE_OF_MANY = 1 / 2
 _MANY_SCORES = 16
 # The total has this much of the importance, and the lines share the rest.
 _TOTAL_IMPORTANCE = 2 / 3
+# A line whose own figures are exact keeps this part of its importance, as its tail is still a way to a large total.
+_EXACT_LINE_DISCOUNT = 0.25
 # A VaR rests on the draws on both sides of it, and a TVaR on the excess. The tail itself has an importance of 1.
 _NEAR_IMPORTANCE = 1.0
 _EXCESS_IMPORTANCE = 0.5
@@ -60,8 +62,9 @@ _HEAVY_SHARE_OF_VARIANCE = 0.15
 # A push starts with this law, which puts half of its draws beyond the 99.65% level, and a tenth beyond 99.997%.
 _FIRST_CENTRE = 2.7
 _FIRST_SCALE = 0.18
-# No push is narrower than this, or its tail would be too short for a heavy law.
+# No push is narrower than this, or it would miss the far tail. Losses that have a mean but no variance need more.
 _LEAST_SCALE = 0.11
+_LEAST_SCALE_WITHOUT_VARIANCE = 0.16
 _LEAST_CENTRE = 0.5
 _SCALE_PER_DEVIATION = math.sqrt(3.0) / math.pi
 _EM_STEPS = 3
@@ -80,11 +83,24 @@ class Goal(NamedTuple):
         request: The measures that are wanted.
         names: The names of the lines, and then of their total.
         moments: Which moments those have.
+        has_law: Marks those whose own figures come from closed forms.
     """
 
     request: Request
     names: tuple[str, ...]
     moments: Moments
+    has_law: np.ndarray
+
+    def stresses_of(self, column: int) -> list[Stress]:
+        """Return the stresses under which this column is beyond its VaR."""
+        return [stress for stress in self.request.stresses if stress.column(self.names) == column]
+
+    def column_importances(self) -> np.ndarray:
+        """Return the importance of each line's tails, and then of the total's."""
+        lines = range(len(self.names) - 1)
+        is_exact = [self.has_law[line] and not self.stresses_of(line) for line in lines]
+        of_lines = np.where(is_exact, _EXACT_LINE_DISCOUNT, 1.0) * (1.0 - _TOTAL_IMPORTANCE) / max(len(lines), 1)
+        return _shares(np.append(of_lines, _TOTAL_IMPORTANCE))
 
 
 def can_aim(dimension: int, draws: int) -> bool:
@@ -175,16 +191,12 @@ def _wanted_tails(column: _Column, request: Request, stresses: list[Stress]) -> 
 
 def _importances(losses: np.ndarray, weights: np.ndarray, goal: Goal, fewest_beyond: int) -> tuple[np.ndarray, bool]:
     """Return each draw's importance to each tail that matters, and whether the total's are all within reach."""
-    request, names, moments = goal
-    line_count = len(losses) - 1
-    column_importances = [*[(1.0 - _TOTAL_IMPORTANCE) / max(line_count, 1)] * line_count, _TOTAL_IMPORTANCE]
+    request, _, moments, _ = goal
     low_levels = np.empty(0) if request.levels is None else request.levels[request.levels < _COMMONEST_TAIL]
     by_tail = []
-    for position, (values, importance) in enumerate(zip(losses, column_importances, strict=True)):
+    for position, (values, importance) in enumerate(zip(losses, goal.column_importances(), strict=True)):
         upper = _Column(values, weights, bool(moments.upper[position]), fewest_beyond)
-        tails = _wanted_tails(
-            upper, request, [stress for stress in request.stresses if stress.column(names) == position]
-        )
+        tails = _wanted_tails(upper, request, goal.stresses_of(position))
         by_tail.append(importance * upper.importances(tails))
         is_reached = not (np.any(tails < upper.least_tail) and upper.has_room_above())
         if len(low_levels) or (request.mean and values.min() < 0):
@@ -301,6 +313,8 @@ def pilot_aim(losses: ScoredLosses, dimension: int, draws: int, key: Array, goal
             weights = _shares(aiming_weights * model_weights)
             importances, is_reached = _importances(columns, weights, goal, int(_REACHED_SHARE * size))
             aim = _fitted(scores, importances, pushed_share)
+        if np.any(np.minimum(goal.moments.upper, goal.moments.lower) == 1):
+            aim = aim._replace(scales=np.maximum(aim.scales, _LEAST_SCALE_WITHOUT_VARIANCE))
         if not len(aim.shares) or (is_reached and stage + 1 >= _FEWEST_STAGES):
             break
     efficiency = (aiming_weights @ model_weights) ** 2 / max(aiming_weights @ model_weights**2, _TINY)

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from ._beta_cdf import beta_logit_cdf
 from ._beta_inverse import beta_logit_quantile
-from ._elementary import expm1_excess, log
+from ._elementary import expm1_excess, log, log_sigmoid
 from ._gamma import LOG_SQRT_2PI, stirling_remainder
 from ._normal import erfc_inverse_from_log
 from ._random import random_logits, random_uniforms
@@ -37,6 +37,11 @@ def gamma_log_quantile(shape: Array, z: Array) -> Array:
     """Return the log of the quantile of G, at the probability whose logit is z."""
     b = _limit_shape(z)
     return beta_logit_quantile(shape, jnp.asarray(b, z.dtype), z) + math.log(b)
+
+
+def log_half_gamma_quantile(z: Array) -> Array:
+    """Return ``gamma_log_quantile`` for a shape of 1/2, where G is half a squared normal."""
+    return 2.0 * log(erfc_inverse_from_log(log_sigmoid(-z)))
 
 
 def log_gamma_peak(shape: Array) -> Array:

@@ -8,14 +8,16 @@ flips come from a hash, as in Burley, "Practical hash-based Owen scrambling" (20
 import importlib.util
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import get_args
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..base._checks import array_library
-from ..base._types import AnyArray
+from ..base._checks import array_library, one_of
+from ..base._types import AnyArray, Sampling
+from ..runtime._settings import without_checks
 from ..runtime._threefry import WORD_BITS, threefry
 
 # The table of direction numbers has so many dimensions.
@@ -108,6 +110,7 @@ def sobol_digits(dim: int, start: int, stop: int) -> np.ndarray:
     return np.concatenate(runs, axis=1)[:, start - offset : stop - offset]
 
 
+@without_checks
 def scrambling_seeds(key: Array, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray]:
     """Return two arrays of random words of this shape. Each pair of words decides one scrambling of one coordinate."""
     key_words = jax.random.key_data(key)
@@ -120,7 +123,7 @@ def scrambling_seeds(key: Array, shape: tuple[int, ...]) -> tuple[AnyArray, AnyA
 
 def scrambled(digits: AnyArray, offsets: AnyArray, factors: AnyArray) -> AnyArray:
     """Scramble ``sobol_digits`` by seeds that broadcast against them. A word w stands for (w + 1/2) / 2^32."""
-    words = (digits ^ digits * _FIRST_MIXER) + offsets
+    words = offsets + (digits ^ digits * _FIRST_MIXER)
     words = words * factors
     for mixer in _LAST_MIXERS:
         words = words ^ words * mixer
@@ -132,10 +135,16 @@ def word_logits(words: AnyArray, dtype: DTypeLike) -> AnyArray:
     return array_library(words).log((words.astype(dtype) + 0.5) / ((~words).astype(dtype) + 0.5))
 
 
+def wants_sobol(sampling: Sampling) -> bool:
+    """Tell whether the ``sampling`` of a ``sample`` method asks for Sobol points, after checking it."""
+    one_of("sampling", sampling, get_args(Sampling))
+    return sampling == "sobol"
+
+
+@without_checks
 def sobol_logits(key: Array, dim: int, count: int, dtype: DTypeLike) -> AnyArray:
     """Return the logits of the first points of one scrambling, with shape (dim, count). The key may be traced."""
     if dim > _MOST_DIMENSIONS:
         raise ValueError(f"Sobol points have at most {_MOST_DIMENSIONS:,} dimensions, not {dim:,}. Draw plain ones.")
     offsets, factors = scrambling_seeds(key, (dim, 1))
-    digits = array_library(offsets).asarray(sobol_digits(dim, 0, count))
-    return word_logits(scrambled(digits, offsets, factors), dtype)
+    return word_logits(scrambled(sobol_digits(dim, 0, count), offsets, factors), dtype)

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from ..base._checks import CLOSED_UNIT, Real, array_library, checked, common_dtype, is_traced, working_dtype
 from ..base._links import Link
 from ..base._parametric import Parameter, batch_shape, valid_rows
-from ..base._types import KeyLike, Numbers, PairKey, PyTree, SupportsArray
+from ..base._types import KeyLike, Numbers, PairKey, PyTree, Sampling, SupportsArray
 from ..copulas import Independence
 from ..copulas._copula import Copula, check_rotation, checked_lower_limits
 from ..copulas._operations import on_points
@@ -21,6 +21,7 @@ from ..runtime._draws import as_key
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import as_rows, from_rows, goes_to_accelerator, map_rows, stays_in_jax, to_rows, under_trace
 from ..special._random import host_normal_logits
+from ..special._sobol import sobol_logits, wants_sobol
 from . import _operations as operations
 from ._concordance import kendall_taus
 from ._operations import VineRows
@@ -338,18 +339,24 @@ class Vine(Copula):
         return operations.inside(operations.to_probabilities(z), dtype).T.reshape(*batch, self.dim)
 
     @follows_arrays
-    def sample(self, key: KeyLike, n: int) -> Array:
+    def sample(self, key: KeyLike, n: int, *, sampling: Sampling = "plain") -> Array:
         """Draw points, by the inverse Rosenblatt transform.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
             n: The number of draws.
+            sampling: "plain" for independent draws, or "sobol" for scrambled Sobol points, which are spread
+                more evenly, most of all if n is a power of 2.
 
         Returns:
             An array of shape (n, dim), strictly inside the cube.
         """
         batch = self._draw_shape(n)
         dtype = common_dtype(*jax.tree.leaves(self))
+        if wants_sobol(sampling):
+            noise = sobol_logits(as_key(key), self.dim, n, dtype).T
+            uniforms = operations.inside(operations.to_probabilities(noise), dtype)
+            return self._map(operations.complete, uniforms, self.structure.order, 0, dtype)
         if not self._runs_on_host(key):
             return self._map(operations.complete, self._uniforms(key, batch, dtype), self.structure.order, 0, dtype)
         z = as_rows(self, batch, working_dtype())._draw_logits(as_key(key), n, working_dtype(), {})

@@ -107,7 +107,7 @@ def test_count_times_severity():
 def test_missing_moments_are_named_and_not_estimated(shape, missing):
     fit = mj.fit_margin("lomax", stats.lomax(shape).rvs(3000, random_state=0))
     law = stats.lomax(fit.params[0], scale=fit.params[1])
-    report = fit.risk(0.9, lines=lambda draws: draws["y"], layers=[(1, 4), (1, np.inf)])  # A function is drawn.
+    report = fit.risk(0.9, layers=[(1, 4), (1, np.inf)], sampling="plain")
     assert_within_error(report.value_at_risk, law.ppf(0.9))
     assert np.isinf(report.tail_value_at_risk.estimate) == (missing == "mean")
     assert np.isinf(report.tail_value_at_risk.se)

@@ -15,13 +15,13 @@ from ...base._checks import POSITIVE
 from ...base._links import LOG_DEPENDENCE, Link
 from ...base._parametric import Parameter
 from ...base._types import Numbers
-from ...special._elementary import log, log1p, log_sigmoid, reciprocal, softplus
+from ...special._elementary import log1p, log_sigmoid, reciprocal, softplus
 from ...special._fusion import sum_coordinates
 from ...special._gamma import log_gamma_excess
-from ...special._gamma_law import random_log_half_gamma
+from ...special._gamma_law import log_half_gamma_quantile, random_log_half_gamma
 from ...special._half_beta import Level, half_beta_inverse, half_beta_logit_quantile, level_from_log
 from ...special._half_beta_cdf import half_beta_logit_cdf
-from ...special._normal import erfc_inverse_from_log, half_gamma_logit_cdf
+from ...special._normal import half_gamma_logit_cdf
 from ...special._rectangle import Limits, finite_limits, log_rectangle
 from .._cells import Cell
 from .._copula import Copula
@@ -84,7 +84,7 @@ class _HalfGammaMixture(GammaMixture):
 
     @staticmethod
     def _log_numerator_quantile(p: Array, z: Array) -> Array:
-        return 2.0 * log(erfc_inverse_from_log(log_sigmoid(-z)))
+        return log_half_gamma_quantile(z)
 
     def _log_rectangle(self, lower: Array, upper: Array) -> Array:
         """Return the log-probability of a rectangle, as that of four mirror images under a Student law.
