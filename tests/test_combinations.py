@@ -65,6 +65,10 @@ CASES = {
     "A saved joint vine in `risk`, with intervals for the parameters": lambda: (
         saved(vine()).risk(0.9, draws=500, interval=0.8, replicates=20).value_at_risk["total"]
     ),
+    "Stress tests in predictive risk, and with intervals": lambda: [
+        pair().risk(0.8, draws=500, stress={"Building": 0.5}, **options).stressed("Building").mean["total"][:2]
+        for options in ({"predictive": True}, {"interval": 0.8, "replicates": 20})
+    ],
     "A smooth with clusters": lambda: smooth(cluster="holder", cov="rank").predict(BOTH[:2], 0.9),
     "A smooth in a hurdle's zeros, with an offset": lambda: mj.fit_margin(
         LAW, "Profits", {"zero": "s(year, k=5)", "mu": "offset(log(size))"}, data=FIRES

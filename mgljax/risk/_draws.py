@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, Self, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 
 from ..base._checks import FINITE, NON_NEGATIVE, Domain, Real, array_library, checked, is_traced, one_of
 from ..base._types import Numbers, TableLike
-from ..tables._frames import in_matching_order
 from ._moments import BOTH_MOMENTS, Moments, heavy_tail_notes
 from ._request import TOTAL, Request, with_total
 from ._results import Measure
 from ._tally import and_total, tally
 from ._traced import traced_measures, weighted_measures
 from ._weights import WEIGHTINGS, Weighting
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A vector of losses, or a matrix, a data frame or a dict with a column for each line.
 DrawsLike: TypeAlias = Numbers | TableLike
@@ -29,13 +31,19 @@ def _as_floats(values: Real) -> Real:
     return values if is_traced(values) else np.asarray(values, np.float64)
 
 
+def _index_of(column: object) -> "pd.Index[Any] | None":
+    """Return the labels of a pandas object's rows, or None for anything else."""
+    index = getattr(column, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
 def _labelled_lines(draws: TableLike) -> tuple[tuple[str, ...], Real]:
     """Return the column names of a frame or a dict, and its values with shape (lines, draws)."""
     labels = list(draws if isinstance(draws, Mapping) else draws.columns)
     names = tuple(map(str, labels))
     with_total(names)  # This refuses a repeated name, which would select several columns below.
     columns = [draws[label] for label in labels]  # type: ignore[index]
-    indexes = [column.index for column in columns if hasattr(getattr(column, "index", None), "equals")]
+    indexes = [index for index in map(_index_of, columns) if index is not None]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise ValueError("The columns of draws have different indexes. Join them in one data frame.")
     values = [checked(f"draws[{label!r}]", column, FINITE) for label, column in zip(labels, columns, strict=True)]
@@ -73,16 +81,19 @@ def _stated_moments(moments: MomentsLike | None, lines: tuple[str, ...]) -> Mome
 
 
 def _checked_weights(weights: Numbers, draws: DrawsLike, count: int) -> Real:
-    """Return one weight for each of so many draws, in their order."""
-    if hasattr(getattr(weights, "index", None), "equals"):
-        labelled = next(iter(draws.values())) if isinstance(draws, Mapping) else draws
-        weights = in_matching_order({"draws": labelled, "weights": weights})["weights"]
+    """Return one weight for each of so many draws, in their order. Labels match where both have them."""
     values = _as_floats(checked("weights", weights, NON_NEGATIVE))
     if values.shape != (count,):
         raise ValueError(f"weights must have one value for each of the {count:,} draws, not shape {values.shape}.")
     if not is_traced(values) and not values.any():
         raise ValueError("weights are all 0. Give at least one draw a positive weight.")
-    return values
+    of_draws = _index_of(next(iter(draws.values())) if isinstance(draws, Mapping) else draws)
+    of_weights = _index_of(weights)
+    if of_draws is None or of_weights is None or of_draws.equals(of_weights):
+        return values
+    if not (of_draws.is_unique and of_weights.is_unique and of_draws.isin(of_weights).all()):
+        raise ValueError("draws and weights have different indexes. Give them the same labels, or plain arrays.")
+    return values[of_weights.get_indexer(of_draws)]
 
 
 class Draws(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base._checks import array_library, is_traced
+from ..base._checks import is_traced
 from ._moments import Moments
 from ._request import FEWEST_BEYOND, TOTAL, Stress
 from ._results import MEASURE_NAMES, Figure, Measure
@@ -74,7 +74,7 @@ def _measure(raw: RawMeasure, moments: Moments, names: tuple[str, ...], count: i
         notes = moments.deviation_notes(names, raw.is_exact)
     elif lacks_moment:
         notes = moments.notes(names, has_law)
-    if raw.name.endswith("share") and array_library(figure) is np and np.isnan(figure.estimate).any():
+    elif raw.name.endswith("share") and not is_traced(figure) and np.isnan(figure.estimate).any():
         notes.append(_UNDEFINED_SHARE)
     lines = (TOTAL,) if "diversification" in raw.name else names
     exact = () if raw.is_exact is None else tuple(np.array(lines, object)[raw.is_exact])

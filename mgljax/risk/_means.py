@@ -90,7 +90,7 @@ class MeansAndDeviations:
         self._has_variance = np.isfinite(known.variances[:-1])
         self._centres: np.ndarray | None = None
         self.drawn = Mean()
-        # These are the columns' squares about their centres, and last the total's less those with known means.
+        # These are the columns' squared deviations, and last the total's less those of lines with a known variance.
         self._squares = Mean()
 
     def add(self, draws: Batch) -> None:

@@ -137,7 +137,7 @@ def checked_layer(attachment: Numbers, limit: Numbers | None) -> np.ndarray:
 def _is_pair(pair: Numbers) -> bool:
     """Tell whether this holds exactly two single values, which may be traced."""
     if isinstance(pair, list | tuple):
-        return len(pair) == 2 and all(np.ndim(value) == 0 for value in pair)
+        return len(pair) == 2 and all(np.ndim(cast(ArrayLike, value)) == 0 for value in pair)
     return np.shape(cast(ArrayLike, pair)) == (2,)
 
 

@@ -116,15 +116,15 @@ def _wide_table(title: str, records: Sequence[Record]) -> Table:
 def report_tables(records: Sequence[Record], interval: float | None) -> list[Table]:
     """Return the tables of a report: its main measures, the further ones, and each stress test."""
     main = []
-    others: dict[str, list[Record]] = {}
+    records_by_title: dict[str, list[Record]] = {}
     for record in records:
         if record.given is not None:
-            others.setdefault(f"given {stress_label(record.given)}", []).append(record)
+            records_by_title.setdefault(f"given {stress_label(record.given)}", []).append(record)
         elif record.name in _SIDE_BY_SIDE:
-            others.setdefault("level", []).append(record)
+            records_by_title.setdefault("level", []).append(record)
         else:
             main.append(record)
     tables = [long_table(main, interval)] if main else []
     if interval is not None:  # Limits would make a table too wide to read.
-        return tables + [long_table(listed, interval) for listed in others.values()]
-    return tables + [_wide_table(title, listed) for title, listed in others.items()]
+        return tables + [long_table(listed, interval) for listed in records_by_title.values()]
+    return tables + [_wide_table(title, listed) for title, listed in records_by_title.items()]

@@ -1,6 +1,6 @@
 """This module finds every requested measure in one pass over batches of draws, which need not fit in memory together.
 
-The functions of ``mgljax.risk`` and the models' methods all end in ``tally``. Each kind of measure has an accumulator,
+The models' methods end in ``tally``, as do plain draws in ``mgljax.risk``. Each kind of measure has an accumulator,
 whose ``add`` takes a batch of shape (columns, draws). The columns are the lines, and then their total.
 
 A batch is an array of independent and equally likely draws, or else ``WeightedDraws``. Means, tails and exceedances

@@ -119,6 +119,17 @@ def test_a_bound_on_one_column_leaves_the_others_to_the_draws(pair):
     assert pair.risk(draws=2000, truncated={"a": 0.0}).mean.exact == ("a", "b", "total")
 
 
+def test_limits_of_an_exact_line_follow_its_covariates_and_bound():
+    generator = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": generator.normal(size=400)})
+    frame["y"] = generator.lognormal(1 + 0.5 * frame["x"])
+    fit = mj.fit_margin("lognormal", "y", "x", data=frame)
+    row = pd.DataFrame({"x": [2.0]})
+    mean = fit.risk(X_new=row, truncated=3.0, interval=0.9).mean
+    assert mean.draws == 0
+    assert_allclose([mean.estimate, mean.lower, mean.upper], np.ravel(fit.predict(row, 0.9, truncated=3.0)), rtol=0.02)
+
+
 def test_limits_of_one_margin_match_the_delta_method():
     fit = mj.fit_margin("lognormal", np.random.default_rng(0).lognormal(9.4, 1.67, 1500))
     slopes = np.array([1, stats.norm.ppf(0.995)])
