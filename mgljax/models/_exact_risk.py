@@ -56,9 +56,9 @@ class ExactRisk(NamedTuple):
         laws = None if mixture is None else self._laws(mixture, mixture.even_scores(key, count))
         if laws is None:
             return {name: with_undefined_limits(measure, interval) for name, measure in self.measures.items()}, []
-        replicated = replicated_figures(laws, self.plan.request, self.measures)
+        replicated = replicated_figures(laws, self.plan.request, self.measures, count)
         notes = [f"Limits are for parameter uncertainty: {count:,} draws of the parameters, each with exact figures."]
-        notes += without_mean_notes(int(np.isinf(laws.means()).sum()), count)
+        notes += without_mean_notes(int(np.broadcast_to(np.isinf(laws.means()), count).sum()), count)
         return with_exact_limits(self.measures, replicated, interval), notes
 
     def plug_in_notes(self, mixture: Mixture, key: Array) -> list[str]:

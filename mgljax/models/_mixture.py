@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import working_dtype
+from ..risk._aim import normal_scores
 from ..runtime._draws import fold_in
+from ..special._sobol import sobol_logits
 from ._joint_law import JointLaw
 
 # A batch has about this many values. Each has its own parameters, so it is smaller than one of a single law.
@@ -50,10 +52,10 @@ class Mixture(NamedTuple):
         return generator.standard_normal((draws, self.dimension))
 
     def even_scores(self, key: Array, draws: int) -> np.ndarray:
-        """Return scores that are spread more evenly than independent ones."""
-        scores = self.scores(key, draws)
-        scores[1::2] = -scores[: draws - 1 : 2]
-        return scores
+        """Return scores at scrambled Sobol points, which are spread more evenly than independent ones."""
+        if not self.dimension:
+            return np.empty((draws, 0))
+        return normal_scores(np.asarray(sobol_logits(key, self.dimension, draws, np.float64))).T
 
     def law(self, scores: np.ndarray, with_copula: bool = True) -> JointLaw:
         """Return the law of every risk under each of these draws, above its bounds."""

@@ -49,7 +49,7 @@ def _normal_table() -> tuple[np.ndarray, np.ndarray]:
     return quantiles, np.diff(quantiles)
 
 
-def _normal_scores(logits: np.ndarray) -> np.ndarray:
+def normal_scores(logits: np.ndarray) -> np.ndarray:
     """Return the standard normal quantiles at the logits of Sobol points."""
     quantiles, rises = _normal_table()
     positions = (logits + _FARTHEST_LOGIT) * (0.5 * _TABLE_STEPS / _FARTHEST_LOGIT)
@@ -150,7 +150,7 @@ class Aim(NamedTuple):
 
     def _unrotated_scores(self, part: int, logits: np.ndarray) -> np.ndarray:
         """Turn the logits of Sobol points into scores in a part's frame. Part 0 is left alone, and pushes follow."""
-        scores = _normal_scores(logits)
+        scores = normal_scores(logits)
         if part > 0:
             scores[0] = np.minimum(self.centres[part - 1] * np.exp(self.scales[part - 1] * logits[0]), _FARTHEST_SCORE)
         return scores

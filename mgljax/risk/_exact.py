@@ -68,9 +68,13 @@ def exact_measures(law: LineLaw, names: tuple[str, ...], request: Request, momen
         return finished(_raw_measures(law, request, curve), moments, names, 0, np.ones(1, bool))
 
 
-def replicated_figures(laws: LineLaw, request: Request, measures: dict[str, Measure]) -> dict[str, np.ndarray]:
-    """Return the figures of these measures under each of many sets of parameters, which run along the first axis."""
+def replicated_figures(
+    laws: LineLaw, request: Request, measures: dict[str, Measure], sets: int
+) -> dict[str, np.ndarray]:
+    """Return the figures of these measures under each of so many sets of parameters, which run along the first axis."""
     curve = thresholds_of(measures["exceedance"]) if request.curve else None
     with np.errstate(all="ignore"):
         raw_measures = list(_raw_measures(laws, request, curve))
-    return {raw.key: np.moveaxis(raw.figure.estimate, -1, 0)[..., None] for raw in raw_measures}
+    # A law without estimated parameters gives one figure for all the sets.
+    by_set = {raw.key: np.moveaxis(raw.figure.estimate, -1, 0)[..., None] for raw in raw_measures}
+    return {key: np.broadcast_to(figures, (sets, *figures.shape[1:])) for key, figures in by_set.items()}

@@ -143,6 +143,11 @@ class Ranked:
         position = (self._at_or_above[:, 1:] > greatest_tail).sum(axis=-1, keepdims=True)
         return xp.take_along_axis(self._ordered, position, axis=-1)[:, 0]
 
+    def quantile_error(self, tail: Real, tail_error: Real) -> Real:
+        """Return the quantile's standard error from the distance between its neighbours, which needs no density."""
+        reach = _NEIGHBOUR_DEVIATIONS * tail_error
+        return (self.quantile(tail - reach) - self.quantile(tail + reach)) / (2.0 * _NEIGHBOUR_DEVIATIONS)
+
     def cut(self, tail: Real, rounding: float = 0.0) -> Cut:
         """Return each column's cut at a tail probability, which may be short of the one meant by ``rounding``."""
         weights = self.weights
@@ -158,9 +163,7 @@ class Ranked:
         shares = xp.where(is_tied, tie_share[:, None], is_beyond)
 
         tail_error = weights.tail_error(shares)
-        reach = _NEIGHBOUR_DEVIATIONS * tail_error
-        rise = self.quantile(reached - reach) - self.quantile(reached + reach)
-        error = rise / (2.0 * _NEIGHBOUR_DEVIATIONS)
+        error = self.quantile_error(reached, tail_error)
         influences = shares * ratio_or_zero(error, tail_error)[:, None]
 
         half_band = bandwidth(held_tail, tail_error)

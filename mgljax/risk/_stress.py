@@ -64,9 +64,17 @@ class Stressed:
         """Return each column's VaR and TVaR at one level, which is known to within ``rounding``."""
         xp = array_library(self._values, self._weights, level)
         tail = 1.0 - level
-        cut = self._ranked.cut(tail, rounding + float(xp.finfo(self._values.dtype).eps))
+        rounding += float(np.finfo(self._values.dtype).eps)
+        cut = self._ranked.cut(tail, rounding)
         tvar = tail_means(self._values, cut.quantile, cut.shares, tail, self._ranked.weights)
-        return {"VaR": self._with_error(Estimate(cut.quantile, cut.influences)), "TVaR": self._with_error(tvar)}
+        smooth_errors = self._with_error(Estimate(cut.quantile, cut.influences)).se
+        # At an atom the VaR has no slope, but jumps if the tail's probability errs by enough.
+        tail_errors = self._with_error(Estimate(tail, cut.shares)).se
+        jumps = self._ranked.quantile_error(tail + rounding, tail_errors)
+        return {
+            "VaR": Figure(cut.quantile, xp.where(cut.near.is_atom, jumps, smooth_errors)),
+            "TVaR": self._with_error(tvar),
+        }
 
 
 class StressedStream:

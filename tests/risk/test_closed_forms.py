@@ -113,6 +113,13 @@ def test_linear_lines_and_portfolios_have_exact_means(pair):
     assert float(pair.risk(lines="2 * a - 1").value_at_risk) == pytest.approx(2 * a.ppf(0.99) - 1, rel=1e-12)
 
 
+def test_plain_sampling_takes_no_closed_form(pair):
+    report = pair.risk(draws=2000, lines="a", sampling="plain")
+    assert report.mean.draws == 2000
+    assert all(not measure.exact for measure in report.measures.values())
+    assert report.mean.se > 0
+
+
 def test_a_bound_on_one_column_leaves_the_others_to_the_draws(pair):
     assert pair.risk(draws=2000, truncated={"a": 1.0}).mean.exact == ("a",)
     assert pair.risk(draws=2000, truncated={"a": 1.0, "b": 1.0}).mean.exact == ()
@@ -130,10 +137,15 @@ def test_limits_of_an_exact_line_follow_its_covariates_and_bound():
     assert_allclose([mean.estimate, mean.lower, mean.upper], np.ravel(fit.predict(row, 0.9, truncated=3.0)), rtol=0.02)
 
 
+def test_a_law_without_parameters_has_limits_without_width():
+    figure = mj.fit_margin("empirical", np.arange(1.0, 101.0)).risk(0.95, interval=0.9).tail_value_at_risk
+    assert_allclose([figure.lower, figure.estimate, figure.upper], 98.0)
+
+
 def test_limits_of_one_margin_match_the_delta_method():
     fit = mj.fit_margin("lognormal", np.random.default_rng(0).lognormal(9.4, 1.67, 1500))
     slopes = np.array([1, stats.norm.ppf(0.995)])
     width = 2 * stats.norm.ppf(0.975) * np.sqrt(slopes @ fit.cov @ slopes)
-    for key in range(3):
+    for key in range(6):
         figure = fit.risk(0.995, key=key, interval=0.95).value_at_risk
-        assert np.log(figure.upper / figure.lower) == pytest.approx(width, rel=0.04)
+        assert np.log(figure.upper / figure.lower) == pytest.approx(width, rel=0.02)
