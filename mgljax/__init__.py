@@ -63,7 +63,7 @@ if TYPE_CHECKING:
         load,
     )
     from .margins import LabelledArray, MGLDistribution, pseudo_obs, register_margin
-    from .models import Joint, unconstrain
+    from .models import Compound, Joint, unconstrain
     from .studies import MonteCarlo, Study, StudyGrid, monte_carlo, paper_study, study
     from .tables import ns, read_table
     from .vines import Vine, VineStructure
@@ -80,6 +80,7 @@ __all__ = [
     "Band",
     "BatchFit",
     "Clayton",
+    "Compound",
     "Copula",
     "DistributionFit",
     "ExtremeValue",

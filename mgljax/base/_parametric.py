@@ -98,6 +98,12 @@ class Parametric(ABC):
         """Return a copy with some attributes changed, which are not checked."""
         return self._assemble(**self.__dict__ | changes)
 
+    def _for_kernels(self) -> Self:
+        """Return the model that kernels see. A part whose law takes long to work out puts a table in its own place."""
+        if not self._parts:
+            return self
+        return self._replace(**{name: getattr(self, name)._for_kernels() for name in self._parts})
+
     def _store(self, **attributes: object) -> None:
         """Check and keep a constructor's arguments."""
         self.__dict__.update(attributes)

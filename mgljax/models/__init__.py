@@ -10,13 +10,20 @@ from typing import TYPE_CHECKING
 
 from ..base._lazy import load_on_first_use
 
-__all__ = ["Joint", "correlation", "unconstrain"]
+__all__ = ["Compound", "Joint", "correlation", "unconstrain"]
 
 if TYPE_CHECKING:
+    from ._compound import Compound
     from ._correlation import correlation
     from ._joint import Joint
     from ._unconstrain import unconstrain
 else:
     __getattr__, __dir__ = load_on_first_use(
-        __name__, {"._correlation": ["correlation"], "._joint": ["Joint"], "._unconstrain": ["unconstrain"]}
+        __name__,
+        {
+            "._compound": ["Compound"],
+            "._correlation": ["correlation"],
+            "._joint": ["Joint"],
+            "._unconstrain": ["unconstrain"],
+        },
     )

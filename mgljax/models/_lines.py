@@ -81,7 +81,7 @@ class LineExpression:
             raise ValueError(f"The line {self.text!r} cannot be worked out: {cause_of(error)}.") from None
 
 
-def _with_names(lines: LinesLike) -> list[tuple[str, object]]:
+def named_lines(lines: LinesLike) -> list[tuple[str, object]]:
     """Return each line, still unchecked, after its name. Text is its own name, and a function is given one."""
     if isinstance(lines, Mapping):
         return [(str(name), line) for name, line in lines.items()]
@@ -106,17 +106,20 @@ class Lines:
     """These are the lines of a portfolio, each of which is a column of the model, an expression or a function.
 
     Attributes:
-        names: The name of each line.
+        columns: The names of the model's columns.
+        line_names: The name of each line.
+        names: The names of all that is measured, to which a ``Ledger`` adds.
     """
 
     def __init__(self, lines: LinesLike | None, columns: Sequence[str]) -> None:
         """Check the user's lines against the model's columns. With None, each column is a line."""
-        self._columns = tuple(columns)
-        named_lines = _with_names(columns if lines is None else lines)
-        if not named_lines:
+        self.columns = tuple(columns)
+        named = named_lines(columns if lines is None else lines)
+        if not named:
             raise ValueError("lines is empty. Leave it out to take every column.")
-        self.names = tuple(name for name, _ in named_lines)
-        self._rules = [self._rule(line) for _, line in named_lines]
+        self.line_names = tuple(name for name, _ in named)
+        self.names = self.line_names
+        self._rules = [self._rule(line) for _, line in named]
         self._expressions = [rule for rule in self._rules if isinstance(rule, LineExpression)]
         self._covariate_values: dict[str, _Covariate] = {}
 
@@ -126,21 +129,21 @@ class Lines:
             return line
         if not isinstance(line, str):
             raise TypeError(f"A line must be a column's name, a function, or text {_EXAMPLE}, but one is {line!r}.")
-        if line in self._columns:
-            return self._columns.index(line)
+        if line in self.columns:
+            return self.columns.index(line)
         expression = LineExpression(line)
-        expression.offer(self._columns)
-        if not set(expression.names) & set(self._columns):
-            raise ValueError(f"The line {line!r} uses none of the model's columns, {', '.join(self._columns)}.")
-        if expression.column in self._columns:
-            return self._columns.index(expression.column)
+        expression.offer(self.columns)
+        if not set(expression.names) & set(self.columns):
+            raise ValueError(f"The line {line!r} uses none of the model's columns, {', '.join(self.columns)}.")
+        if expression.column in self.columns:
+            return self.columns.index(expression.column)
         return expression
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """Return the names that expressions read which are not the model's columns, and so must be in ``X_new``."""
         names_read = dict.fromkeys(name for expression in self._expressions for name in expression.names)
-        return tuple(name for name in names_read if name not in self._columns)
+        return tuple(name for name in names_read if name not in self.columns)
 
     @property
     def positions(self) -> list[int]:
@@ -160,7 +163,7 @@ class Lines:
         for name in self.covariates:
             if frame is None or name not in frame:
                 raise ValueError(
-                    f"lines uses {name!r}, which is neither a column of the model ({', '.join(self._columns)}) "
+                    f"lines uses {name!r}, which is neither a column of the model ({', '.join(self.columns)}) "
                     "nor of X_new. Correct the name, or give a data frame that has it as X_new."
                 )
             column = frame[name]
@@ -171,6 +174,16 @@ class Lines:
                 raise ValueError(f"X_new[{name!r}] is missing at row {column.isna().argmax()}. Fill it in.")
             else:
                 self._covariate_values[name] = column.array[row_of_risk]
+
+    @property
+    def covariate_rows(self) -> int:
+        """Return the number of risks whose covariates have been read, or 1 if the lines read none."""
+        return max(map(len, self._covariate_values.values()), default=1)
+
+    @property
+    def summed_positions(self) -> list[int]:
+        """Return the column's position for each line of the total that is a plain column."""
+        return self.positions
 
     def _for_each_draw(self, name: str, draws: int) -> _Covariate:
         """Return a covariate of the risks, repeated whole for each draw."""
@@ -184,7 +197,7 @@ class Lines:
         import pandas as pd
 
         _, draws, risks = values.shape
-        drawn = dict(zip(self._columns, values.reshape(len(values), -1), strict=True))
+        drawn = dict(zip(self.columns, values.reshape(len(values), -1), strict=True))
         names_read = function.names if isinstance(function, LineExpression) else ()
         covariates = {column: self._for_each_draw(column, draws) for column in names_read if column not in drawn}
         with np.errstate(all="ignore"):
@@ -196,13 +209,12 @@ class Lines:
         """Return one line's form, or None if it is not linear. A function is never taken to be."""
         if isinstance(rule, int):
             return LinearForm(np.zeros(1), {rule: np.ones(1)})
-        if not isinstance(rule, LineExpression) or not rule.is_linear_in(self._columns):
+        if not isinstance(rule, LineExpression) or not rule.is_linear_in(self.columns):
             return None
-        risks = max(map(len, self._covariate_values.values()), default=1)
-        zeros = np.zeros((len(self._columns), 1, risks))
+        zeros = np.zeros((len(self.columns), 1, self.covariate_rows))
         constants = self._apply(name, rule, zeros)[0].astype(np.float64)
         coefficients = {}
-        for position, column in enumerate(self._columns):
+        for position, column in enumerate(self.columns):
             if column in rule.names:
                 probe = zeros.copy()
                 probe[position] = _PROBE
@@ -212,17 +224,22 @@ class Lines:
         return LinearForm(constants, coefficients) if np.isfinite(list(coefficients.values())).all() else None
 
     @cached_property
-    def linear_forms(self) -> list[LinearForm | None]:
+    def line_forms(self) -> list[LinearForm | None]:
         """Return each line's form, or None if it is not linear in the columns. Covariates must have been read."""
-        return [self._linear_form(name, rule) for name, rule in zip(self.names, self._rules, strict=True)]
+        return [self._linear_form(name, rule) for name, rule in zip(self.line_names, self._rules, strict=True)]
+
+    @property
+    def linear_forms(self) -> list[LinearForm | None]:
+        """Return the form of all that is measured."""
+        return self.line_forms
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Turn values of shape (columns, draws, risks) into losses of shape (lines, draws, risks)."""
-        if self.are_columns:
+        if len(self.positions) == len(self._rules):
             return values[self.positions]
         losses = [
             values[rule] if isinstance(rule, int) else self._apply(name, rule, values)
-            for name, rule in zip(self.names, self._rules, strict=True)
+            for name, rule in zip(self.line_names, self._rules, strict=True)
         ]
         return np.array(losses, np.float64)
 
@@ -231,7 +248,7 @@ class Lines:
         import pandas as pd
 
         _, draws, risks = values.shape
-        drawn = dict(zip(self._columns, values.reshape(len(values), -1), strict=True))
+        drawn = dict(zip(self.columns, values.reshape(len(values), -1), strict=True))
         if isinstance(function, LineExpression):
             covariates = {
                 column: self._for_each_draw(column, draws) for column in function.names if column not in drawn
@@ -247,23 +264,23 @@ class Lines:
         """Turn traced values of shape (columns, draws, risks) into losses of shape (lines, draws, risks)."""
         losses = [
             values[rule] if isinstance(rule, int) else self._apply_traced(name, rule, values)
-            for name, rule in zip(self.names, self._rules, strict=True)
+            for name, rule in zip(self.line_names, self._rules, strict=True)
         ]
         return jnp.stack(losses)
 
     def checked(self, values: np.ndarray) -> np.ndarray:
         """Return the losses of real draws, and refuse a line that is not a number in all of them."""
-        losses = self(values)
+        losses = Lines.__call__(self, values)
         if np.isfinite(losses).all():
             return losses
         # A column without a mean may overflow, which leaves its VaR as it is. Any other infinity is the line's fault.
         is_undefined = np.isnan(losses) | (np.isinf(losses) & np.isfinite(values).all(axis=0))
         if is_undefined.any():
             line, draw, risk = np.argwhere(is_undefined)[0]
-            named_values = zip(self._columns, values[:, draw, risk], strict=True)
+            named_values = zip(self.columns, values[:, draw, risk], strict=True)
             where = ", ".join(f"{column} = {value:g}" for column, value in named_values)
             raise ValueError(
-                f"The line {self.names[line]!r} is {losses[line, draw, risk]} where {where}. "
+                f"The line {self.line_names[line]!r} is {losses[line, draw, risk]} where {where}. "
                 "Make it a number for every draw, as where(count > 0, amount / count, 0) does."
             )
         return losses

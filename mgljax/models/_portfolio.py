@@ -224,8 +224,8 @@ class PortfolioLayout(NamedTuple):
 
     def warn_of_mixed_units(self, law: JointLaw) -> list[str]:
         """Warn if the total adds counts to amounts, and return the warning as a note."""
-        counts = [self.columns[column] for column in self.lines.positions if law.is_count(column)]
-        amounts = [self.columns[column] for column in self.lines.positions if not law.is_count(column)]
+        counts = [self.columns[column] for column in self.lines.summed_positions if law.is_count(column)]
+        amounts = [self.columns[column] for column in self.lines.summed_positions if not law.is_count(column)]
         if not (counts and amounts):
             return []
         product = " * ".join(name if name.isidentifier() else f"`{name}`" for name in (counts[0], amounts[0]))

@@ -18,15 +18,16 @@ from ..risk._request import (
     checked_levels,
     checked_thresholds,
     full_request,
-    with_total,
 )
 from ..risk._results import Measure, Report, Risk
+from ..risk._treaty import TreatiesLike, checked_treaties
 from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..runtime._rows import under_trace
 from ._bounds import BoundsLike
 from ._exact_risk import ExactRisk
 from ._joint_law import JointLaw
+from ._ledger import Ledger, TotalLike
 from ._lines import Lines, LinesLike
 from ._measurement import DEFAULT_REPLICATES, Measurement, RiskSampling, with_notes
 from ._portfolio import PortfolioLayout
@@ -36,6 +37,8 @@ class RiskOptions(TypedDict, total=False):
     """These are the keywords of ``risk`` that ``layer_loss`` and ``exceedance`` take too."""
 
     lines: LinesLike | None
+    total: TotalLike
+    treaties: TreatiesLike | None
     copies: Numbers | str | None
     truncated: BoundsLike | None
     predictive: bool
@@ -62,6 +65,8 @@ class RiskArguments(NamedTuple):
     predictive: bool = False
     is_traced: bool = False  # Whether the call is inside jit, or its key, levels, layers or thresholds are traced.
     sampling: RiskSampling = "aimed"
+    total: TotalLike = "auto"
+    treaties: TreatiesLike | None = None
 
     def check_predictive(self) -> None:
         """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
@@ -122,6 +127,8 @@ class RiskMethods:
         lines: LinesLike | None = None,
         copies: Numbers | str | None = None,
         truncated: BoundsLike | None = None,
+        total: TotalLike = "auto",
+        treaties: TreatiesLike | None = None,
         layers: LayersLike | None = None,
         thresholds: Numbers | None = None,
         stress: StressLike | None = None,
@@ -147,6 +154,10 @@ class RiskMethods:
             copies: How many risks each row stands for: a number, one for each row, or a column's name in ``X_new``.
             truncated: Bounds that every value is given to exceed, in any form that fitting takes, or True for the
                 fit's own. By default losses are ground-up.
+            total: Which lines add up to the total: a line's name, a list of names, "sum" for all, or None for no
+                total. By default it is their sum, unless two of them count the same loss, as gross and net do.
+            treaties: A ``mgljax.risk.Treaty`` or a tower of them, on the total of each event. Outside a ``Compound``,
+                each risk is one event. The results are then "gross", "ceded" and "net", without a total.
             layers: Pairs (attachment, limit), which apply to the portfolio's sums.
             thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
             stress: Stress tests, such as {"total": 0.9}: each takes a line to be beyond its VaR at a level, or at
@@ -180,7 +191,7 @@ class RiskMethods:
         """
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
-        )._replace(sampling=sampling)
+        )._replace(sampling=sampling, total=total, treaties=treaties)
         return Report(self._measured(full_request(level, layers, thresholds, stress), arguments), thresholds is None)
 
     def total_risk(
@@ -193,6 +204,7 @@ class RiskMethods:
         lines: LinesLike | None = None,
         copies: Numbers | str | None = None,
         truncated: BoundsLike | None = None,
+        total: TotalLike = "auto",
         predictive: bool = False,
         sampling: RiskSampling = "aimed",
         progress: bool | None = None,
@@ -207,6 +219,7 @@ class RiskMethods:
             lines: How the columns combine, as for ``risk``.
             copies: How many risks each row stands for, as for ``risk``.
             truncated: Bounds that every value is given to exceed, as for ``risk``.
+            total: Which lines add up to the total, as for ``risk``.
             predictive: Whether to mix the parameters' uncertainty into the losses, as for ``risk``.
             sampling: "aimed" or "plain", as for ``risk``.
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
@@ -221,7 +234,7 @@ class RiskMethods:
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive, sampling=sampling
         )
-        measures = self._measured(Request(checked_levels(level)), arguments)
+        measures = self._measured(Request(checked_levels(level)), arguments._replace(total=total))
         value_at_risk = measures["VaR"]["total"]
         tail_value_at_risk = measures["TVaR"]["total"]
         return Risk(value_at_risk.estimate, value_at_risk.se, tail_value_at_risk.estimate, tail_value_at_risk.se)
@@ -243,8 +256,8 @@ class RiskMethods:
             X_new: The portfolio's rows, as for ``risk``.
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
+            **options: ``lines``, ``total``, ``treaties``, ``copies``, ``truncated``, ``predictive``, ``interval``,
+                ``replicates``, ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
 
         Returns:
             The layer's expected loss, with its Monte Carlo standard error.
@@ -270,8 +283,8 @@ class RiskMethods:
             X_new: The portfolio's rows, as for ``risk``.
             draws: The number of draws of the portfolio, as for ``risk``.
             key: A JAX random key, or a whole number as its seed.
-            **options: ``lines``, ``copies``, ``truncated``, ``predictive``, ``interval``, ``replicates``,
-                ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
+            **options: ``lines``, ``total``, ``treaties``, ``copies``, ``truncated``, ``predictive``, ``interval``,
+                ``replicates``, ``replicate_draws``, ``sampling`` and ``progress``, as for ``risk``.
 
         Returns:
             The probabilities, with their Monte Carlo standard errors.
@@ -287,11 +300,10 @@ class RiskMethods:
         """Simulate the measures that are asked for, and add the model's notes to them."""
         arguments.check_predictive()
         key = as_key(arguments.key)
-        lines = Lines(arguments.lines, self._loss_columns())
-        with_total(lines.names)  # This refuses names that clash.
+        lines = Ledger(arguments.lines, self._loss_columns(), arguments.total, checked_treaties(arguments.treaties))
         holding = self._holding(lines, arguments._replace(is_traced=under_trace((request, key))))
         measurement = Measurement.checked(
-            request,
+            lines.simulated_request(request),
             holding.layout,
             draws=arguments.draws,
             interval=arguments.interval,
@@ -300,7 +312,7 @@ class RiskMethods:
             sampling=arguments.sampling,
         )
         measures, further_notes = holding.simulate(measurement, key, arguments)
-        return with_notes(measures, [*holding.notes, *further_notes])
+        return with_notes(lines.presented(measures), [*holding.notes, *lines.notes(), *further_notes])
 
 
 def loss_columns(model: RiskMethods) -> tuple[str, ...]:

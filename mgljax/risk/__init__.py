@@ -21,6 +21,7 @@ from ._functions import (
 )
 from ._request import Layer
 from ._results import Figure, Measure, Report, Risk
+from ._treaty import Treaty
 
 __all__ = [
     "Figure",
@@ -28,6 +29,7 @@ __all__ = [
     "Measure",
     "Report",
     "Risk",
+    "Treaty",
     "allocation",
     "diversification",
     "exceedance",

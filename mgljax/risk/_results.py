@@ -3,14 +3,15 @@
 A ``Report`` holds several of ``Measure``, and a ``Measure`` holds a ``Figure`` for each line. Pickles name this module.
 """
 
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
-from ..base._checks import is_traced, one_of
+from ..base._checks import is_traced, one_of, warn
 from ..base._display import Summarised, Summary
 from ._request import TOTAL, Stress
 from ._tables import Record, long_table, report_tables
@@ -34,8 +35,9 @@ MEASURE_NAMES = (
     "VaR less mean",
     "VaR allocation",
 )
-_SETTING_NAMES = ("level", "attachment", "limit", "threshold")
+_SETTING_NAMES = ("level", "attachment", "limit", "threshold", "return_period")
 _STRESS_COLUMNS = ("given", "given_level")
+_MEANINGLESS_SUM = 'The lines {} seem to count a loss twice, so their sum means little. Give total= a line, or "sum".'
 
 
 class Risk(NamedTuple):
@@ -78,7 +80,7 @@ class Measure(Summarised):
 
     Attributes:
         name: The measure's name, such as "VaR" or "layer loss".
-        lines: The names of the lines. If there are several, the last is "total".
+        lines: The names of the lines. If there are several and they have a total, the last is "total".
         draws: The number of draws behind the figures, which is 0 if none were needed.
         notes: What the figures stand for, and which of them do not exist.
         interval: The probability between the limits for parameter uncertainty, or None if there are none.
@@ -97,6 +99,7 @@ class Measure(Summarised):
     predictive: bool = False
     exact: tuple[str, ...] = ()
     given: Stress | None = None
+    _sum_aside: Figure | None = None  # This is the sum of lines that seem not to add up, with an axis of one line.
 
     def _of_lines(self, position: int | slice) -> Figure:
         """Return the figures of one line or of several. Indexing by () turns an array without axes into a float."""
@@ -129,7 +132,11 @@ class Measure(Summarised):
 
     def __getitem__(self, line: str) -> Figure:
         """Return the figure of the line with this name. A single line also answers to "total"."""
-        one_of("The line", line, tuple(dict.fromkeys((*self.lines, TOTAL))))
+        if line == TOTAL and self._sum_aside is not None:
+            warn(_MEANINGLESS_SUM.format(", ".join(self.lines)))
+            return replace(self, _figures=self._sum_aside)._of_lines(0)
+        aliases = (TOTAL,) if len(self.lines) == 1 else ()
+        one_of("The line", line, tuple(dict.fromkeys((*self.lines, *aliases))))
         return self._of_lines(-1 if line == TOTAL else self.lines.index(line))
 
     def __float__(self) -> float:
@@ -258,12 +265,13 @@ class Report(Summarised):
 
     def _listed(self) -> list[Measure]:
         """Return the measures that tables show: not a whole curve, nor what a single line would only repeat."""
-        has_one_line = len(next(iter(self.measures.values())).lines) == 1
+        lines = next(iter(self.measures.values())).lines
+        has_no_sum = len(lines) == 1 or TOTAL not in lines
         listed = []
         for name, measure in self.measures.items():
             is_curve = name == "exceedance" and self._has_own_thresholds
             needs_several_lines = measure.given is None and ("allocation" in name or "diversification" in name)
-            if not is_curve and not (has_one_line and needs_several_lines):
+            if not is_curve and not (has_no_sum and needs_several_lines):
                 listed.append(measure)
         return listed
 
@@ -285,7 +293,7 @@ class Report(Summarised):
         return _as_summary(self._listed())
 
 
-_MEASURE_ARRAYS = ("_figures", "_settings")
+_MEASURE_ARRAYS = ("_figures", "_settings", "_sum_aside")
 _MEASURE_LABELS = tuple(field.name for field in fields(Measure) if field.name not in _MEASURE_ARRAYS)
 jax.tree_util.register_dataclass(Measure, _MEASURE_ARRAYS, _MEASURE_LABELS)
 
@@ -307,6 +315,48 @@ jax.tree_util.register_pytree_node(Report, _flatten_report, _unflatten_report)
 def thresholds_of(exceedance: Measure) -> np.ndarray:
     """Return the thresholds of an exceedance curve, with shape (thresholds, lines)."""
     return exceedance._settings["threshold"].reshape(-1, len(exceedance.lines))
+
+
+def of_some_lines(measure: Measure, positions: Sequence[int]) -> Measure:
+    """Return the measure of the lines at these positions."""
+
+    def taken(array: np.ndarray) -> np.ndarray:
+        has_lines = np.shape(array)[-1:] == (len(measure.lines),)
+        return array[..., np.array(positions)] if has_lines else array
+
+    lines = tuple(measure.lines[position] for position in positions)
+    figures, settings = jax.tree.map(taken, (measure._figures, OrderedDict(measure._settings)))
+    exact = tuple(line for line in measure.exact if line in lines)
+    return replace(measure, lines=lines, _figures=figures, _settings=dict(settings), exact=exact)
+
+
+def without_sum(measure: Measure, keeps_it_aside: bool) -> Measure:
+    """Return the measure without any last line "total". Kept aside, that is given with a warning when asked for."""
+    if measure.lines[-1] != TOTAL:
+        return measure
+    last = len(measure.lines) - 1
+    aside = of_some_lines(measure, [last])._figures if keeps_it_aside else None
+    return replace(of_some_lines(measure, range(last)), _sum_aside=aside)
+
+
+def side_by_side(measures: Sequence[Measure]) -> Measure:
+    """Return one measure with the lines of all these, which were taken at the same levels or layers."""
+
+    def joined(*arrays: np.ndarray) -> np.ndarray:
+        shapes = [measure._figures.estimate.shape for measure in measures]
+        return np.concatenate(list(map(np.broadcast_to, arrays, shapes)), axis=-1)
+
+    figures, settings = jax.tree.map(
+        joined, *((measure._figures, OrderedDict(measure._settings)) for measure in measures)
+    )
+    return replace(
+        measures[0],
+        lines=tuple(line for measure in measures for line in measure.lines),
+        _figures=figures,
+        _settings=dict(settings),
+        notes=_distinct_notes(measures),
+        exact=tuple(line for measure in measures for line in measure.exact),
+    )
 
 
 def _records(measure: Measure) -> list[Record]:

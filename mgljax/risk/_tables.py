@@ -58,6 +58,8 @@ def _row_label(name: str, settings: Mapping[str, float]) -> str:
     if "limit" in settings:
         limit = "unlimited" if settings["limit"] == math.inf else _number_text(settings["limit"], _SETTING_DIGITS)
         return f"{name} {limit} xs {_number_text(settings['attachment'], _SETTING_DIGITS)}"
+    if "return_period" in settings:
+        return f"{name} 1 in {_number_text(settings['return_period'], _SETTING_DIGITS)}"
     if "threshold" in settings:
         return f"{name} of {_number_text(settings['threshold'], _SETTING_DIGITS)}"
     return name
@@ -99,14 +101,14 @@ def _wide_table(title: str, records: Sequence[Record]) -> Table:
     A measure without a level stands in the rows of the first level.
     """
     names = list(dict.fromkeys(record.name for record in records))
-    first_level = next(record.settings["level"] for record in records if record.settings)
-    cells_by_row: dict[tuple[float, str], dict[str, list[str]]] = {}
+    first_settings = next(record.settings for record in records if record.settings)
+    cells_by_row: dict[tuple[str, str], dict[str, list[str]]] = {}
     for record in records:
-        row = (record.settings.get("level", first_level), record.line)
+        row = (_row_label("", record.settings or first_settings).strip(), record.line)
         cells_by_row.setdefault(row, {})[record.name] = list(_cells(record).values())
     blank = ["", ""]
     rows = [
-        [_percent(level), line, *(cell for name in names for cell in cells.get(name, blank))]
+        [level, line, *(cell for name in names for cell in cells.get(name, blank))]
         for (level, line), cells in cells_by_row.items()
     ]
     headings = [heading for name in names for heading in (name.removeprefix("stressed "), "MC error")]
@@ -120,6 +122,8 @@ def report_tables(records: Sequence[Record], interval: float | None) -> list[Tab
     for record in records:
         if record.given is not None:
             records_by_title.setdefault(f"given {stress_label(record.given)}", []).append(record)
+        elif "return_period" in record.settings:
+            records_by_title.setdefault("return period", []).append(record)
         elif record.name in _SIDE_BY_SIDE:
             records_by_title.setdefault("level", []).append(record)
         else:

@@ -395,7 +395,8 @@ def to_rows(value: Numbers, batch: Shape, dtype: DTypeLike, event_ndim: int = 0,
 
 def as_rows(model: Model, batch: Shape, dtype: DTypeLike) -> Model:
     """Return a model in row form: the last axis of each parameter is the row, or has length 1 if the rows share it."""
-    in_rows = map_parameters(model, lambda value, event_ndim: to_rows(value, batch, dtype, event_ndim, shared=True))
+    seen = model._for_kernels()
+    in_rows = map_parameters(seen, lambda value, event_ndim: to_rows(value, batch, dtype, event_ndim, shared=True))
     return without_labels(in_rows)
 
 
