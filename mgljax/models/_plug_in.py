@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..risk._groups import WeightedDraws
-from ..risk._tally import Batch
+from ..risk._means import Batch
 from ..runtime._rows import one_off
 from ._joint_law import JointLaw
 from ._lines import Lines

@@ -17,9 +17,10 @@ from ..base._sizes import PORTFOLIO_RISKS, checked_size
 from ..base._types import NewCovariates, Numbers
 from ..risk._aim import Aim
 from ..risk._groups import WeightedDraws
+from ..risk._means import Batch
 from ..risk._moments import Moments, probed_fourth_moments, probed_moments
 from ..risk._request import Request, with_total
-from ..risk._tally import Batch, Tally, and_total, in_batches, tally
+from ..risk._tally import Tally, and_total, in_batches, tally
 from ..runtime._draws import as_key
 from ..runtime._rows import one_off
 from ..runtime._tiers import repeatable

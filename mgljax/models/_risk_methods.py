@@ -165,7 +165,8 @@ class RiskMethods:
             predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
                 its own parameters, which its rows share. Otherwise a note says when that would matter.
             interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
-            replicates: How many times the parameters are drawn for those limits.
+            replicates: How many times the parameters are drawn for those limits. A single line that needs no draws
+                takes 20 times as many.
             replicate_draws: The number of draws of the portfolio under each of those. By default it is 2,048 or
                 4,096 if they are aimed, and else at most 20,000 unless the level needs more.
             sampling: "aimed" for weighted Sobol points that are aimed at the tail, or "plain" for independent draws.
@@ -173,7 +174,8 @@ class RiskMethods:
             progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
         Returns:
-            Each measure with its Monte Carlo standard error. One that the law does not have is infinite, with a note.
+            Each measure with its Monte Carlo standard error, which is 0 where the margins' closed forms give the
+            figure. One that the law does not have is infinite, with a note.
 
         Raises:
             ValueError: If an argument is out of range, their rows do not agree, a line is not a number in every draw,

@@ -245,7 +245,7 @@ def test_a_joint_exports_for_cuda():
 
 def test_risk_measures_export_for_cuda():
     def figures(draws, weights):
-        report = mj.risk.report(draws, [0.5, 0.8], layers=[(1, 2)], weights=weights)
+        report = mj.risk.report(draws, [0.5, 0.8], layers=[(1, 2)], stress={"y1": 0.5}, weights=weights)
         return sum(measure.estimate.sum() for measure in report.measures.values())
 
     assert_runs_on_cuda_alone(jax.value_and_grad(figures, (0, 1)), np.ones((64, 2)), np.ones(64))
