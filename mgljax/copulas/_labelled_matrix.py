@@ -13,10 +13,11 @@ import numpy as np
 from ..base._checks import Real, is_traced
 from ..base._labelled_array import LabelledArray
 from ..base._types import Numbers, TableLike
-from ..tables._aliases import UserInput
 
 # A square array, a triangle of rows, a data frame, a dict of columns, or a dict by pair of names.
 MatrixLike: TypeAlias = Numbers | TableLike
+# The same while it is being told which of those it is, by attributes that no common class declares.
+_Unread: TypeAlias = Any
 Names: TypeAlias = tuple[str, ...]
 
 # A matrix that was computed has a diagonal and a symmetry that are right to this many roundings.
@@ -145,7 +146,7 @@ def _padded(argument: str, rows: Sequence[Sequence[object]]) -> np.ndarray:
     return np.array(rows, object)
 
 
-def _cells_and_labels(argument: str, matrix: UserInput) -> tuple[np.ndarray, Names | None, Names | None]:
+def _cells_and_labels(argument: str, matrix: _Unread) -> tuple[np.ndarray, Names | None, Names | None]:
     """Return the cells of any kind of matrix, and the names of its rows and of its columns."""
     if isinstance(matrix, Mapping) and matrix and all(isinstance(key, tuple) for key in matrix):
         cells, names = _cells_of_pairs(argument, matrix)
@@ -253,7 +254,7 @@ def read_matrix(argument: str, matrix: MatrixLike, default_names: Names | None =
     return GivenMatrix(_mirrored(argument, GivenMatrix(values, names), tolerance), names)
 
 
-def copula_parameter(matrix: UserInput, df: Real | None) -> CorrelationMatrix:
+def copula_parameter(matrix: _Unread, df: Real | None) -> CorrelationMatrix:
     """Return a labelled matrix as the parameter of the t copula with this df, or for None, of the Gaussian copula."""
     if not isinstance(matrix, CorrelationMatrix):
         return correlation_matrix(*read_matrix("corr", matrix))

@@ -1,22 +1,21 @@
 """This module holds the law that gives each observed value its share of the rows, and what a fit keeps of that law."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, checked
+from ..base._checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, checked, warn
 from ..base._links import Link
 from ..base._parametric import Parameter, valid_rows
-from ..base._types import Numbers
+from ..base._types import Numbers, Series
 from ..runtime._draws import sample_rows
 from ..runtime._rows import RowArray, stays_in_jax
 from ..special._elementary import far_logit, log
 from ..special._random import random_logits
 from ..special._singularities import Singularity
-from ..tables._frames import in_matching_order
 from ._empirical_table import EmpiricalTable
 from ._guards import rounding_slack
 from ._margin import Margin
@@ -55,6 +54,22 @@ def _draw_logits(_: tuple[()], key: Array, rows: int, dtype: np.dtype[np.floatin
     return random_logits(key, (rows,), dtype)
 
 
+def _in_order_of_values(weights: Numbers | None, values: Numbers) -> Numbers | None:
+    """Return the weights, matched to the values by label if both are pandas series."""
+    if weights is None or not (hasattr(weights, "iloc") and hasattr(values, "iloc")):
+        return weights
+    labels = cast("Series", values).index
+    weight_labels = cast("Series", weights).index
+    if len(labels) != len(weight_labels) or labels.equals(weight_labels):
+        return weights
+    # The index 0, 1, 2... may be one that was reset, and then says nothing of which rows belong together.
+    has_default_index = any(np.array_equal(index, np.arange(len(index))) for index in (labels, weight_labels))
+    if labels.is_unique and labels.isin(weight_labels).all() and not has_default_index:
+        return cast("Series", weights).loc[labels]
+    warn("Empirical's values and weights have different indexes, and are paired by position. Give them the same one.")
+    return weights
+
+
 class Empirical(Margin):
     """This law gives each observed value a probability in proportion to its weight.
 
@@ -80,8 +95,7 @@ class Empirical(Margin):
     links: ClassVar[dict[str, Link]] = {}
 
     def __init__(self, values: Numbers, weights: Numbers | None = None) -> None:
-        if weights is not None:
-            values, weights = in_matching_order({"values": values, "weights": weights}).values()
+        weights = _in_order_of_values(weights, values)
         observed = np.asarray(checked("Empirical's values", values, FINITE))
         counts = np.ones(observed.shape) if weights is None else checked("Empirical's weights", weights, NON_NEGATIVE)
         if observed.ndim != 1 or np.shape(counts) != observed.shape or not np.any(counts):

@@ -15,6 +15,7 @@ from ..margins._left_truncated import LeftTruncated
 from ..margins._margin import Margin
 from ..margins._tabulated import TabulatedWithZeros
 from ..margins._types import BoolOrArray, FloatOrArray, StartValues, Support
+from ..risk._treaty import TreatiesLike, checked_treaties
 from ..runtime._draws import as_key
 from ..runtime._placement import follows_arrays
 from ..runtime._rows import as_rows, from_rows, one_off
@@ -62,6 +63,7 @@ class Compound(YearMethods, Margin):
         name: The name of a single law's column. By default it is a fit's own, or "loss".
         points: The length of the transform's lattices, a power of 2. By default it is 8,192, or more for a count of
             many thousands that is not traced.
+        treaties: The treaties that apply wherever a call gives none. A year that has any is no margin.
 
     Attributes:
         count: The law of the number of events.
@@ -92,6 +94,7 @@ class Compound(YearMethods, Margin):
         truncated: BoundsLike | None = None,
         name: str | None = None,
         points: int | None = None,
+        treaties: TreatiesLike | None = None,
     ) -> None:
         """Check the parts, and take a fit's law at its estimates."""
         listed_lines = None if lines is None else tuple(named_lines(lines))
@@ -102,6 +105,7 @@ class Compound(YearMethods, Margin):
             severity=event.model,
             columns=event.columns,
             discrete=isinstance(event.model, Margin) and has_whole_values(event.model),
+            treaties=checked_treaties(treaties),
             _lines=listed_lines,
             _bounds=event.bounds,
             _points=_checked_points(points, count_law),
@@ -120,6 +124,7 @@ class Compound(YearMethods, Margin):
             "truncated": None if self._bounds is None else np.array([self._bounds]),
             "name": self.columns[0] if len(self.columns) == 1 else None,
             "points": self._points,
+            "treaties": self.treaties,
         }
 
     def __repr__(self) -> str:
@@ -135,6 +140,8 @@ class Compound(YearMethods, Margin):
         """Return the reason why the year's total has no table, or None if it has one."""
         if isinstance(self.severity, Joint):
             return f"its events have several columns ({', '.join(self.columns)})"
+        if self.treaties:
+            return "it has treaties, and so a gross and a net total"
         if self._lines is not None and (len(self._lines) > 1 or not Lines(self._given_lines, self.columns).are_columns):
             return "its lines transform the severity"
         lowest = self._single_law().support()[0]
@@ -245,6 +252,7 @@ class Compound(YearMethods, Margin):
         )
         notes = [f"{label}: {text}" for label, text in [("count", repr(self.count)), *parts]]
         notes += [f"line {name}: {line if isinstance(line, str) else 'a function'}" for name, line in self._lines or ()]
+        notes += [f"treaty: {treaty}" for treaty in self.treaties]
         notes += self._year_notes()
         title = f"A year of events, each with {', '.join(self.columns)}"
         if self._why_no_margin() is not None:

@@ -20,6 +20,7 @@ from ..copulas._copula import Copula
 from ..copulas._registry import REGISTRY as FAMILIES
 from ..copulas.families._elliptical import Elliptical
 from ..margins._registry import REGISTRY as LAWS
+from ..risk._treaty import Treaty
 from ..vines._structure import VineStructure
 from ._file import Entries, to_json, write_file
 
@@ -27,9 +28,9 @@ GIVEN_KIND = "given"
 _FIRST_VERSION = 6  # This format is the first that holds such a model.
 # A class is named by one of these words and its own name, such as "law:lognormal" or "margins:Hurdle".
 _REGISTRIES: dict[str, Mapping[str, type]] = {"family": FAMILIES, "law": LAWS}
-_PACKAGES = ("margins", "vines", "models")
+_PACKAGES = ("margins", "vines", "risk", "models")
 # Only subclasses of these are ever built from a file.
-_STORED_BASES = (Parametric, VineStructure)
+_STORED_BASES = (Parametric, VineStructure, Treaty)
 
 
 def _exported(package: str, name: str) -> object:

@@ -12,7 +12,7 @@ from ..base._types import KeyLike, Numbers
 from ..margins._margin import Margin
 from ..risk._request import Request, checked_thresholds
 from ..risk._results import Figure, Measure, Report, of_some_lines
-from ..risk._treaty import TreatiesLike, checked_treaties, settled_names
+from ..risk._treaty import TreatiesLike, Treaty, checked_treaties, settled_names
 from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..runtime._rows import under_trace
@@ -53,6 +53,7 @@ class YearMethods(GivenModel):
     _lines: tuple[tuple[str, Line], ...] | None
     _bounds: tuple[float, ...] | None
     _points: int
+    treaties: tuple[Treaty, ...]
 
     @property
     def _given_lines(self) -> dict[str, Line] | None:
@@ -74,6 +75,10 @@ class YearMethods(GivenModel):
         scope = f"Figures are for a year of independent events, with the parameters taken as true: {events}."
         return [scope, *given_notes(self, dict(zip(self.columns, self._event_model()._laws, strict=True)))]
 
+    def _tower(self, treaties: TreatiesLike | None) -> tuple[Treaty, ...]:
+        """Return a call's treaties, or if it has none, the year's own."""
+        return checked_treaties(treaties) or self.treaties
+
     def _year(self, lines: LinesLike | None, total: TotalLike, treaties: TreatiesLike | None, *inputs: object) -> Year:
         """Return the year as the simulation takes it, unless it or any of the call's other ``inputs`` is traced."""
         if under_trace((self, inputs)):
@@ -81,7 +86,7 @@ class YearMethods(GivenModel):
                 "A year's events are simulated on the host, so this cannot be traced. Under jit or grad, a Compound of "
                 "one law has the methods of a margin, such as value_at_risk, tail_value_at_risk and sample."
             )
-        ledger = Ledger(self._given_lines if lines is None else lines, self.columns, total, checked_treaties(treaties))
+        ledger = Ledger(self._given_lines if lines is None else lines, self.columns, total, self._tower(treaties))
         bounds = None if self._bounds is None else np.array([self._bounds])
         layout = PortfolioLayout.checked(self.columns, ledger, 1, X_new=None, copies=None, bounds=bounds)
         ledger.refuse_unclear_gross()
@@ -153,7 +158,7 @@ class YearMethods(GivenModel):
             ValueError: If a period is not above 1, or as for ``risk``.
         """
         years = checked_periods(periods)
-        tower = checked_treaties(treaties)
+        tower = self._tower(treaties)
         arguments = RiskArguments(None, draws, key, lines, progress=progress, sampling=sampling)
         arguments = arguments._replace(total=total, treaties=tower)
         aggregate = self._measured(Request(1.0 - 1.0 / years), arguments)["VaR"]

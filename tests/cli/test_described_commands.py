@@ -1,5 +1,6 @@
 """The commands take a model that a TOML file describes."""
 
+import math
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +31,14 @@ def test_the_report_has_the_notes(run):
     report = " ".join(run("risk", "models/model.toml", "--level", "0.9", "--draws", "2000").split())
     assert "largest change in Kendall's tau is" in report
     assert "no tail beyond: c at 7" in report
+
+
+def test_a_year_is_measured_under_its_treaties(run):
+    treaty = "[[treaties]]\nattachment = 1\nlimit = inf"
+    Path("year.toml").write_text(f'count = 3\nseverity = {{ scipy = "expon" }}\n{treaty}')
+    run("risk", "year.toml", "--level", "0.9", "--draws", "2000", "--output", "risk.csv")
+    means = pd.read_csv("risk.csv").query("measure == 'mean'").set_index("line")["estimate"]
+    assert means["ceded"] == pytest.approx(3 / math.e, rel=1e-4)
 
 
 def test_draws_come_from_the_lines_and_spare_their_files(run):

@@ -104,7 +104,16 @@ def test_the_manual_shows_the_example_as_it_is():
     assert (EXAMPLES / "capital.toml").read_text() in (EXAMPLES.parent / "models.md").read_text()
     model = mj.load(EXAMPLES / "capital.toml")
     means = [law.mean() for law in model.margins.values()]
-    np.testing.assert_allclose(means, [120, 12 * np.pi / np.sin(np.pi / 5), 8.17])
+    np.testing.assert_allclose(means, [120, 12 * np.pi / np.sin(np.pi / 5), 50, 8.17])
+
+
+def test_a_year_keeps_its_treaties(tmp_path):
+    mj.load(EXAMPLES / "year.toml").save(tmp_path / "year.json")
+    event = {"building": laws.Lognormal.from_moments(2, 2), "contents": laws.Lomax.from_moments(1, 1.5)}
+    year = mj.Compound(laws.NegativeBinomial.from_moments(12, 0.4), mj.Joint(mj.Gumbel(1 / 0.7), event))
+    tower = [mj.risk.Treaty(10, 20, reinstatements=1), mj.risk.Treaty(30, 50, share=0.8)]
+    expected = year.risk(0.9, draws=2000, treaties=tower).mean["ceded"].estimate
+    assert mj.load(tmp_path / "year.json").risk(0.9, draws=2000).mean["ceded"].estimate == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -148,6 +157,9 @@ def test_an_editors_encoding_is_read(described, encoding):
         (GAUSSIAN + "pairs.a.b = 0.5\npairs.b.a = 0.4\nothers = 0", "copula.pairs: .*a with b it has 0.5"),
         (GAUSSIAN + "pairs = []\nothers = -0.9", "copula.pairs: .*not positive definite.*repair = true"),
         (GAUSSIAN + "pairs = []\nothers = 0\nrepair = 1", "copula.repair: this must be true or false"),
+        (f"lines.a = {GAMMA}\n[[treaties]]\nlimit = 1", "treaties: .*needs their number"),
+        (f"count = 2\nlines.a = {GAMMA}\n[[treaties]]\nlimt = 1", r"treaties\[1\].limt: .*Did you mean 'limit'"),
+        (f"count = {GAMMA}\nlines.a = {GAMMA}", "count: count must be a law of counts"),
     ],
 )
 def test_a_mistake_names_its_key(described, text, message):

@@ -15,18 +15,19 @@ from ...margins import Burr, Empirical, Margin, SciPyLaw
 from ...margins._law import Law
 from ...margins._registry import resolve_law
 from ...margins._scipy_functions import argument_names, family_named
+from ...models._compound import Compound
 from ...models._joint import Joint
 from ...tables._files import Table
 from .._estimates import fitted, tail_notes
 from .._joint import JointFit
 from .._margin import MarginFit
-from ._section import READING_OPTIONS, Section, suggestion
+from ._section import READING_OPTIONS, Section, is_number, suggestion
 
 # This reads a saved model. It is passed in, since the module that has it calls this one.
 Loader: TypeAlias = Callable[[Path], object]
 
 # Exactly one of these keys says where a law comes from.
-_SOURCES = ("law", "file", "scipy", "fit")
+_SOURCES = ("law", "file", "scipy", "fit", "count")
 _MOMENTS = ("mean", "cv", "sd")
 _LOG_LOGISTIC = ("loglogistic", "log_logistic", "log-logistic")
 
@@ -178,6 +179,13 @@ def _fitted_law(section: Section, name: str, load: Loader) -> Margin:
     return with_notes(model._laws[model.columns.index(column)], model._notes)
 
 
+def count_of(section: Section, load: Loader) -> Margin | int:
+    """Return the number of claims or its law, which is under the table's key count."""
+    if is_number(section.value("count")):
+        return section.value("count", int)
+    return law_of(section.section("count"), "count", load)
+
+
 def law_of(section: Section, name: str, load: Loader) -> Margin:
     """Return the law that a table describes, for the line of this name."""
     source = section.one_of_keys(_SOURCES, ("column",))
@@ -187,4 +195,12 @@ def law_of(section: Section, name: str, load: Loader) -> Margin:
         return _column_of_losses(section, name)
     if source == "scipy":
         return _scipy_law(section)
-    return _fitted_law(section, name, load)
+    if source == "fit":
+        return _fitted_law(section, name, load)
+    section.allow(("count", "severity"))
+    count = count_of(section, load)
+    severity = law_of(section.section("severity"), name, load)
+    with section.blamed():
+        year = Compound(count, severity)
+        year.support()  # This refuses claims that can be negative, whose sum is no margin.
+    return year

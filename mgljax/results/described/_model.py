@@ -1,13 +1,17 @@
 """This module puts together the model of a TOML file: lines under a copula, or a year of events with its treaties."""
 
+import dataclasses
 from pathlib import Path
 
+from ...base._parametric import notes_of, with_notes
+from ...models._compound import Compound
 from ...models._joint import Joint
+from ...risk._treaty import Treaty, checked_treaties
 from ._copula import copula_of
-from ._laws import Loader, law_of
+from ._laws import Loader, count_of, law_of, saved_model
 from ._section import Section
 
-_TOP_KEYS = ("lines", "copula")
+_TOP_KEYS = ("lines", "copula", "count", "severity", "treaties")
 
 
 def _joint(top: Section, load: Loader) -> Joint:
@@ -25,8 +29,42 @@ def _joint(top: Section, load: Loader) -> Joint:
         return Joint(copula, margins)
 
 
-def read_description(path: Path, load: Loader) -> Joint:
+def _severity(top: Section, load: Loader) -> Joint:
+    """Return the law of one event, where the file gives that in place of lines. It may be a whole joint fit."""
+    if "copula" in top:
+        raise top.error("copula", "a copula joins lines. Give [lines.<name>] tables in place of [severity].")
+    severity = top.section("severity")
+    if "fit" in severity and "column" not in severity:
+        severity.allow(("fit", "column"))
+        return saved_model(severity, load)
+    return Joint(None, {"loss": law_of(severity, "loss", load)})
+
+
+def _treaty(section: Section) -> Treaty:
+    """Return the treaty that a table describes. Its limit may be inf."""
+    section.allow([field.name for field in dataclasses.fields(Treaty)])
+    needed_terms = {key: section.number(key) for key in ("attachment", "limit")}
+    amounts = {key: section.number(key) for key in ("aggregate_deductible", "share") if key in section}
+    reinstatements = section.value("reinstatements", int) if "reinstatements" in section else None
+    name = section.value("name", str) if "name" in section else None
+    with section.blamed():
+        return Treaty(**needed_terms, **amounts, reinstatements=reinstatements, name=name)
+
+
+def read_description(path: Path, load: Loader) -> Joint | Compound:
     """Return the model that a TOML file describes. ``load`` reads the saved fits that it names."""
     top = Section.of_file(path)
     top.allow(_TOP_KEYS)
-    return _joint(top, load)
+    source = top.one_of_keys(("lines", "severity"), _TOP_KEYS)
+    for key in ("severity", "treaties"):
+        if key in top and "count" not in top:
+            raise top.error(key, "this is for a year of events, and needs their number as a table [count].")
+    event = _joint(top, load) if source == "lines" else _severity(top, load)
+    if "count" not in top:
+        return event
+    count = count_of(top, load)
+    with top.blamed("treaties"):
+        treaties = checked_treaties([_treaty(section) for section in top.sections("treaties")])
+    with top.blamed():
+        # A year keeps only the law of an event that has one column, and would lose the notes.
+        return with_notes(Compound(count, event, treaties=treaties), notes_of(event))
