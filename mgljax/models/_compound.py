@@ -198,7 +198,7 @@ class Compound(YearMethods, Margin):
         """
         if self._why_no_margin() is None:
             return super().sample(key, n)
-        year = self._year(None, None, None, key)
+        year = self._replace(treaties=())._year(None, None, None, key)  # These are the sums before any treaty.
         width = len(year.ledger.names)
         years = checked_size("n", n, 0, SAMPLE_ROWS, width)
         sums = np.concatenate([np.empty((width, 0)), *year.batches(as_key(key), years)], axis=1)

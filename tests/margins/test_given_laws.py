@@ -141,6 +141,13 @@ def test_the_default_risk_agrees_with_the_lines_own_figures():
     assert any("ends at the largest" in note for note in report.notes)
 
 
+def test_a_year_takes_them_directly():
+    for count, severity in ((stats.poisson(3), pd.Series([0.0, 1.5, 4.5])), ([2, 4], stats.gamma(2))):
+        np.testing.assert_allclose(mj.Compound(count, severity).mean(), 6.0)
+    summed = mj.Compound([3], stats.gamma(2)).value_at_risk(0.995)
+    np.testing.assert_allclose(summed, stats.gamma(6).ppf(0.995), rtol=1e-5)
+
+
 def test_the_released_file_opens():
     model = mj.load(Path(__file__).parents[1] / "fixtures/given-sources-v6.json")
     assert model.copula.names == model.columns == ("column", "frozen")

@@ -11,6 +11,7 @@ from scipy import stats
 
 import mgljax as mj
 from mgljax.margins import Bernoulli, Lognormal, Lomax
+from mgljax.runtime._tiers import compiling
 
 NAMES = ["motor", "property", "liability"]
 VALUES = np.array([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]])
@@ -27,7 +28,8 @@ def test_the_copula_has_the_rank_correlations():
     spearman = mj.correlation(VALUES, "spearman")
     np.testing.assert_allclose(mj.Gaussian(spearman).spearman_rho(), VALUES, atol=1e-14)
     copula = mj.StudentT(corr=spearman, df=1.5)
-    np.testing.assert_allclose(mj.StudentT(copula.corr[0, 1], 1.5).spearman_rho(), 0.5, atol=1e-7)
+    with compiling("never"):
+        np.testing.assert_allclose(mj.StudentT(copula.corr[0, 1], 1.5).spearman_rho(), 0.5, atol=1e-7)
     np.testing.assert_array_equal(copula.corr, mj.correlation(VALUES, "spearman", df=1.5))
     assert copula.corr[0, 1] > spearman[0, 1] + 0.02
 

@@ -114,6 +114,7 @@ def test_a_year_keeps_its_treaties(tmp_path):
     tower = [mj.risk.Treaty(10, 20, reinstatements=1), mj.risk.Treaty(30, 50, share=0.8)]
     expected = year.risk(0.9, draws=2000, treaties=tower).mean["ceded"].estimate
     assert mj.load(tmp_path / "year.json").risk(0.9, draws=2000).mean["ceded"].estimate == pytest.approx(expected)
+    np.testing.assert_allclose(mj.load(tmp_path / "year.json").sample(0, 3), year.sample(0, 3))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
