@@ -24,7 +24,9 @@ def _is_categorical(entry: np.ndarray) -> bool:
     """Return whether an entry is drawn as the shares of its distinct values."""
     if entry.dtype.kind in "bU":
         return True
-    return bool((entry == np.round(entry)).all()) and len(np.unique(entry)) <= _MOST_BARS
+    distinct = np.unique(entry)
+    is_whole = bool((distinct == np.round(distinct)).all())
+    return len(distinct) <= (_MOST_BARS if is_whole else 1)
 
 
 def _draw_shares(ax: Axes, entry: np.ndarray) -> None:

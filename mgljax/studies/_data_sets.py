@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..base._checks import Domain, checked, one_of
+from ..base._checks import Domain, as_real, checked, one_of
 from ..base._parametric import batch_shape
 from ..copulas._copula import Copula
 from ..margins._margin import Margin
@@ -47,7 +47,7 @@ def _checked_limit(limit: object, are_probabilities: bool) -> Limit:
     """Return one column's limit, which is None if it censors nothing."""
     if limit is None or (isinstance(limit, Margin) and not batch_shape(limit)):
         return limit
-    if isinstance(limit, Margin) or np.ndim(limit):
+    if isinstance(limit, Margin) or np.ndim(as_real("censored_at", limit)):
         raise ValueError(f"censored_at must give a column one number or one law, but it gives {limit!r}.")
     number = float(checked("censored_at", limit, _PROBABILITY_LIMIT if are_probabilities else _RAW_LIMIT))
     return None if number == (1.0 if are_probabilities else math.inf) else number

@@ -9,15 +9,15 @@ import dataclasses
 import hashlib
 import inspect
 import random
-import re
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
-from types import FunctionType, MethodType, ModuleType
+from types import FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import TYPE_CHECKING, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base._parametric import Parametric
@@ -38,8 +38,6 @@ _MOST_NAMED_KEYS = 50
 _DEEPEST = 60
 # Pickle's protocol from which every object can say how it is rebuilt.
 _PICKLE_PROTOCOL = 4
-# Python fills these in for a class, and they say where it is or repeat its other members.
-_IDLE_MEMBERS = re.compile(r"_abc_impl|__(?!call__|init__|post_init__|getitem__|getattr__|iter__|len__)\w+__")
 
 
 def _hashed(*pieces: object) -> str:
@@ -74,6 +72,15 @@ def _attributes(item: object) -> dict[str, object]:
         name: value
         for name, value in attributes.items()
         if not isinstance(getattr(type(item), name, None), cached_property)
+    }
+
+
+def _members(kind: type) -> dict[str, object]:
+    """Return a class's members, without the records that Python keeps in it, such as the line where it begins."""
+    return {
+        name: member
+        for name, member in vars(kind).items()
+        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
     }
 
 
@@ -188,8 +195,7 @@ class Fingerprint:
         if isinstance(item, type):
             if not self._is_users(item.__module__):
                 return _library_name(item)
-            members = {key: member for key, member in vars(item).items() if not _IDLE_MEMBERS.fullmatch(key)}
-            return self._define(f"class {item.__name__}", self._describe_all(item.__bases__), members)
+            return self._define(f"class {item.__name__}", self._describe_all(item.__bases__), _members(item))
         if isinstance(item, partial):
             arguments = {str(position): value for position, value in enumerate(item.args)} | item.keywords
             return self._describe_parts({"function": item.func} | arguments, name)
@@ -197,11 +203,18 @@ class Fingerprint:
             return self._describe_parts({"function": item.__func__, "self": item.__self__}, name)
         if isinstance(item, property | cached_property):
             return self._describe(item.fget if isinstance(item, property) else item.func)
-        # Such are the results of ``jax.jit``, ``functools.cache`` and ``staticmethod``.
         if (callable(item) or isinstance(item, classmethod)) and not self._is_users(type(item).__module__):
-            wrapped = getattr(item, "__wrapped__", None) or getattr(item, "pyfunc", None)
-            return None if wrapped is None else self._describe(wrapped, name)
+            return self._describe_callable(item, name)
         return None
+
+    def _describe_callable(self, item: object, name: str | None) -> str | None:
+        """Describe a library's callable object: by the function that it wraps, as ``jax.jit`` does, or by its name."""
+        wrapped = getattr(item, "__wrapped__", None) or getattr(item, "pyfunc", None)
+        if wrapped is not None:
+            return self._describe(wrapped, name)
+        if not hasattr(item, "__name__"):
+            return None
+        return _hashed(_library_name(item), item.__name__, self._describe(getattr(item, "__self__", None)))
 
     def _describe_array(self, array: np.ndarray) -> str:
         """Return a hash of an array's type, shape and values."""
@@ -230,21 +243,24 @@ class Fingerprint:
         if isinstance(item, np.random.Generator | np.random.RandomState | random.Random):
             self.generators.append(item)
             return "a random generator"
-        if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+        if isinstance(item, jax.Array) and jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
             return self._describe_array(np.asarray(jax.random.key_data(item)))
+        if isinstance(item, np.ndarray) and hasattr(item, "__dict__"):  # A subclass may hold labels or a mask.
+            return self._describe_all([np.asarray(item), vars(item)])
         if isinstance(item, np.ndarray | np.generic | jax.Array):
             return self._describe_array(np.asarray(item))
         if isinstance(item, Parametric | Estimates):
             return self._describe_model(item)
-        if isinstance(item, dict) and all(isinstance(key, str) for key in item):
-            return self._describe_parts(item, name)
+        if isinstance(item, dict | MappingProxyType):
+            are_names = all(isinstance(key, str) for key in item)
+            return self._describe_parts(item, name) if are_names else self._describe_all([*item, *item.values()])
         if type(item) in (list, tuple, deque):
             return _hashed(type(item).__name__, self._describe_all(item))  # type: ignore[arg-type]
         if isinstance(item, set | frozenset):
             return _hashed(*sorted(map(self._describe, item)))
         if type(item).__module__.partition(".")[0] in ("pandas", "polars") and hasattr(item, "to_numpy"):
             return self._describe_table(cast("pd.DataFrame", item))
-        is_plain_object = hasattr(item, "__dict__") and not isinstance(item, dict | list | tuple | int | float)
+        is_plain_object = hasattr(item, "__dict__") and not isinstance(item, list | tuple | int | float)
         if dataclasses.is_dataclass(item) or (is_plain_object and self._is_users(type(item).__module__)):
             return _hashed(self._describe(type(item)), self._describe_parts(_attributes(item), name))
         return self._describe_as_pickled(item)

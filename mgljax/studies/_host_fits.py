@@ -36,10 +36,12 @@ class HostFits:
     options: Options
     dtype: np.dtype[np.floating]
 
-    def fitting(self, has_rivals: bool) -> Fitting:
-        """Return the work. Beside rivals, a candidate that suits no replicate is a result and not a mistake."""
+    def fitting(self, is_one_of_several: bool) -> Fitting:
+        """Return the work. Among several, a candidate that suits no replicate is a result and not a mistake."""
         fixable = tuple(self.candidate.fixable(self.source.columns))
-        return Fitting(self.candidate.name, HostJob(self._replicate, self._identity, has_rivals), self._read, fixable)
+        return Fitting(
+            self.candidate.name, HostJob(self._replicate, self._identity, is_one_of_several), self._read, fixable
+        )
 
     def _identity(self) -> Identity:
         """Return all that a replicate's fit depends on."""

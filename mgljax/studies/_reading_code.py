@@ -36,7 +36,8 @@ def is_library(module_name: str | None) -> bool:
     package = (module_name or "__main__").partition(".")[0]
     if package == "__main__":
         return False
-    if package == "mgljax" or package in sys.builtin_module_names:
+    # The type of Cython's functions lives in a module that has no file.
+    if package == "mgljax" or package in sys.builtin_module_names or package.startswith("_cython"):
         return True
     module = sys.modules.get(package)
     location = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), None)

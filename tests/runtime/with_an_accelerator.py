@@ -178,6 +178,11 @@ def check_study():
         study = mj.study("clayton", params={"theta": 2.0}, n=200, reps=16, cov="sandwich")
     assert len(calls_on(ACCELERATOR)) == 1
     assert abs(study.estimates.mean() - 2.0) < 4 * study.se.mean() / np.sqrt(16)
+    with counted():
+        result = mj.monte_carlo(lambda key: {"x": jax.random.normal(key)}, 16)
+    # One call is compared with plain calls, and the other runs all the replicates.
+    assert len(calls_on(ACCELERATOR)) == 2
+    assert_allclose(result.values["x"][15], jax.random.normal(jax.random.fold_in(jax.random.key(0), 15)))
 
 
 def check_users_devices():

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mgljax as mj
 from mgljax.studies._checkpoint import Checkpoint
+from mgljax.studies._fingerprint import Fingerprint
 from mgljax.studies._monte_carlo_result import monte_carlo_result
 from mgljax.studies._table import ReplicateTable
 from mgljax.studies._traced_function import TracedFunction, step
@@ -243,6 +244,26 @@ def folder(tmp_path_factory):
 def test_a_checkpoint_of_another_function_is_refused(old, new, message, folder):
     with pytest.raises(ValueError, match=f"different design: .*{message}"):
         mj.monte_carlo(defined(SCRIPT.replace(old, new))["function"], 8, checkpoint=folder)
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "V = types.MappingProxyType({'a': @})",
+        "V = collections.defaultdict(list, {1: @})",
+        "class V:\n    def __mul__(self, x): return @",
+        "V = jax.vmap(lambda x: x, in_axes=@)",
+        "V = (threading.Lock(), jax.random.key(@))",
+        "V = [np.sin, np.cos][@ - 1]",
+        "V = [np.random.rand, np.random.randn][@ - 1]",
+        "V = np.ma.masked_equal([1, 2], @)",
+        "V = mj.Vine([[(0, 1)]], [[mj.Clayton(2.0).rotate(90 * @)]]).sample",
+    ],
+)
+def test_a_fingerprint_follows_a_value_and_not_its_address(definition):
+    script = f"import collections, threading, types, jax, numpy as np, mgljax as mj\n{definition}\nf = lambda key: V"
+    first, again, other = (Fingerprint("f", defined(script.replace("@", digit))["f"]).entries for digit in "112")
+    assert first == again != other
 
 
 def test_a_checkpoint_of_another_seed_or_of_a_study_is_refused(folder):
