@@ -357,6 +357,10 @@ class Copula(Kernels):
         uses_factor = self._factor_scores > 0 and not has_bounds
         return self.dim == 2 or uses_factor or not (has_sampler and finds_roots)
 
+    def _repays_compiling(self, draws: int) -> bool:
+        """Tell whether a run of so many draws from scores should compile, although each of its batches is short."""
+        return False
+
     def _host_logits_from_scores(self, scores: np.ndarray) -> np.ndarray:
         """Run ``logits_from_scores`` on the host, for a copula in row form."""
         return np.asarray(map_rows(operations.logits_from_scores, (), (self, scores), self.cost(self.dim)))

@@ -6,7 +6,7 @@ quantile there. Logits keep the digits of both tails, which probabilities near 1
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -21,7 +21,8 @@ from ..copulas._copula import Copula, draw_logits
 from ..copulas._scores import ScoreMap, score_count
 from ..margins._margin import Margin, guarded_logit_cdf
 from ..runtime._draws import fold_in
-from ..runtime._rows import as_rows, to_rows
+from ..runtime._rows import as_rows, one_off, to_rows
+from ..runtime._tiers import repeatable
 from ..special._elementary import log_add, log_probability_between, log_sigmoid
 from ..special._random import host_logits, host_normal_logits
 from ._column_law import ColumnLaw
@@ -148,23 +149,27 @@ class JointLaw:
             return len(self.margins)
         return score_count(as_rows(self.copula, (self.rows,), self.dtype))
 
-    def logit_function(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]]:
+    def logit_function(self, draws: int) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]]:
         """Return the map from scores to ground-up logits, and to the log of the weight that any bounds give each draw.
 
-        The scores have shape (``score_count``, draws), and the draws run through the rows in turn.
+        The scores have shape (``score_count``, draws), and the draws run through the rows in turn. There will be
+        ``draws`` of them in all.
         """
         floors = self._floors()
         copula = None if self.copula is None else as_rows(self.copula, (self.rows,), self.dtype)
         score_map = ScoreMap()
+        is_long = copula is not None and copula._repays_compiling(draws)
 
         def logits_at(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
             scores = scores.astype(self.dtype)
             rows = np.arange(scores.shape[1]) % self.rows
             if copula is None:
                 return logit_above(floors[:, rows], host_normal_logits(scores)), 0.0
-            if self.bounds is None:
-                return score_map(take_rows(copula, rows), scores), 0.0
-            return logits_above_in_turn(take_rows(copula, rows), host_normal_logits(scores), floors[:, rows])
+            with one_off(False) if is_long else nullcontext():
+                if self.bounds is None:
+                    return score_map(take_rows(copula, rows), scores), 0.0
+                with repeatable():
+                    return logits_above_in_turn(take_rows(copula, rows), host_normal_logits(scores), floors[:, rows])
 
         return logits_at
 

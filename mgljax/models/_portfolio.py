@@ -17,6 +17,7 @@ from ..base._sizes import PORTFOLIO_RISKS, checked_size
 from ..base._types import NewCovariates, Numbers
 from ..risk._aim import Aim
 from ..risk._groups import WeightedDraws
+from ..risk._known import Known
 from ..risk._means import Batch
 from ..risk._moments import Moments, probed_fourth_moments, probed_moments
 from ..risk._request import Request, with_total
@@ -133,15 +134,16 @@ class Portfolio(NamedTuple):
                 yield scenarios.sums
                 advance(len(scenarios.sums.weights))
 
+        names = with_total(self.lines.names)
         known = self.closed_forms().known(request.mean) if self.uses_closed_forms else None
         with self.route(repeats * draws):
-            batches: Iterator[Batch] = in_batches(sums())
-            if self.aim is not None:
-                aimed_batches = aimed_sums(self.aim)
-                first = next(aimed_batches)
-                moments = moments.tamed_by(and_total(first.values), first.weights)
-                batches = itertools.chain([first], aimed_batches)
-            return tally(batches, draws, with_total(self.lines.names), request, moments, thresholds, known)
+            if self.aim is None:
+                return tally(in_batches(sums()), draws, names, request, moments, thresholds, known)
+            batches = aimed_sums(self.aim)
+            if request.total_only and len(names) > 1:
+                batches = (batch._replace(values=batch.values.sum(axis=0, keepdims=True)) for batch in batches)
+                return _aimed_tally(batches, draws, names[-1:], request, moments.of_total(), thresholds, None)
+            return _aimed_tally(batches, draws, names, request, moments, thresholds, known)
 
     def route(self, draws: int) -> AbstractContextManager[None]:
         """Return the block in which so many draws are made, by NumPy if they are few and else compiled."""
@@ -152,6 +154,21 @@ class Portfolio(NamedTuple):
         if self.prepared is not None and self.prepared.law is self.law:
             return self.prepared
         return ScoredPortfolio(self.law, self.risks, self.lines, self.mixture, moments, draws)
+
+
+def _aimed_tally(
+    batches: Iterator[WeightedDraws],
+    draws: int,
+    names: tuple[str, ...],
+    request: Request,
+    moments: Moments,
+    thresholds: np.ndarray | None,
+    known: Known | None,
+) -> Tally:
+    """Run ``tally`` on aimed draws, whose first batch shows which tails they tame."""
+    first = next(batches)
+    moments = moments.tamed_by(and_total(first.values), first.weights)
+    return tally(itertools.chain([first], batches), draws, names, request, moments, thresholds, known)
 
 
 class PortfolioLayout(NamedTuple):

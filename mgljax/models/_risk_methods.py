@@ -236,7 +236,7 @@ class RiskMethods:
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, progress=progress, predictive=predictive, sampling=sampling
         )
-        measures = self._measured(Request(checked_levels(level)), arguments._replace(total=total))
+        measures = self._measured(Request(checked_levels(level), total_only=True), arguments._replace(total=total))
         value_at_risk = measures["VaR"]["total"]
         tail_value_at_risk = measures["TVaR"]["total"]
         return Risk(value_at_risk.estimate, value_at_risk.se, tail_value_at_risk.estimate, tail_value_at_risk.se)

@@ -59,7 +59,7 @@ class ScoredPortfolio:
         self._mixture = mixture
         self._has_mean = np.minimum(moments.upper, moments.lower)[: len(lines.names)] > 0
         if mixture is None:
-            self._logits_at = law.logit_function()
+            self._logits_at = law.logit_function(draws * risks)
             self._values_at = law.quantile_function(draws, risks, is_aimed=True)
 
     def _risk_scores(self, scores: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ class ScoredPortfolio:
             weights = np.exp(np.reshape(log_weights, shape[1:]).sum(axis=1)) if np.ndim(log_weights) else 1.0
             return logits.reshape(shape), self._values_at(logits.reshape(shape)), weights
         law = self._mixture.law(scores[: self._mixture.dimension].T)
-        logits, log_weights = law.logit_function()(risk_scores)
+        logits, log_weights = law.logit_function(risk_scores.shape[1])(risk_scores)
         # Such weights would have to be divided by the chance of all the bounds under each draw's parameters.
         if np.any(log_weights):
             raise CannotAimError

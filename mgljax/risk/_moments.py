@@ -52,6 +52,11 @@ class Moments(NamedTuple):
         upper = np.array([*finite, min(finite)] if len(finite) > 1 else finite)
         return cls(upper, np.full_like(upper, BOTH_MOMENTS), upper)
 
+    def of_total(self) -> "Moments":
+        """Return the moments of the total alone."""
+        upper, lower, possible, has_fourth, is_tamed = (np.atleast_1d(field)[-1:] for field in self)
+        return Moments(upper, lower, possible, has_fourth, is_tamed)
+
     def tamed_by(self, values: np.ndarray, weights: np.ndarray) -> "Moments":
         """Return the moments for aimed draws like these, whose values have shape (columns, draws).
 

@@ -67,6 +67,7 @@ class Request(NamedTuple):
         curve: Whether that probability is wanted at thresholds that the draws suggest.
         mean: Whether the mean is wanted, and the other measures that only a whole report has.
         stresses: The stresses under which the mean, and VaR and TVaR at the levels, are wanted.
+        total_only: Whether the lines' own figures may be left out.
     """
 
     levels: np.ndarray | None = None
@@ -75,6 +76,7 @@ class Request(NamedTuple):
     curve: bool = False
     mean: bool = False
     stresses: tuple[Stress, ...] = ()
+    total_only: bool = False
 
     def draws_for(self, beyond: int) -> int:
         """Return how many draws it takes to leave ``beyond`` of them above the highest level, under any stress."""

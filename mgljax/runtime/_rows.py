@@ -81,12 +81,13 @@ def under_trace(arguments: PyTree) -> bool:
 
 
 @contextmanager
-def one_off() -> Iterator[None]:
+def one_off(applies: bool = True) -> Iterator[None]:
     """Have kernels run by NumPy within this block, rather than compiled, unless the work is long.
 
-    The choice depends on a call's size alone, so the same call always rounds the same way.
+    The choice depends on a call's size alone, so the same call always rounds the same way. With False, the block
+    is exempt from an outer one.
     """
-    token = _is_one_off.set(True)
+    token = _is_one_off.set(applies)
     try:
         yield
     finally:

@@ -83,4 +83,5 @@ def host_logits(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndar
 
 def host_normal_logits(scores: np.ndarray) -> np.ndarray:
     """Turn standard normal scores into standard logistic ones, as a NumPy array."""
-    return np.asarray(map_rows(normal_logit_cdf, (), (scores.ravel(),))).reshape(scores.shape)
+    with one_off():
+        return np.asarray(map_rows(normal_logit_cdf, (), (scores.ravel(),))).reshape(scores.shape)

@@ -27,11 +27,14 @@ from ._concordance import kendall_taus
 from ._operations import VineRows
 from ._pairing import placed_pairs
 from ._passes import PairGroup, PairPlace
+from ._plans import transform_plan
 from ._structure import MAX_DIM, Variable, VineStructure, position_of
 from ._trees import peeled_order
 
 # Tau and rho beyond the first tree come from so many Sobol points.
 _MEASURE_POINTS = 1 << 15
+# NumPy takes about a second for so many steps of draws. Compiled pairs are four times as quick, and are cached.
+_MOST_INTERPRETED_STEPS = 10 << 16
 # A row of intervals costs about so many rows of points.
 _INTERVAL_COST = 16
 
@@ -376,6 +379,10 @@ class Vine(Copula):
         if goes_to_accelerator(z.size):
             return np.asarray(map_rows(_from_noise, (known, order), (self, z), self.dim))
         return np.asarray(_from_noise(known, order, self, np.asarray(z)))
+
+    def _repays_compiling(self, draws: int) -> bool:
+        plan = transform_plan(self.structure, vine_rows(self).dependent, self.structure.order, 0, False)
+        return draws * len(plan.steps) > _MOST_INTERPRETED_STEPS
 
     def _host_logits_from_scores(self, scores: np.ndarray) -> np.ndarray:
         return self._host_from_noise(host_normal_logits(scores), self.structure.order, 0)
