@@ -42,7 +42,7 @@ def test_a_margin_above_its_deductibles(claims, run, table):
     assert (draws["a"] > draws["bound"]).all()
     run("risk", "m.json", "new.csv", "--truncated", "bound", "--line", "paid = a - bound", "--output", "risk.csv")
     mean = pd.read_csv("risk.csv").set_index("measure").loc["mean"]
-    assert abs(mean["estimate"] - np.sum(fit.predict(truncated=NEW["bound"]) - NEW["bound"])) < 4 * mean["se"]
+    assert mean["estimate"] == pytest.approx(np.sum(fit.predict(truncated=NEW["bound"]) - NEW["bound"]), rel=1e-9)
 
 
 def test_a_joint_model_with_zeros_and_clusters(claims, run, table):

@@ -48,7 +48,8 @@ def test_simulation_given_the_other_loss_and_total_risk(joint):
         > 0.001
     )
     scores = np.random.default_rng(0).multivariate_normal([0, 0], [[1, rho], [rho, 1]], 2_000_000)
-    totals, risk = np.exp([mu1, mu2] + scores * [sigma1, sigma2]).sum(axis=1), joint.total_risk(0.95, draws=20_000)
+    totals = np.exp([mu1, mu2] + scores * [sigma1, sigma2]).sum(axis=1)
+    risk = joint.total_risk(0.95, draws=20_000, sampling="plain")  # Aimed draws are more precise than these totals.
     assert abs(risk.value_at_risk - np.quantile(totals, 0.95)) < 4 * risk.value_at_risk_se < 2
     assert (
         abs(risk.tail_value_at_risk - totals[totals > np.quantile(totals, 0.95)].mean())
