@@ -188,6 +188,8 @@ class RiskArguments(SavedModelArguments):
     plot: Path | None
     plot_capital: Path | None
     plot_stress: Path | None
+    sensitivities: bool
+    plot_sensitivities: Path | None
 
 
 class StudyArguments(Arguments):

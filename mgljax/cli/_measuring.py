@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..inference import load
 from ..models._lines import Lines
@@ -62,10 +63,19 @@ def _lines(texts: Sequence[str], columns: Sequence[str]) -> dict[str, str]:
     return lines
 
 
+def _plot_paths(arguments: RiskArguments) -> dict[str, tuple[str, Path | None]]:
+    """Return the flag and the path of each picture, by the name of the function that draws it."""
+    return {
+        "exceedance": ("--plot", arguments.plot),
+        "capital": ("--plot-capital", arguments.plot_capital),
+        "stress": ("--plot-stress", arguments.plot_stress),
+        "sensitivities": ("--plot-sensitivities", arguments.plot_sensitivities),
+    }
+
+
 def _write_plots(report: Report, arguments: RiskArguments) -> None:
     """Write the pictures that the flags ask for, each with the report's notes."""
-    paths = {"exceedance": arguments.plot, "capital": arguments.plot_capital, "stress": arguments.plot_stress}
-    for name, path in paths.items():
+    for name, (_, path) in _plot_paths(arguments).items():
         if path is not None:
             from .. import plots
 
@@ -94,6 +104,7 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
         layers=[_layer(text) for text in arguments.layer or ()],
         thresholds=None if arguments.thresholds is None else _numbers("--thresholds", arguments.thresholds),
         stress=_stresses(arguments.stress or ()),
+        sensitivities=arguments.sensitivities or arguments.plot_sensitivities is not None,
         predictive=arguments.predictive,
         interval=arguments.interval,
         replicates=arguments.replicates,
@@ -106,10 +117,9 @@ def run_risk(arguments: RiskArguments) -> None:
     """Give a saved model's measures of risk, and its plot if one is asked for."""
     files_in_use = [arguments.file, *model_files(arguments.model)]
     check_target("--output", arguments.output, files_in_use)
-    check_target("--plot", arguments.plot, files_in_use, PICTURE_FORMATS)
-    check_target("--plot-capital", arguments.plot_capital, [*files_in_use, arguments.plot], PICTURE_FORMATS)
-    other_plots = [arguments.plot, arguments.plot_capital]
-    check_target("--plot-stress", arguments.plot_stress, [*files_in_use, *other_plots], PICTURE_FORMATS)
+    for flag, path in _plot_paths(arguments).values():
+        check_target(flag, path, files_in_use, PICTURE_FORMATS)
+        files_in_use.append(path)
     if arguments.plot_stress is not None and not arguments.stress:
         raise ValueError('--plot-stress draws stress tests. Add one, such as --stress "total=0.9".')
     warn_of_reading_without_file(arguments)

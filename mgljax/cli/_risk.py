@@ -36,6 +36,9 @@ def risk(
         list[str] | None,
         typer.Option(help='A stress test, LINE=LEVEL: "total=0.9" measures each line given a total beyond that VaR.'),
     ] = None,
+    sensitivities: Annotated[
+        bool, typer.Option("--sensitivities", help="Add the derivative of VaR and TVaR in every parameter.")
+    ] = False,
     copies: Annotated[
         str | None, typer.Option(help="How many independent risks each row stands for: a number, or a column.")
     ] = None,
@@ -61,6 +64,9 @@ def risk(
     plot: Annotated[Path | None, typer.Option(help="Write the exceedance curves: .png, .pdf or .svg.")] = None,
     plot_capital: Annotated[Path | None, typer.Option(help="Write each line's VaR and allocation as bars.")] = None,
     plot_stress: Annotated[Path | None, typer.Option(help="Write each line's VaR under --stress as bars.")] = None,
+    plot_sensitivities: Annotated[
+        Path | None, typer.Option(help="Write the parameters' elasticities as bars; implies --sensitivities.")
+    ] = None,
     json: shared.Json = False,
     output: shared.Output = None,
     **reading: shared.ReadingValue,

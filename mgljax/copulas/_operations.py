@@ -247,6 +247,12 @@ def logits_from_noise(copula: Kernels, noise: Array) -> Array:
     return z
 
 
+def levels_of_logits(copula: Kernels, z: Array) -> Array:
+    """Return the noise from which ``logits_from_noise`` makes these logits."""
+    signs = _signs(copula, z)
+    return signs * copula.rosenblatt_logits(signs * z)
+
+
 def sample_from_noise(copula: Kernels, noise: Array) -> Array:
     """Do the work of ``sample`` from given logistic noise."""
     safe, valid = sanitised(copula)

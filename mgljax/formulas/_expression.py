@@ -35,6 +35,8 @@ EXPRESSION_ERRORS = (
     ValueError,
     re.error,
 )
+# These functions never jump.
+_CONTINUOUS_MATHS = MATHS.keys() - {"where", "floor", "ceil", "tan", "arctan2"}
 # These are constants, unless the data have a column of that name.
 _TRUTH_NAMES = ("TRUE", "FALSE")
 _KEYWORDS = "|".join(sorted({*METHOD_KEYWORDS, "a_min", "a_max", "min", "max", "dtype"}))
@@ -121,6 +123,25 @@ class Expression:
                 return np.inf if self._degree(right, variables) else self._degree(left, variables)
         parts = (part for part in ast.walk(node) if isinstance(part, ast.expr))
         return np.inf if any((name_of(part) or "") in variables for part in parts) else 0.0
+
+    def is_continuous_in(self, variables: Container[str]) -> bool:
+        """Return whether it is written so that it cannot jump as these columns move, whatever the others hold."""
+        return self._is_continuous(self._tree, variables)
+
+    def _is_continuous(self, node: ast.expr, variables: Container[str]) -> bool:
+        """Return whether a node is a column, reads none of these, or is a continuous function of such nodes."""
+        if self._degree(node, variables) <= 1:
+            return True
+        match node:
+            case ast.UnaryOp(op=ast.UAdd() | ast.USub(), operand=operand):
+                arguments = [operand]
+            case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow(), left=left, right=right):
+                arguments = [left, right]
+            case ast.Call(func=ast.Name(id=function), args=arguments, keywords=[]) if function in _CONTINUOUS_MATHS:
+                pass
+            case _:
+                return False
+        return all(self._is_continuous(argument, variables) for argument in arguments)
 
     def _scope(self, frame: pd.DataFrame, names: Iterable[str]) -> Scope:
         """Return the scope in which these columns of the frame are read."""

@@ -20,8 +20,10 @@ from ..base._types import PyTree
 from ..copulas.families._correlation import CORRELATION_MATRIX, matrix_of_pairs
 from ..vines._vine import Vine
 
+_LEAST_SCALE_NEAR_LIMIT = 0.25
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """This describes one leaf of a model whose entries are free.
 
@@ -32,6 +34,7 @@ class Block:
         matrix_dim: The dimension of a correlation matrix, or 0 for any other leaf.
         entry_names: The name of each free entry of one row.
         model_row_axes: How many axes of rows the whole of its model has.
+        unit: For a location, which has the unit of the values, the law's scale. For any other leaf it is 1.
     """
 
     link: Link
@@ -40,6 +43,7 @@ class Block:
     matrix_dim: int
     entry_names: tuple[str, ...]
     model_row_axes: int
+    unit: Real = 1.0
 
     @property
     def size(self) -> int:
@@ -60,6 +64,14 @@ class Block:
             return leaf
         all_rows = (slice(None),) * len(self.rows)
         return leaf[(*all_rows, *np.triu_indices(self.matrix_dim, 1))]
+
+    def scales(self, entries: np.ndarray) -> np.ndarray:
+        """Return for each free entry a change that is large for it, which is one unit on the scale of its link."""
+        link = self.link
+        with np.errstate(divide="ignore"):
+            scales = link.slope(link.linear(entries)) * np.mean(self.unit)
+        # Where a limit is a model like any other, such as independence, nothing happens more quickly near it.
+        return np.maximum(scales, _LEAST_SCALE_NEAR_LIMIT * link.flat_below + np.finfo(entries.dtype).tiny)
 
     def matrix_first(self, values: Real, axes: int) -> Real:
         """Move to the front the one axis of a matrix's pairs, or the two of the matrix itself."""
@@ -104,7 +116,8 @@ def _block(model: Parametric, name: str, prefix: str, model_row_axes: int) -> Bl
     matrix_dim = event[0] if is_matrix else 0
     entries = (math.comb(matrix_dim, 2), *event[2:]) if is_matrix else event
     prefixed_names = tuple(prefix + entry for entry in names)
-    return Block(model._free_links()[name], rows, entries, matrix_dim, prefixed_names, model_row_axes)
+    unit = getattr(model, "sigma", 1.0) if name == getattr(model, "_location", None) else 1.0
+    return Block(model._free_links()[name], rows, entries, matrix_dim, prefixed_names, model_row_axes, unit)
 
 
 def _blocks(model: Parametric, prefix: str, model_row_axes: int) -> Iterator[Block | None]:
@@ -201,6 +214,11 @@ class FreeParameters:
     def values(self) -> Real:
         """Return the vector of the model's own values."""
         return self.joined([block.free_entries(leaf) for block, leaf in zip(self.blocks, self.leaves(), strict=True)])
+
+    def scales(self) -> np.ndarray:
+        """Return for each entry of ``values`` a change that is large for it."""
+        parts = zip(self.blocks, self.split(self.values()), strict=True)
+        return np.asarray(self.joined([block.scales(entries) for block, entries in parts]))
 
     def with_values(self, vector: Real) -> PyTree:
         """Return the model that has this vector of values, unchecked."""

@@ -69,6 +69,10 @@ class LineExpression:
         """Tell whether it is written as a constant plus multiples of these columns."""
         return self._expression.is_linear_in(columns)
 
+    def is_continuous_in(self, columns: Container[str]) -> bool:
+        """Tell whether it is written so that it cannot jump as these columns move."""
+        return self._expression.is_continuous_in(columns)
+
     def __call__(self, frame: "pd.DataFrame", traced: Mapping[str, Array] | None = None) -> Numbers:
         """Return the expression's value in each row of the frame, beside which there may be traced columns."""
         from ..formulas._expression import EXPRESSION_ERRORS, cause_of
@@ -154,6 +158,18 @@ class Lines:
     def are_columns(self) -> bool:
         """Tell whether every line is a plain column."""
         return len(self.positions) == len(self._rules)
+
+    @property
+    def are_continuous(self) -> bool:
+        """Tell whether no line can jump as the columns move. A function is never taken to be continuous."""
+        has_function = len(self.positions) + len(self._expressions) < len(self._rules)
+        return not has_function and all(expression.is_continuous_in(self.columns) for expression in self._expressions)
+
+    @property
+    def columns_read(self) -> set[int]:
+        """Return the positions of the columns that plain lines and expressions read."""
+        names_read = {name for expression in self._expressions for name in expression.names}
+        return {*self.positions, *(position for position, name in enumerate(self.columns) if name in names_read)}
 
     def read_covariates(self, X_new: NewCovariates | None, row_of_risk: np.ndarray) -> None:
         """Keep, for each risk, what expressions read beside the draws, such as its policy's deductible."""

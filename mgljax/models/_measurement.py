@@ -58,7 +58,7 @@ _QUIET_WORK = 1_000_000
 class Measurement(NamedTuple):
     """This is a checked plan of the simulations that answer a request for risk measures.
 
-    A number of draws is 0 where it is left to the default, until ``plain`` or ``_aimed`` settles it.
+    A number of draws is 0 where it is left to the default, until ``plain`` or ``aimed`` settles it.
     """
 
     request: Request
@@ -113,7 +113,7 @@ class Measurement(NamedTuple):
         replicate_draws = self.replicate_draws or min(draws, max(_REPLICATE_BUDGET // risks, fewest_draws))
         return self._with_draws(draws, request.check_draws(replicate_draws, "replicate_draws"))
 
-    def _aimed(self, portfolio: Portfolio, moments: Moments, key: Array) -> tuple[Self, Portfolio]:
+    def aimed(self, portfolio: Portfolio, moments: Moments, key: Array) -> tuple[Self, Portfolio]:
         """Run the pilot, and return the plan for aimed draws and the portfolio that makes them.
 
         Raises:
@@ -182,7 +182,7 @@ class Measurement(NamedTuple):
         """Do the work of ``run`` with aimed draws, or with plain ones if at any point those cannot be aimed."""
         moments = portfolio.moments(with_fourth=self.request.mean)
         with suppress(CannotAimError):
-            plan, aimed_portfolio = self._aimed(portfolio, moments, key)
+            plan, aimed_portfolio = self.aimed(portfolio, moments, key)
             aimed_laws = None
             if plausible_laws is not None:
                 aimed_laws, plausible_laws = itertools.tee(plausible_laws)

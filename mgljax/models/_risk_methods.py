@@ -1,9 +1,9 @@
 """This module holds the risk methods that fitted models and models given by hand share, and their arguments.
 
-A model only says what it holds, as a ``Holding``. Every request then takes the one way through ``_measured``.
+A model only says what it holds, as a ``Holding``. Every request then takes the one way through ``_simulated``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -25,12 +25,15 @@ from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..runtime._rows import under_trace
 from ._bounds import BoundsLike
+from ._directions import Directions
 from ._exact_risk import ExactRisk
 from ._joint_law import JointLaw
 from ._ledger import Ledger, TotalLike
 from ._lines import Lines, LinesLike
 from ._measurement import DEFAULT_REPLICATES, Measurement, RiskSampling, with_notes
 from ._portfolio import PortfolioLayout
+from ._portfolio_response import PortfolioResponse, parts_of
+from ._sensitivities import Response, sensitivities_of
 
 
 class RiskOptions(TypedDict, total=False):
@@ -67,11 +70,18 @@ class RiskArguments(NamedTuple):
     sampling: RiskSampling = "aimed"
     total: TotalLike = "auto"
     treaties: TreatiesLike | None = None
+    sensitivities: bool = False
 
-    def check_predictive(self) -> None:
-        """Refuse a value of ``predictive`` that is no flag, or that clashes with ``interval``."""
-        if not isinstance(self.predictive, bool | np.bool_):
-            raise TypeError(f"predictive must be True or False, but it is {self.predictive!r}.")
+    def check_flags(self) -> None:
+        """Refuse a value of ``predictive`` or ``sensitivities`` that is no flag, or that clashes with another."""
+        for name, flag in ("predictive", self.predictive), ("sensitivities", self.sensitivities):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, but it is {flag!r}.")
+        if self.predictive and self.sensitivities:
+            raise ValueError(
+                "Predictive figures are mixed over the parameters, so they have no derivative in them. "
+                "Ask for one of the two."
+            )
         if self.predictive and self.interval is not None:
             raise ValueError(
                 "Predictive figures already hold the parameters' uncertainty, so an interval would count it twice. "
@@ -92,6 +102,14 @@ class Holding:
     law: JointLaw
     layout: PortfolioLayout
     notes: list[str]
+
+    def directions(self) -> Directions:
+        """Return the model's parameters, as directions among the ``parts_of`` its law."""
+        directions = Directions.of_leaves(parts_of(self.law))
+        # Each name starts with its part's position, which gives way to its column's name.
+        prefixes = ["", *(f"{column}." for column in self.layout.columns)]
+        split_names = (name.split(".", 1) for name in directions.names)
+        return replace(directions, names=tuple(prefixes[int(part)] + name for part, name in split_names))
 
     def simulate(
         self, measurement: Measurement, key: Array, arguments: RiskArguments
@@ -132,6 +150,7 @@ class RiskMethods:
         layers: LayersLike | None = None,
         thresholds: Numbers | None = None,
         stress: StressLike | None = None,
+        sensitivities: bool = False,
         predictive: bool = False,
         interval: float | None = None,
         replicates: int = DEFAULT_REPLICATES,
@@ -162,6 +181,8 @@ class RiskMethods:
             thresholds: The losses whose chance of being exceeded is wanted. By default they trace a whole curve.
             stress: Stress tests, such as {"total": 0.9}: each takes a line to be beyond its VaR at a level, or at
                 several. The report's ``stressed`` then gives every line's mean, VaR and TVaR.
+            sensitivities: Whether to add the derivative of VaR and TVaR in every parameter, for the total, or where
+                there is none for each line. The report's ``sensitivities`` then holds them.
             predictive: Whether to mix the parameters' uncertainty into the losses. Each draw of the portfolio then has
                 its own parameters, which its rows share. Otherwise a note says when that would matter.
             interval: A level such as 0.95, to add limits for the uncertainty of the parameters.
@@ -193,8 +214,13 @@ class RiskMethods:
         """
         arguments = RiskArguments(
             X_new, draws, key, lines, copies, truncated, interval, replicates, replicate_draws, progress, predictive
-        )._replace(sampling=sampling, total=total, treaties=treaties)
-        return Report(self._measured(full_request(level, layers, thresholds, stress), arguments), thresholds is None)
+        )._replace(sampling=sampling, total=total, treaties=treaties, sensitivities=sensitivities)
+        measures, response = self._simulated(full_request(level, layers, thresholds, stress), arguments)
+        if response is None:
+            return Report(measures, thresholds is None)
+        derivatives, notes = sensitivities_of(response, measures, progress)
+        measures["VaR"] = replace(measures["VaR"], notes=(*measures["VaR"].notes, *notes))
+        return Report(measures, thresholds is None, derivatives)
 
     def total_risk(
         self,
@@ -297,10 +323,14 @@ class RiskMethods:
         request = Request(thresholds=checked_thresholds(thresholds), curve=thresholds is None)
         return self._measured(request, RiskArguments(X_new, draws, key, **options))["exceedance"]
 
-    @checks_names_once
     def _measured(self, request: Request, arguments: RiskArguments) -> dict[str, Measure]:
-        """Simulate the measures that are asked for, and add the model's notes to them."""
-        arguments.check_predictive()
+        """Return the measures of ``_simulated`` alone."""
+        return self._simulated(request, arguments)[0]
+
+    @checks_names_once
+    def _simulated(self, request: Request, arguments: RiskArguments) -> tuple[dict[str, Measure], Response | None]:
+        """Return the measures with the model's notes, and if it is asked for, how they respond to the parameters."""
+        arguments.check_flags()
         key = as_key(arguments.key)
         lines = Ledger(arguments.lines, self._loss_columns(), arguments.total, checked_treaties(arguments.treaties))
         holding = self._holding(lines, arguments._replace(is_traced=under_trace((request, key))))
@@ -313,8 +343,11 @@ class RiskMethods:
             replicate_draws=arguments.replicate_draws,
             sampling=arguments.sampling,
         )
+        response = None
+        if arguments.sensitivities:
+            response = PortfolioResponse(holding.directions(), lines, holding.law, measurement, key)
         measures, further_notes = holding.simulate(measurement, key, arguments)
-        return with_notes(lines.presented(measures), [*holding.notes, *lines.notes(), *further_notes])
+        return with_notes(lines.presented(measures), [*holding.notes, *lines.notes(), *further_notes]), response
 
 
 def loss_columns(model: RiskMethods) -> tuple[str, ...]:

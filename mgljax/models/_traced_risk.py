@@ -26,6 +26,7 @@ from ..runtime._rows import as_rows, map_rows
 from ..runtime._settings import calls_jax, custom_jvp
 from ..special._elementary import log_probability_between
 from ._count_table import MARGIN_COST
+from ._directions import Directions
 from ._joint_density import copula_log_density
 from ._joint_law import given_logit
 from ._measurement import Measurement
@@ -103,6 +104,12 @@ def _without_missing_moments(measures: dict[str, Measure], margins: Sequence[Mar
 @dataclass(frozen=True, eq=False)
 class TracedHolding(Holding):
     """This is a portfolio under a model whose parameters, key or request may be traced."""
+
+    def directions(self) -> Directions:
+        """Refuse sensitivities, whose data frame cannot hold traced values."""
+        raise NotImplementedError(
+            "sensitivities=True does not work under jit, grad or vmap. There, take jax.grad of the figure itself."
+        )
 
     def _parts(self, draws: int) -> _Parts:
         """Return the copula and the margins with a row for every risk of each draw in turn."""

@@ -16,6 +16,7 @@ from ..risk._treaty import TreatiesLike, Treaty, checked_treaties, settled_names
 from ..runtime._cache_keys import checks_names_once
 from ..runtime._draws import as_key
 from ..runtime._rows import under_trace
+from ._directions import Directions
 from ._given import GivenModel, given_notes, refuse_uncertainty
 from ._joint import Joint
 from ._joint_law import JointLaw
@@ -34,7 +35,8 @@ from ._occurrence import (
 )
 from ._portfolio import PortfolioLayout
 from ._risk_methods import RiskArguments
-from ._year_risk import year_measures
+from ._sensitivities import Response
+from ._year_risk import YearResponse, year_measures
 from ._years import Year
 
 if TYPE_CHECKING:
@@ -94,7 +96,8 @@ class YearMethods(GivenModel):
         return Year(count, layout.under(self._event_model()._law(working_dtype())).law, ledger)
 
     @checks_names_once
-    def _measured(self, request: Request, arguments: RiskArguments) -> dict[str, Measure]:
+    def _simulated(self, request: Request, arguments: RiskArguments) -> tuple[dict[str, Measure], Response | None]:
+        arguments.check_flags()
         refuse_uncertainty(arguments)
         for name in ("X_new", "copies", "truncated"):
             if getattr(arguments, name) is not None:
@@ -115,7 +118,14 @@ class YearMethods(GivenModel):
             arguments.sampling,
             arguments.progress,
         )
-        return with_notes(year.ledger.presented(measures), [*notes, *transform_notes])
+
+        def year_of(model: YearMethods) -> Year:
+            return model._year(year.ledger.given_lines, arguments.total, year.ledger.treaties)
+
+        response = None
+        if arguments.sensitivities:
+            response = YearResponse(Directions.of_leaves(self), year_of, self._points, request, arguments)
+        return with_notes(year.ledger.presented(measures), [*notes, *transform_notes]), response
 
     def _of_one_event(self, request: Request, arguments: RiskArguments) -> dict[str, Measure]:
         """Return the measures of a single event, without the note that describes it as a portfolio."""

@@ -1,12 +1,13 @@
 """This module measures a year's risk: without draws as far as that goes, and for the rest by aimed or plain years."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
 from jax import Array
 
 from ..base._sizes import RISK_DRAWS, checked_size
+from ..base._types import PyTree
 from ..risk._exact import exact_measures
 from ..risk._known import Known
 from ..risk._moments import BOTH_MOMENTS, Moments
@@ -15,11 +16,15 @@ from ..risk._request import Request, with_total
 from ..risk._results import Measure, side_by_side
 from ..risk._tally import Batch, tally
 from ..risk._treaty import CEDED, treaty_names
+from ..runtime._draws import as_key
 from ..runtime._progress import progress_bar
 from ._aimed_years import YEAR_SCORES, aimed_years
+from ._directions import Directions
 from ._measurement import RiskSampling
 from ._portfolio import Portfolio
+from ._risk_methods import RiskArguments
 from ._scored import CannotAimError
+from ._sensitivities import Response
 from ._year_laws import YearLaws
 from ._years import Year
 
@@ -70,6 +75,24 @@ def _usual_count(year: Year) -> float:
     return max(float(year.count.columns[0].quantiles(levels[:, None]).mean()), 1.0)
 
 
+def _drawn_years(
+    year: Year, request: Request, moments: Moments, known: Known | None, key: Array, draws: int | None
+) -> tuple[Iterable[Batch], int]:
+    """Return a stream of years, and their number. They are plain if nothing is to be ``known`` or none can be aimed."""
+    usual_count = _usual_count(year)
+    affordable = int(_EVENT_BUDGET / usual_count)
+    # Sobol points are the most even at a power of two.
+    aimed_draws = draws or min(_AIMED_YEARS, 1 << (max(affordable, _FEWEST_YEARS).bit_length() - 1))
+    if known is not None and can_aim(YEAR_SCORES, aimed_draws):
+        goal = Goal(request, with_total(year.ledger.names), moments, known.has_law)
+        with suppress(CannotAimError):
+            return aimed_years(year, key, aimed_draws, goal, usual_count), aimed_draws
+    usual_years = max(_PLAIN_YEARS, request.draws_for(_PLAIN_YEARS_BEYOND))
+    fewest_years = max(_FEWEST_YEARS, request.draws_for(_FEWEST_YEARS_BEYOND))
+    years = request.check_draws(draws or max(min(usual_years, affordable), fewest_years))
+    return year.batches(key, years), years
+
+
 def _simulated(
     year: Year,
     request: Request,
@@ -79,31 +102,17 @@ def _simulated(
     draws: int | None,
     progress: bool | None,
 ) -> dict[str, Measure]:
-    """Return the measures from aimed years, or from plain ones if nothing is to be ``known`` or none can be aimed."""
-    usual_count = _usual_count(year)
-    affordable = int(_EVENT_BUDGET / usual_count)
+    """Return the measures from the ``_drawn_years``."""
+    batches, years = _drawn_years(year, request, moments, known, key, draws)
+    is_shown = False if progress is None and years * _usual_count(year) < _QUIET_EVENTS else progress
+    with progress_bar(years, "Risk", is_shown, "years") as bar:
 
-    def measured(batches: Iterable[Batch], years: int) -> dict[str, Measure]:
-        is_shown = False if progress is None and years * usual_count < _QUIET_EVENTS else progress
-        with progress_bar(years, "Risk", is_shown, "years") as bar:
+        def counted() -> Iterator[Batch]:
+            for batch in batches:
+                yield batch
+                bar.update(batch.shape[1] if isinstance(batch, np.ndarray) else len(batch.weights))
 
-            def counted() -> Iterator[Batch]:
-                for batch in batches:
-                    yield batch
-                    bar.update(batch.shape[1] if isinstance(batch, np.ndarray) else len(batch.weights))
-
-            return tally(counted(), years, with_total(year.ledger.names), request, moments, None, known).measures
-
-    # Sobol points are the most even at a power of two.
-    aimed_draws = draws or min(_AIMED_YEARS, 1 << (max(affordable, _FEWEST_YEARS).bit_length() - 1))
-    if known is not None and can_aim(YEAR_SCORES, aimed_draws):
-        goal = Goal(request, with_total(year.ledger.names), moments, known.has_law)
-        with suppress(CannotAimError):
-            return measured(aimed_years(year, key, aimed_draws, goal, usual_count), aimed_draws)
-    usual_years = max(_PLAIN_YEARS, request.draws_for(_PLAIN_YEARS_BEYOND))
-    fewest_years = max(_FEWEST_YEARS, request.draws_for(_FEWEST_YEARS_BEYOND))
-    years = request.check_draws(draws or max(min(usual_years, affordable), fewest_years))
-    return measured(year.batches(key, years), years)
+        return tally(counted(), years, with_total(year.ledger.names), request, moments, None, known).measures
 
 
 def year_measures(
@@ -146,3 +155,38 @@ def year_measures(
     if len(errors) == len(names) and not is_joint:
         return _without_draws(names, request, moments, known), notes
     return _simulated(year, request, moments, known, key, draws, progress), notes
+
+
+class YearResponse(Response):
+    """This is the response of a year to its parameters. The count jumps, so years are never differentiated."""
+
+    def __init__(
+        self,
+        directions: Directions,
+        year_of: Callable[[PyTree], Year],
+        points: int,
+        request: Request,
+        arguments: RiskArguments,
+    ) -> None:
+        """Keep the function that lays out the year of a nearby ``Compound``, and what the report was asked for."""
+        year = year_of(directions.leaves.model)
+        assert request.levels is not None
+        super().__init__(directions, year.ledger, request.levels)
+        self._year_of = year_of
+        self._points = points
+        self._request = Request(request.levels)
+        self._arguments = arguments
+        self._moments = _moments(year)
+        self._known = self.known(directions.leaves.model)
+
+    def known(self, model: PyTree) -> Known | None:
+        """Return what the Fourier transform says of the lines."""
+        if self._arguments.sampling == "plain":
+            return None
+        return YearLaws(self._year_of(model), self._points).known(self._moments)
+
+    def batches(self, model: PyTree) -> Iterable[Batch]:
+        """Return the years."""
+        key = as_key(self._arguments.key)
+        year = self._year_of(model)
+        return _drawn_years(year, self._request, self._moments, self._known, key, self._arguments.draws)[0]

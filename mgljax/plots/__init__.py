@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._margins import qq
     from ._profiles import profile
     from ._risk import exceedance
+    from ._sensitivities import sensitivities
     from ._studies import study_boxes, study_curves, study_qq, study_selection
     from ._tails import tail_dependence
     from ._terms import term, terms
@@ -32,6 +33,7 @@ else:
             "._margins": ["qq"],
             "._profiles": ["profile"],
             "._risk": ["exceedance"],
+            "._sensitivities": ["sensitivities"],
             "._studies": ["study_boxes", "study_curves", "study_qq", "study_selection"],
             "._tails": ["tail_dependence"],
             "._terms": ["term", "terms"],
@@ -52,6 +54,7 @@ __all__ = [
     "qq",
     "residuals",
     "scatter",
+    "sensitivities",
     "stress",
     "study_boxes",
     "study_curves",

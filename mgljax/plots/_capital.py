@@ -12,11 +12,11 @@ from ..risk._tables import stress_label
 from ._axes import escaped, given_or_new, write_notes
 
 # The bars of one line fill this share of the distance between lines.
-_GROUP_HEIGHT = 0.8
-_WHISKER_ERRORS = 2.0
+GROUP_HEIGHT = 0.8
+WHISKER_ERRORS = 2.0
 
 
-def _chosen_level(report: Report, level: float | None) -> float:
+def chosen_level(report: Report, level: float | None) -> float:
     """Return the level to draw, which by default is the report's highest."""
     levels = tuple(report.value_at_risk._settings["level"].ravel().tolist())
     if level is None:
@@ -35,7 +35,7 @@ def _at_level(measure: Measure, level: float) -> Figure:
 def _draw_bars(ax: Axes, measures: Mapping[str, Measure], level: float) -> None:
     """Draw a group of bars for each line, with one bar for each measure. An infinite figure is written out."""
     first = next(iter(measures.values()))
-    height = _GROUP_HEIGHT / len(measures)
+    height = GROUP_HEIGHT / len(measures)
     for position, (label, measure) in enumerate(measures.items()):
         estimates, errors, lower, upper = _at_level(measure, level)
         places = np.arange(len(estimates)) + (position - (len(measures) - 1) / 2) * height
@@ -44,7 +44,7 @@ def _draw_bars(ax: Axes, measures: Mapping[str, Measure], level: float) -> None:
         for place, estimate in zip(places[~is_finite], estimates[~is_finite], strict=True):
             ax.text(0, place, " undefined" if np.isnan(estimate) else " infinite", va="center", fontsize="x-small")
         if lower is None or upper is None:
-            half_widths = np.where(is_finite, _WHISKER_ERRORS * errors, np.nan)
+            half_widths = np.where(is_finite, WHISKER_ERRORS * errors, np.nan)
             lower, upper = estimates - half_widths, estimates + half_widths
         has_whisker = np.isfinite(lower) & np.isfinite(upper)
         ax.hlines(places[has_whisker], lower[has_whisker], upper[has_whisker], color="0.1", linewidth=1.0)
@@ -83,7 +83,7 @@ def capital(
         ValueError: If the report lacks the measure or the level.
     """
     one_of("measure", measure, ("VaR", "TVaR"))
-    level = _chosen_level(report, level)
+    level = chosen_level(report, level)
     names = ["mean", "standard deviation", *(["VaR less mean"] if measure == "VaR" else []), measure]
     if len(report.mean.lines) > 1:
         names.append("VaR allocation" if measure == "VaR" else "allocation")
@@ -108,7 +108,7 @@ def stress(
         ValueError: If the report has no stress test, or lacks the measure or the level.
     """
     one_of("measure", measure, ("mean", "VaR", "TVaR"))
-    level = _chosen_level(report, level)
+    level = chosen_level(report, level)
     measures = {
         "no stress" if figures.given is None else stress_label(figures.given): figures
         for figures in report.measures.values()

@@ -6,6 +6,7 @@ covariates, other plausible parameters for limits and predictive figures, and no
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import jax
@@ -16,6 +17,7 @@ from ..base._checks import warn
 from ..base._display import first_few
 from ..base._types import NewCovariates
 from ..formulas._new_levels import collecting_new_levels, report_new_levels
+from ..models._directions import Directions, working_leaves
 from ..models._exact_risk import ExactRisk
 from ..models._joint import Joint
 from ..models._joint_law import JointLaw
@@ -23,6 +25,7 @@ from ..models._lines import Lines
 from ..models._measurement import Measurement
 from ..models._mixture import Mixture
 from ..models._portfolio import PortfolioLayout
+from ..models._portfolio_response import parts_of
 from ..models._risk_methods import Holding, RiskArguments, RiskMethods
 from ..models._sizes import count_rows
 from ..risk._results import Measure
@@ -32,7 +35,7 @@ from ._bounds import new_bounds
 from ._estimates import Estimates, tail_notes, warn_of_lost_laws, warn_of_lost_rows
 from ._plausible import ParameterLaw, PortfolioParameters
 from ._reporting import reported_params
-from ._sample import Covariates, designs_of
+from ._sample import Covariates, designs_of, is_constant, term_slices
 from ._undetermined import lost_rows_at
 
 # A note names at most this many parameters, and counts the rest.
@@ -40,6 +43,8 @@ _MOST_NAMED = 5
 # Without covariates, so many fitted rows for each risk add about 1% to the variance at the 99.5% level. A tenth of them
 # would still add too little to matter, so the plug-in figures are not checked.
 _AMPLE_ROWS_PER_RISK = 750
+# The law's leaves are differenced over this share of a constant, or this change of a linear predictor.
+_PROBE = 1e-5
 _PREDICTIVE_NOTE = (
     "Figures are predictive: each draw has its own plausible parameters, which all of its risks share. "
     "They leave out the choice of the model."
@@ -195,6 +200,30 @@ class _FittedHolding(Holding):
     fit: LossModel
     covariates: Covariates
     has_lost_risks: bool
+
+    def _leaves_at(self, params: np.ndarray) -> np.ndarray:
+        """Return the vector of the free leaves of the portfolio's law, under other ``params``."""
+        fitted = self.fit._fitted
+        moved = replace(fitted, coefficients=np.where(is_constant(fitted.terms), fitted.coefficients, params))
+        law = self.fit._law_at(moved.values_at(params, self.covariates))
+        return np.asarray(working_leaves(parts_of(law)).values())
+
+    def directions(self) -> Directions:
+        """Return the fit's ``params``, of which a regression's coefficient moves a leaf in every row."""
+        fit = self.fit
+        params = np.asarray(fit.params, np.float64)
+        probes = _PROBE * np.where(params == 0, 1.0, np.abs(params))
+        for term, part in zip(fit._fitted.terms, term_slices(fit._fitted.terms), strict=True):
+            if term.design is not None:
+                largest = np.abs(self.covariates.matrices[term.name]).max(axis=0)
+                probes[part] = _PROBE / np.where(largest == 0, 1.0, largest)
+
+        @lru_cache(maxsize=1)
+        def slopes_of(position: int) -> np.ndarray:
+            change = probes * (np.arange(len(params)) == position)
+            return (self._leaves_at(params + change) - self._leaves_at(params - change)) / (2.0 * probes[position])
+
+        return Directions(working_leaves(parts_of(self.law)), tuple(fit.names), params, slopes_of)
 
     def _mixture(self, parameter_law: ParameterLaw, X_new: NewCovariates | None) -> Mixture:
         """Return the law of the risks under any draws of the parameters."""

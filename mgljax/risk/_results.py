@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 from ..base._checks import is_traced, one_of, warn
-from ..base._display import Summarised, Summary
+from ..base._display import Summarised, Summary, Table
 from ._request import TOTAL, Stress
+from ._sensitivities import Sensitivities
 from ._tables import Record, long_table, report_tables
 
 if TYPE_CHECKING:
@@ -173,6 +174,7 @@ class Report(Summarised):
 
     measures: Mapping[str, Measure]
     _has_own_thresholds: bool = False  # This is true if the draws chose the thresholds, and not the user.
+    _sensitivities: Sensitivities | None = None
 
     def __getitem__(self, name: str) -> Measure:
         """Return the measure with this name."""
@@ -254,6 +256,13 @@ class Report(Summarised):
         return self["exceedance"]
 
     @property
+    def sensitivities(self) -> "pd.DataFrame":
+        """Return the derivative of VaR and TVaR in each parameter, with its error, its elasticity and its method."""
+        if self._sensitivities is None:
+            raise AttributeError("This report has no sensitivities. Ask for them as risk(sensitivities=True).")
+        return self._sensitivities.to_frame()
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Return the notes that say what the figures stand for, and which of them do not exist."""
         return _distinct_notes(self._listed())
@@ -280,9 +289,11 @@ class Report(Summarised):
 
         Returns:
             A row for each figure, with its measure, its line, its level, layer or threshold, its uncertainty, any
-            stress, and last its measure's notes. ``attrs["notes"]`` lists each note once.
+            stress, and last its measure's notes. ``attrs["notes"]`` lists each note once. Any sensitivities follow
+            as the measures "VaR derivative" and "TVaR derivative", with further columns for their parameters.
         """
-        return _as_frame(self._listed())
+        frame = _as_frame(self._listed())
+        return frame if self._sensitivities is None else self._sensitivities.appended_to(frame)
 
     def summary(self) -> Summary:
         """Return the figures as a table, which leaves out the default exceedance curve.
@@ -290,23 +301,24 @@ class Report(Summarised):
         Returns:
             Text, which a notebook shows as HTML.
         """
-        return _as_summary(self._listed())
+        return _as_summary(self._listed(), [] if self._sensitivities is None else self._sensitivities.tables())
 
 
+_ReportLabels = tuple[tuple[str, ...], bool, Sensitivities | None]
 _MEASURE_ARRAYS = ("_figures", "_settings", "_sum_aside")
 _MEASURE_LABELS = tuple(field.name for field in fields(Measure) if field.name not in _MEASURE_ARRAYS)
 jax.tree_util.register_dataclass(Measure, _MEASURE_ARRAYS, _MEASURE_LABELS)
 
 
-def _flatten_report(report: Report) -> tuple[list[Measure], tuple[tuple[str, ...], bool]]:
+def _flatten_report(report: Report) -> tuple[list[Measure], _ReportLabels]:
     """Return a report's measures and their names. As a dict, JAX would put them in alphabetical order."""
-    return list(report.measures.values()), (tuple(report.measures), report._has_own_thresholds)
+    return list(report.measures.values()), (tuple(report.measures), report._has_own_thresholds, report._sensitivities)
 
 
-def _unflatten_report(labels: tuple[tuple[str, ...], bool], measures: Iterable[Measure]) -> Report:
+def _unflatten_report(labels: _ReportLabels, measures: Iterable[Measure]) -> Report:
     """Return the report that ``_flatten_report`` took apart."""
-    names, has_own_thresholds = labels
-    return Report(dict(zip(names, measures, strict=True)), has_own_thresholds)
+    names, has_own_thresholds, sensitivities = labels
+    return Report(dict(zip(names, measures, strict=True)), has_own_thresholds, sensitivities)
 
 
 jax.tree_util.register_pytree_node(Report, _flatten_report, _unflatten_report)
@@ -396,7 +408,7 @@ def _distinct_notes(measures: Sequence[Measure]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(note for measure in measures for note in measure.notes))
 
 
-def _as_summary(measures: Sequence[Measure]) -> Summary:
+def _as_summary(measures: Sequence[Measure], further_tables: Sequence[Table] = ()) -> Summary:
     """Return the tables of these measures, which come from the same draws."""
     if is_traced(measures):
         return Summary.of_tables(f"Traced risk figures: {', '.join(measure.name for measure in measures)}", [])
@@ -405,4 +417,4 @@ def _as_summary(measures: Sequence[Measure]) -> Summary:
     tables = [long_table(records, first.interval)] if len(measures) == 1 else report_tables(records, first.interval)
     subject = "Predictive risk" if first.predictive else "Risk"
     title = f"{subject} from {first.draws:,} draws" if first.draws else f"{subject} from closed forms"
-    return Summary.of_tables(title, tables, _distinct_notes(measures))
+    return Summary.of_tables(title, [*tables, *further_tables], _distinct_notes(measures))

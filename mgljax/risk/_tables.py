@@ -12,8 +12,8 @@ from ._request import Stress
 
 _SIDE_BY_SIDE = ("standard deviation", "VaR less mean", "VaR allocation")
 # These are the significant digits that a table shows of an estimate, of its error, and of what the user gave.
-_ESTIMATE_DIGITS = 5
-_ERROR_DIGITS = 2
+ESTIMATE_DIGITS = 5
+ERROR_DIGITS = 2
 _SETTING_DIGITS = 10
 # Below this a number is written out in full. Above it, a float64 would not hold all of its digits.
 _LARGEST_WRITTEN_OUT = 1e15
@@ -30,17 +30,17 @@ class Record(NamedTuple):
     given: Stress | None
 
 
-def _percent(level: float) -> str:
+def percent(level: float) -> str:
     """Return a level as a percentage."""
     return f"{100 * level:.{_SETTING_DIGITS}g}%"
 
 
 def stress_label(stress: Stress) -> str:
     """Return a stress as text, such as "Building > VaR 99%"."""
-    return f"{stress.line} > VaR {_percent(stress.level)}"
+    return f"{stress.line} > VaR {percent(stress.level)}"
 
 
-def _number_text(value: float, digits: int) -> str:
+def number_text(value: float, digits: int) -> str:
     """Return a number with so many significant digits, or all of its whole digits if it has more."""
     if math.isnan(value):
         return "undefined"
@@ -54,25 +54,25 @@ def _number_text(value: float, digits: int) -> str:
 def _row_label(name: str, settings: Mapping[str, float]) -> str:
     """Return a measure's name with its level, layer or threshold, such as "VaR 99%" or "layer loss 20 xs 5"."""
     if "level" in settings:
-        return f"{name} {_percent(settings['level'])}"
+        return f"{name} {percent(settings['level'])}"
     if "limit" in settings:
-        limit = "unlimited" if settings["limit"] == math.inf else _number_text(settings["limit"], _SETTING_DIGITS)
-        return f"{name} {limit} xs {_number_text(settings['attachment'], _SETTING_DIGITS)}"
+        limit = "unlimited" if settings["limit"] == math.inf else number_text(settings["limit"], _SETTING_DIGITS)
+        return f"{name} {limit} xs {number_text(settings['attachment'], _SETTING_DIGITS)}"
     if "return_period" in settings:
-        return f"{name} 1 in {_number_text(settings['return_period'], _SETTING_DIGITS)}"
+        return f"{name} 1 in {number_text(settings['return_period'], _SETTING_DIGITS)}"
     if "threshold" in settings:
-        return f"{name} of {_number_text(settings['threshold'], _SETTING_DIGITS)}"
+        return f"{name} of {number_text(settings['threshold'], _SETTING_DIGITS)}"
     return name
 
 
 def _cells(record: Record) -> dict[str, str]:
     """Return the text of an estimate, its error and any limits."""
     figures = record.figures
-    cells = {name: _number_text(value, _ESTIMATE_DIGITS) for name, value in figures.items()}
+    cells = {name: number_text(value, ESTIMATE_DIGITS) for name, value in figures.items()}
     if not math.isfinite(figures["se"]):
         cells["se"] = "unbounded" if math.isfinite(figures["estimate"]) else "-"
     else:
-        cells["se"] = "exact" if record.is_exact else _number_text(figures["se"], _ERROR_DIGITS)
+        cells["se"] = "exact" if record.is_exact else number_text(figures["se"], ERROR_DIGITS)
     return cells
 
 
