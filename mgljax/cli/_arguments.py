@@ -160,16 +160,28 @@ class PredictArguments(SavedModelArguments):
     keep: str | None
 
 
-class SimulateArguments(SavedModelArguments):
+class YearArguments(SavedModelArguments):
+    """This holds the flags by which simulate and risk make a year of events, and apply treaties."""
+
+    count: str | None
+    treaty: list[str] | None
+    reinstatements: int | None
+    aggregate_deductible: float
+    share: float
+    total: str | None
+
+
+class SimulateArguments(YearArguments):
     """This holds the flags of the command simulate."""
 
     n: int | None
     given: str | None
+    events: bool
     keep: str | None
     seed: int
 
 
-class RiskArguments(SavedModelArguments):
+class RiskArguments(YearArguments):
     """This holds the flags of the command risk."""
 
     level: str
@@ -190,6 +202,8 @@ class RiskArguments(SavedModelArguments):
     plot_stress: Path | None
     sensitivities: bool
     plot_sensitivities: Path | None
+    return_periods: str | None
+    plot_return_periods: Path | None
 
 
 class StudyArguments(Arguments):

@@ -1,20 +1,23 @@
 """This module does the work of the command risk: it reads the lines, layers and portfolio, and reports the measures."""
 
-import math
 import re
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..inference import load
+from ..models._compound import Compound
 from ..models._lines import Lines
+from ..models._occurrence import USUAL_PERIODS
 from ..models._risk_methods import RiskMethods, loss_columns
 from ..results._loading import model_files
-from ..risk import Layer, Report
+from ..risk import Report
 from ._arguments import RiskArguments
 from ._covariates import columns_in, file_rows, terms_of, warn_of_reading_without_file
-from ._parsing import as_number, bounds_of, number_or_column, split_list
+from ._parsing import as_number, bounds_of, layer_of, number_or_column, split_list
 from ._writing import PICTURE_FORMATS, check_target, emit, write_figure
+from ._years import total_of, treaties_of, year_of
 
 # This matches "name = expression", but no comparison such as "a == b" or "a <= b".
 _NAMED_LINE = re.compile(r"([^=<>!()`]+)=(?!=)(.+)", re.DOTALL)
@@ -27,16 +30,6 @@ def _numbers(flag: str, text: str) -> list[float]:
     if _GROUPED_DIGITS.search(text):
         raise ValueError(f"Commas separate the numbers of {flag}, so write {text!r} without thousands separators.")
     return [as_number(flag, item, float) for item in split_list(text)]
-
-
-def _layer(text: str) -> Layer:
-    """Return the excess layer that a text such as "20 xs 5" describes."""
-    limit_text, separator, attachment_text = (part.strip() for part in text.lower().partition("xs"))
-    if not separator:
-        raise ValueError(f'--layer takes LIMIT xs ATTACHMENT, such as "20 xs 5" or "unlimited xs 5", not {text!r}.')
-    attachment = as_number("--layer", attachment_text, float)
-    limit = math.inf if limit_text == "unlimited" else as_number("--layer", limit_text, float)
-    return Layer(attachment, limit)
 
 
 def _stresses(texts: Sequence[str]) -> dict[str, list[float]]:
@@ -70,6 +63,7 @@ def _plot_paths(arguments: RiskArguments) -> dict[str, tuple[str, Path | None]]:
         "capital": ("--plot-capital", arguments.plot_capital),
         "stress": ("--plot-stress", arguments.plot_stress),
         "sensitivities": ("--plot-sensitivities", arguments.plot_sensitivities),
+        "return_periods": ("--plot-return-periods", arguments.plot_return_periods),
     }
 
 
@@ -87,13 +81,21 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
     """Read the portfolio and the flags that describe the losses, and simulate the model's risk."""
     columns = loss_columns(model)
     lines = _lines(arguments.line or (), columns) or None
-    bounds = bounds_of(arguments.truncated, columns)
+    treaties = treaties_of(arguments)
+    total = total_of(arguments.total)
+    makes_year = arguments.count is not None
+    if makes_year:  # The year takes in the covariates and the bounds.
+        model = year_of(model, arguments, lines)
+    has_periods = arguments.return_periods is not None or arguments.plot_return_periods is not None
+    if has_periods and not isinstance(model, Compound):
+        raise ValueError('Return periods are of a year of events. Give its count, as in --count "poisson(197)".')
+    bounds = {} if makes_year else bounds_of(arguments.truncated, columns)
     copies = None if arguments.copies is None else number_or_column(arguments.copies)
     flag_by_column = columns_in("--line", Lines(lines, columns).covariates)
     flag_by_column |= columns_in("--truncated", bounds.values())
     flag_by_column |= columns_in("--copies", [copies])
-    rows = file_rows(arguments, terms_of(model), flag_by_column=flag_by_column)
-    return model.risk(
+    rows = None if makes_year else file_rows(arguments, terms_of(model), flag_by_column=flag_by_column)
+    report = model.risk(
         _numbers("--level", arguments.level),
         None if rows is None else rows.covariates,
         arguments.draws,
@@ -101,7 +103,9 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
         lines=lines,
         copies=copies,
         truncated=bounds or None,
-        layers=[_layer(text) for text in arguments.layer or ()],
+        total=total,
+        treaties=treaties,
+        layers=[layer_of("--layer", text) for text in arguments.layer or ()],
         thresholds=None if arguments.thresholds is None else _numbers("--thresholds", arguments.thresholds),
         stress=_stresses(arguments.stress or ()),
         sensitivities=arguments.sensitivities or arguments.plot_sensitivities is not None,
@@ -111,6 +115,21 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
         replicate_draws=arguments.replicate_draws,
         sampling=arguments.sampling,
     )
+    if not (has_periods and isinstance(model, Compound)):
+        return report
+    periods = (
+        USUAL_PERIODS if arguments.return_periods is None else _numbers("--return-periods", arguments.return_periods)
+    )
+    by_period = model.return_periods(
+        periods,
+        arguments.draws,
+        arguments.seed,
+        treaties=treaties,
+        lines=lines,
+        total=total,
+        sampling=arguments.sampling,
+    )
+    return replace(report, measures={**report.measures, **by_period.measures})
 
 
 def run_risk(arguments: RiskArguments) -> None:

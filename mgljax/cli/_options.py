@@ -100,3 +100,33 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     vars(command)["__signature__"] = inspect.Signature(parameters)
     command.__annotations__ |= READING_FLAGS
     return command
+
+
+_YEAR_PANEL = "A year of events, and treaties"
+Count = Annotated[
+    str | None,
+    typer.Option(
+        help='Make a year of the model\'s events: "poisson(197)", a whole number, or a saved law of counts.',
+        rich_help_panel=_YEAR_PANEL,
+    ),
+]
+Treaties = Annotated[
+    list[str] | None,
+    typer.Option(
+        help='A treaty on each event, such as "20 xs 10" or "50 xs 30, reinstatements=1, deductible=5, share=0.5"; '
+        "once for each layer of a tower.",
+        rich_help_panel=_YEAR_PANEL,
+    ),
+]
+Reinstatements = Annotated[
+    int | None,
+    typer.Option(min=0, help="Of each treaty that does not say. By default unlimited.", rich_help_panel=_YEAR_PANEL),
+]
+AggregateDeductible = Annotated[
+    float, typer.Option(help="Of each treaty that does not say, for 100% of its layer.", rich_help_panel=_YEAR_PANEL)
+]
+Share = Annotated[float, typer.Option(help="Of each treaty that does not say.", rich_help_panel=_YEAR_PANEL)]
+Total = Annotated[
+    str | None,
+    typer.Option(help='The lines that make the total, separated by commas; "sum" for all, or "none".'),
+]

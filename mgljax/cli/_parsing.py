@@ -1,9 +1,11 @@
 """This module reads the values of flags that hold lists, pairs and numbers. ``flag`` names the flag in messages."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeVar
 
 from ..base._checks import one_of
+from ..risk._request import Layer
 
 _Number = TypeVar("_Number", int, float)
 
@@ -84,3 +86,13 @@ def bounds_of(text: str | None, losses: Sequence[str]) -> dict[str, float | str]
     if text is not None and "=" not in text and len(split_list(text)) == 1:
         return dict.fromkeys(losses, number_or_column(text.strip()))
     return {name: number_or_column(bound) for name, bound in pairs_by_loss("--truncated", text, losses).items()}
+
+
+def layer_of(flag: str, text: str) -> Layer:
+    """Return the excess layer that a text such as "20 xs 5" describes."""
+    limit_text, separator, attachment_text = (part.strip() for part in text.lower().partition("xs"))
+    if not separator:
+        raise ValueError(f'{flag} takes LIMIT xs ATTACHMENT, such as "20 xs 5" or "unlimited xs 5", not {text!r}.')
+    attachment = as_number(flag, attachment_text, float)
+    limit = math.inf if limit_text == "unlimited" else as_number(flag, limit_text, float)
+    return Layer(attachment, limit)

@@ -10,7 +10,8 @@ from ._arguments import RiskArguments
 
 RISK_EXAMPLES = (
     'Examples: mgljax risk model.json --level 0.99,0.995 --layer "20 xs 5" --plot curve.png\n\n'
-    'mgljax risk model.json policies.csv --line "loss = count * severity" --interval 0.95'
+    'mgljax risk model.json policies.csv --line "loss = count * severity" --interval 0.95\n\n'
+    'mgljax risk model.json --count "poisson(197)" --treaty "20 xs 10" --reinstatements 2 --return-periods 10,200'
 )
 
 
@@ -60,12 +61,24 @@ def risk(
     replicate_draws: Annotated[
         int | None, typer.Option(min=2, help="Draws for each of them; by default 2,048 or 4,096 if aimed.")
     ] = None,
+    total: shared.Total = None,
+    count: shared.Count = None,
+    treaty: shared.Treaties = None,
+    reinstatements: shared.Reinstatements = None,
+    aggregate_deductible: shared.AggregateDeductible = 0.0,
+    share: shared.Share = 1.0,
+    return_periods: Annotated[
+        str | None, typer.Option(help="For a year: its aggregate and occurrence losses at these, such as 10,100,200.")
+    ] = None,
     seed: shared.Seed = 0,
     plot: Annotated[Path | None, typer.Option(help="Write the exceedance curves: .png, .pdf or .svg.")] = None,
     plot_capital: Annotated[Path | None, typer.Option(help="Write each line's VaR and allocation as bars.")] = None,
     plot_stress: Annotated[Path | None, typer.Option(help="Write each line's VaR under --stress as bars.")] = None,
     plot_sensitivities: Annotated[
         Path | None, typer.Option(help="Write the parameters' elasticities as bars; implies --sensitivities.")
+    ] = None,
+    plot_return_periods: Annotated[
+        Path | None, typer.Option(help="Write a year's aggregate and occurrence losses by return period.")
     ] = None,
     json: shared.Json = False,
     output: shared.Output = None,

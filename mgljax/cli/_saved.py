@@ -10,6 +10,7 @@ import pandas as pd
 from ..base._parametric import batch_shape, notes_of, take_batch
 from ..inference import DistributionFit, Fit, JointFit, MarginFit, VineFit, load
 from ..models._bounds import read_bounds
+from ..models._compound import Compound
 from ..models._given import GivenModel
 from ..models._joint import Joint
 from ..models._risk_methods import RiskMethods, loss_columns
@@ -22,6 +23,7 @@ from ._arguments import PredictArguments, SavedModelArguments, SimulateArguments
 from ._covariates import FileRows, columns_in, file_rows, terms_of, warn_of_reading_without_file
 from ._parsing import bounds_of, numbers_by_name, split_list
 from ._writing import check_target, emit
+from ._years import total_of, treaties_of, year_of
 
 _Regression: TypeAlias = Fit | VineFit | MarginFit | JointFit
 _SavedModel: TypeAlias = _Regression | DistributionFit | GivenModel
@@ -157,6 +159,21 @@ def _draws(
     return np.asarray(model.simulate(seed, count, covariates))
 
 
+def _simulate_years(model: _SavedModel, arguments: SimulateArguments) -> None:
+    """Draw years or their events, from a saved year or from a model of its events."""
+    if not isinstance(model, RiskMethods):
+        raise ValueError(f"{arguments.model} holds a copula alone, which has no losses to make a year of.")
+    if arguments.given is not None or arguments.keep is not None:
+        raise ValueError("--given and --keep are for single rows, so a year takes neither.")
+    if arguments.count is None and (arguments.file is not None or arguments.truncated is not None):
+        raise ValueError(f"{arguments.model} holds a year, whose covariates and bounds are settled. Give neither.")
+    year = model if isinstance(model, Compound) and arguments.count is None else year_of(model, arguments)
+    draw = year.events if arguments.events else year.simulate
+    years = arguments.n or _DRAWS_WITHOUT_FILE
+    table = draw(arguments.seed, years, treaties=treaties_of(arguments), total=total_of(arguments.total))
+    emit(table if arguments.events else table.reset_index(), arguments.output, arguments.json)
+
+
 def run_simulate(arguments: SimulateArguments) -> None:
     """Draw from a saved model, at each row of the file if there is one."""
     check_target("--output", arguments.output, [arguments.file, *model_files(arguments.model)])
@@ -165,8 +182,12 @@ def run_simulate(arguments: SimulateArguments) -> None:
     for note in notes_of(model) if isinstance(model, GivenModel) else ():
         print(note, file=sys.stderr)
     given = numbers_by_name("--given", arguments.given)
-    if isinstance(model, GivenModel) and not isinstance(model, Joint):
-        raise ValueError(f"{arguments.model} holds a {type(model).__name__}. Use it with mgljax risk.")
+    if isinstance(model, Compound) or arguments.count is not None:
+        _simulate_years(model, arguments)
+        return
+    year_flags = ["treaty", "reinstatements", "aggregate_deductible", "share", "total", "events"]
+    arguments.warn_of_unused(year_flags, 'it is for a year of events. Add a count, as in --count "poisson(197)".')
+    assert isinstance(model, Joint) or not isinstance(model, GivenModel)
     if given and not isinstance(model, JointFit | Joint):
         raise ValueError("--given needs a joint model, fitted with laws as --margins.")
     bounds = _bounds(model, arguments.truncated)

@@ -7,6 +7,7 @@ pool of its own, so the errors that come from the groups' spread include the poo
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from ..risk._pilot import Goal, pilot_aim
 from ..risk._request import Request, with_total
 from ..runtime._draws import fold_in
 from ..runtime._rows import one_off
+from ..runtime._threads import in_threads
 from ..special._random import host_normal_logits
 from ._lines import Lines
 from ._portfolio import Portfolio
@@ -46,6 +48,27 @@ _EVENTS_AT_ONCE = 1 << 15
 _MULTINOMIAL_MULTIPLE = 2
 _LARGEST_COUNT = 2.0**62
 _POOL_STREAM = 2
+# Scores become logits by a table of so many steps. Beyond its ends lies a probability of 1e-57.
+_SCORE_STEPS = 1 << 14
+_FARTHEST_SCORE = 16.0
+
+
+@cache
+def _logit_table() -> np.ndarray:
+    """Return the logit of the normal cdf at evenly spaced scores."""
+    with one_off():
+        return np.asarray(host_normal_logits(np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _SCORE_STEPS + 1)), float)
+
+
+def _logits(scores: np.ndarray) -> np.ndarray:
+    """Return the logit of the normal cdf at these scores, to six decimals."""
+    table = _logit_table()
+    positions = (np.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE) + _FARTHEST_SCORE) * (
+        0.5 * _SCORE_STEPS / _FARTHEST_SCORE
+    )
+    steps = np.minimum(positions.astype(np.intp), _SCORE_STEPS - 1)
+    below = table.take(steps)
+    return np.asarray(below + (positions - steps) * (table.take(steps + 1) - below))
 
 
 class _Pool:
@@ -63,6 +86,13 @@ class _Pool:
         """Return the position of the event that has each of these probabilities above it."""
         return np.minimum(self._tails.searchsorted(tails, "right"), len(self._tails) - 1)
 
+    def _terms_at(self, cells: np.ndarray) -> np.ndarray:
+        """Return the terms of the events that have so many cells above them."""
+        events = self._event_of_cell.take(cells.astype(np.intp))
+        in_tail = np.flatnonzero(cells < _SEARCHED_CELLS)
+        events[in_tail] = self._search(cells[in_tail] / _CELLS)
+        return self._terms.take(events, axis=1)
+
     def _ordinary(self, counts: np.ndarray, tails: np.ndarray, generator: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield the terms of each year's count of events, which lie below the level that has its tail."""
         ends = np.cumsum(counts)
@@ -70,10 +100,7 @@ class _Pool:
         for years in map(slice, cuts, [*cuts[1:], len(counts)]):
             spans = np.repeat(_CELLS * (1.0 - tails[years]), counts[years])
             cells = _CELLS - spans * generator.random(len(spans))
-            events = self._event_of_cell.take(cells.astype(np.intp))
-            in_tail = np.flatnonzero(cells < _SEARCHED_CELLS)
-            events[in_tail] = self._search(cells[in_tail] / _CELLS)
-            yield self._terms.take(events, axis=1)
+            yield self._terms_at(cells)
 
     def sums(self, counts: np.ndarray, logits: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Return the sums of the terms of years that have these counts, and these logits for their largest events."""
@@ -81,8 +108,8 @@ class _Pool:
         log_below = np.zeros(len(counts))
         for z in logits:
             # The largest of n uniforms below some level is that level times a uniform to the power 1 / n.
-            log_below -= np.logaddexp(0.0, -z) / np.maximum(counts, 1)
-            sums += np.where(counts > 0, self._terms[:, self._search(-np.expm1(log_below))], 0.0)
+            log_below -= np.log1p(np.exp(-z)) / np.maximum(counts, 1)
+            sums += np.where(counts > 0, self._terms_at(-_CELLS * np.expm1(log_below)), 0.0)
             counts = np.maximum(counts - 1, 0)
 
         tails = -np.expm1(log_below)
@@ -144,14 +171,19 @@ def aimed_years(year: Year, key: Array, draws: int, goal: Goal, usual_count: flo
     with one_off():
         counts_at = year.count.quantile_function(draws, 1)
 
+    generators = generator.spawn(len(pools))
+
     def losses(scores: np.ndarray, groups: np.ndarray) -> np.ndarray:
         with one_off():
-            logits = np.asarray(host_normal_logits(scores.astype(year.count.dtype)))
-            counts = np.minimum(np.ceil(counts_at(logits[:1, :, None])[0, :, 0]), _LARGEST_COUNT).astype(np.int64)
+            counts = np.ceil(counts_at(_logits(scores[:1, :, None]).astype(year.count.dtype))[0, :, 0])
+        counts = np.minimum(counts, _LARGEST_COUNT).astype(np.int64)
         sums = np.empty((year.term_count, len(counts)))
-        for group in np.unique(groups):
+
+        def add_group(group: int) -> None:
             members = np.flatnonzero(groups == group)
-            sums[:, members] = pools[group].sums(counts[members], logits[1:, members].astype(np.float64), generator)
+            sums[:, members] = pools[group].sums(counts[members], _logits(scores[1:, members]), generators[group])
+
+        list(in_threads(add_group, range(groups.max() + 1)))
         return np.asarray(year.ledger.settled(sums))
 
     def pilot_losses(scores: np.ndarray) -> tuple[np.ndarray, float]:

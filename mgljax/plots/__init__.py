@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ._tails import tail_dependence
     from ._terms import term, terms
     from ._vines import vine_pairs, vine_trees
+    from ._years import return_periods
 else:
     __getattr__, __dir__ = load_on_first_use(
         __name__,
@@ -38,6 +39,7 @@ else:
             "._tails": ["tail_dependence"],
             "._terms": ["term", "terms"],
             "._vines": ["vine_pairs", "vine_trees"],
+            "._years": ["return_periods"],
         },
     )
 
@@ -53,6 +55,7 @@ __all__ = [
     "profile",
     "qq",
     "residuals",
+    "return_periods",
     "scatter",
     "sensitivities",
     "stress",
