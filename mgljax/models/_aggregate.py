@@ -25,7 +25,7 @@ MOST_POINTS = 1 << 18
 # The lattice's error in the sum's kurtosis is at most about 16 count^2 / points^3, and is kept below 0.001.
 _CUBED_POINTS_PER_SQUARED_COUNT = 16_000
 # A count's series has one block in a stage for so many points, so that a coarser lattice shows its error too.
-_POINTS_PER_BLOCK = 64
+_POINTS_PER_BLOCK = 32
 
 _STEP_RATIO = 8
 # So many lattices are finer than the one that holds the sum's typical size, and so many are coarser.

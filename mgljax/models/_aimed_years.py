@@ -33,7 +33,7 @@ YEAR_SCORES = 1 + _LARGEST_EVENTS
 # A pool has so many events, or the second number if a year has many, whose sum then needs a more precise mean.
 _POOL_EVENTS = 1 << 13
 _LARGE_POOL_EVENTS = 1 << 15
-_MANY_EVENTS = 100
+_MANY_EVENTS = 1000
 # The pools are aimed at the events that decide a year of the rarest level, or else of this probability.
 _USUAL_TAIL = 0.005
 _RAREST_EVENT = 1e-14
@@ -45,7 +45,7 @@ _SEARCHED_CELLS = _CELLS >> 6
 # So many events are drawn at once, which stay in the processor's cache.
 _EVENTS_AT_ONCE = 1 << 15
 # A year with more events than this multiple of a pool's is drawn as a multinomial, whose cost is that of the pool.
-_MULTINOMIAL_MULTIPLE = 2
+_MULTINOMIAL_MULTIPLE = 8
 _LARGEST_COUNT = 2.0**62
 _POOL_STREAM = 2
 # Scores become logits by a table of so many steps. Beyond its ends lies a probability of 1e-57.

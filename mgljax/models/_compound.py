@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..base._checks import array_library, common_dtype, is_traced, whole_number
+from ..base._checks import array_library, common_dtype, is_traced, one_of, whole_number
 from ..base._display import Summary, Table
 from ..base._links import Link
 from ..base._sizes import MOMENT_ORDER, SAMPLE_ROWS, checked_size
-from ..base._types import KeyLike, NewCovariates
+from ..base._types import KeyLike, NewCovariates, Sampling
 from ..margins._left_truncated import LeftTruncated
 from ..margins._margin import Margin
 from ..margins._tabulated import TabulatedWithZeros
@@ -182,22 +182,24 @@ class Compound(YearMethods, Margin):
     def is_atom(self, y: FloatOrArray) -> BoolOrArray:
         return (y == 0) | ((y == y) & self.discrete)
 
-    def sample(self, key: KeyLike, n: int) -> Array:
+    def sample(self, key: KeyLike, n: int, *, sampling: Sampling = "plain") -> Array:
         """Draw years. A margin inverts its cdf, which works under JAX's transformations; otherwise events are drawn.
 
         Args:
             key: A JAX random key, or a whole number as its seed.
             n: The number of years.
+            sampling: "plain" for independent years, or for a margin "sobol" for scrambled Sobol points.
 
         Returns:
             Each year's sum of each line, of shape (n, lines), or (n,) for a single line.
 
         Raises:
-            ValueError: If n is negative or too large.
+            ValueError: If n is negative or too large, or Sobol points are asked of a year that is no margin.
             TypeError: If n is not a whole number, or a year that is no margin is traced.
         """
         if self._why_no_margin() is None:
-            return super().sample(key, n)
+            return super().sample(key, n, sampling=sampling)
+        one_of("sampling, for a year that is no margin,", sampling, ("plain",))
         year = self._replace(treaties=())._year(None, None, None, key)  # These are the sums before any treaty.
         width = len(year.ledger.names)
         years = checked_size("n", n, 0, SAMPLE_ROWS, width)

@@ -105,9 +105,14 @@ def _by_series(count: Margin, gap: Real, blocks: int) -> Real:
     series = _Series(0.0 * ones, library.exp(log_leading_power), ones - gap, ones, 0.0 * ones)
     if library is np:
         negligible = _NEGLIGIBLE_TAIL * numbers(count.sf(0.0))
+        series = _Series(*map(np.array, series))
         for ends in block_ends:
             tails = numbers(count.sf(ends))
-            series = _add_stage(series, tails)
+            # At most frequencies, the later terms of the series have already died away.
+            is_alive = np.abs(series.leading_power) > _NEGLIGIBLE_TAIL
+            advanced = _add_stage(_Series(*(field[is_alive] for field in series)), tails)
+            for field, values in zip(series, advanced, strict=True):
+                field[is_alive] = values
             if tails[-1] <= negligible:
                 break
     else:

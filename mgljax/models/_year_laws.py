@@ -26,6 +26,9 @@ from ._generating import numbers
 from ._lines import LinearForm
 from ._years import Year
 
+# The transform needs a part of a claim to be positive with at least the probability that has this log.
+_LEAST_LOG_CHANCE = -500.0
+
 
 class _PartOfClaim(NamedTuple):
     """This is a share of each band of a claim, such as a layer of it or what a tower leaves. It is a ``Claim``."""
@@ -112,7 +115,7 @@ class TransformedLaw:
         starts = np.maximum(attachments, 0.0)
         widths = np.minimum(limits - certain, self._cap - starts)
         uncertain = self._sum.layer_losses(self._deductible + starts, np.where(widths > 0, widths, 1.0))
-        return np.asarray(self._share * (certain + np.where(widths > 0, uncertain, 0.0)))
+        return np.asarray(self._share * (certain + np.minimum(uncertain, np.maximum(widths, 0.0))))
 
     def exceedances(self, thresholds: np.ndarray) -> np.ndarray:
         """Return the probability of a loss above each threshold."""
@@ -182,9 +185,14 @@ class YearLaws:
             return None
         law, factor = claim
         part = _PartOfClaim(law, edges / factor, shares * factor)
+        with one_off():
+            if not part.logsf(np.zeros(1)) > _LEAST_LOG_CHANCE:
+                return None  # No event has such a part, as the draws will show.
         # A band that the part leaves out is an atom, which the lattices should hold.
         atoms = in_bands(edges, shares, edges)[shares == 0]
         unit = float(atoms[atoms > 0][0]) if np.any(atoms > 0) else None
+        if treaty is not None and unit is not None:
+            unit = treaty._width  # The difference of the layer's ends may be off by rounding.
         with one_off(), np.errstate(all="ignore"):
             fine, coarse = (
                 aggregate_law(self._count, part, self._points >> half, np.array(np.inf), unit or 1.0) for half in (0, 1)

@@ -85,7 +85,7 @@ def capital(
     one_of("measure", measure, ("VaR", "TVaR"))
     level = chosen_level(report, level)
     names = ["mean", "standard deviation", *(["VaR less mean"] if measure == "VaR" else []), measure]
-    if len(report.mean.lines) > 1:
+    if len(report.mean.lines) > 1 and "allocation" in report.measures and "total" in report.mean.lines:
         names.append("VaR allocation" if measure == "VaR" else "allocation")
     return _bar_plot(report, {name: report[name] for name in names}, level, f"{measure} at {100 * level:g}%", ax)
 
