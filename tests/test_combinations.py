@@ -101,8 +101,10 @@ CASES = {
         mj.Joint(mj.Gaussian(repaired()), [FIRES["Building"], mj.margins.SciPyLaw("expon")])
     ).sample(0, 5),
     "A SciPy law under `grad`": lambda: jax.grad(mj.margins.SciPyLaw("expon").cdf)(1.0),
-    "A year of a joint vine's events under a tower, saved": lambda: saved(mj.Compound(2, vine())).risk(
-        0.9, draws=1024, treaties=[mj.risk.Treaty(1, 2, 1), mj.risk.Treaty(3, None)]
+    "A year of a joint vine's events under a tower, saved": lambda: (
+        saved(mj.Compound(2, vine()))
+        .risk(0.9, draws=1024, treaties=[mj.risk.Treaty(1, 2, 1), mj.risk.Treaty(3, None)])
+        .mean.estimate
     ),
     "A year's risk under `jit`": lambda: jax.jit(lambda year: year.risk())(mj.Compound(2, pair())),
     "A year of joint events as a margin": lambda: mj.Compound(2, pair()).cdf(1.0),

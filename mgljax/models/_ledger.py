@@ -231,7 +231,10 @@ class Ledger(Lines):
     def simulated_request(self, request: Request) -> Request:
         """Return the request as the simulation takes it, and refuse what needs a total that there is not."""
         self.refuse_unclear_gross()
-        if self.has_sum or self.overlap is not None:
+        if self.has_sum:
+            return request
+        request = request._replace(total_only=False)
+        if self.overlap is not None:
             return request
         stresses = []
         for stress in request.stresses:

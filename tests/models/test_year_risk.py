@@ -165,6 +165,7 @@ def test_the_total_can_be_named_or_left_out():
     named = EVENT.risk(0.9, draws=1024, lines=lines, total="net", stress={"total": 0.5})
     assert named.value_at_risk["total"] == named.value_at_risk["net"]
     assert named.stressed("total").mean.lines == ("gross", "net", "total")
+    assert EVENT.total_risk(0.9, draws=1024, total="a").value_at_risk == pytest.approx(stats.lognorm(1).ppf(0.9))
     assert EVENT.risk(0.9, draws=1024, total=None).mean.lines == ("a", "b")
     with pytest.raises(ValueError, match="do not add up"):
         EVENT.risk(lines={"x": "a", "y": "a + b"}, treaties=TREATY)
