@@ -69,6 +69,12 @@ CASES = {
         pair().risk(0.8, draws=500, stress={"Building": 0.5}, **options).stressed("Building").mean["total"][:2]
         for options in ({"predictive": True}, {"interval": 0.8, "replicates": 20})
     ],
+    "Aimed draws of a truncated vine with zeros": lambda: vine().total_risk(
+        0.9999, draws=2048, truncated=[1.0, 0.0, 0.0]
+    ),
+    "Sobol points from a `Joint` with bounds": lambda: (
+        pair().model().sample(0, 8, truncated=[1.0, 1.0], sampling="sobol")
+    ),
     "A smooth with clusters": lambda: smooth(cluster="holder", cov="rank").predict(BOTH[:2], 0.9),
     "A smooth in a hurdle's zeros, with an offset": lambda: mj.fit_margin(
         LAW, "Profits", {"zero": "s(year, k=5)", "mu": "offset(log(size))"}, data=FIRES

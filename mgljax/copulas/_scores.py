@@ -1,5 +1,7 @@
 """This module runs ``logits_from_scores`` on the host, for a simulation that brings its own normal scores."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -45,7 +47,7 @@ def _looked_up(table: np.ndarray, scores: np.ndarray) -> np.ndarray:
     fraction = positions - steps
     before, start, end, after = (table.take(steps + offset) for offset in range(4))
     bend = (2.0 - fraction) * (before - 2.0 * start + end) + (1.0 + fraction) * (start - 2.0 * end + after)
-    return np.asarray(start + fraction * (end - start - (1.0 - fraction) * bend / 6.0), scores.dtype)
+    return np.asarray(start + fraction * (end - start - (1.0 - fraction) * bend / math.factorial(3)), scores.dtype)
 
 
 class ScoreMap:

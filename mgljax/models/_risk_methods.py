@@ -226,7 +226,7 @@ class RiskMethods:
         self,
         level: Numbers = 0.99,
         X_new: NewCovariates | None = None,
-        draws: int | None = None,
+        draws: int = 100_000,
         key: KeyLike = 0,
         *,
         lines: LinesLike | None = None,
@@ -242,7 +242,7 @@ class RiskMethods:
         Args:
             level: The level of VaR and TVaR, such as 0.995, or several.
             X_new: The portfolio's rows, as for ``risk``.
-            draws: The number of draws of the portfolio, as for ``risk``.
+            draws: The number of draws of the portfolio.
             key: A JAX random key, or a whole number as its seed.
             lines: How the columns combine, as for ``risk``.
             copies: How many risks each row stands for, as for ``risk``.

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ..base._checks import working_dtype
 from ..special._sobol import scrambled, scrambling_seeds, sobol_digits, word_logits
 from ._groups import WeightedDraws
 
@@ -30,6 +31,8 @@ _FARTHEST_LOGIT = 23.0
 _TABLE_STEPS = 1 << 14
 # No push goes beyond this score, whose probability is 1e-57. Even a tail like x^(-1.1) has 1e-5 of its mean beyond it.
 _FARTHEST_SCORE = 16.0
+# In single precision, such a tail would overflow beyond this one.
+_FARTHEST_SCORE_FLOAT32 = 11.0
 # A push has no density at or below 0, and all but none at this.
 _NEAREST_SCORE = 1e-9
 # The pushes have a common direction if the mean of their unit vectors is at least this long.
@@ -136,7 +139,7 @@ class Aim(NamedTuple):
                 stop = points * (batch + 1) // batch_count
                 words = scrambled(sobol_digits(self.dimension, start, stop)[..., None], offsets[part], factors[part])
                 words = words.reshape(self.dimension, -1)[:, : count - start * groups]
-                parts.append(frames[part] @ aim._unrotated_scores(part, word_logits(words, np.float64)))
+                parts.append(frames[part] @ aim._unrotated_scores(part, np.asarray(word_logits(words, np.float64))))
             scores = np.concatenate(parts, axis=1)
             group_of_draw = np.concatenate([np.arange(part.shape[1]) % groups for part in parts])
             yield WeightedDraws(scores, aim.weights(scores), group_of_draw, groups)
@@ -152,5 +155,6 @@ class Aim(NamedTuple):
         """Turn the logits of Sobol points into scores in a part's frame. Part 0 is left alone, and pushes follow."""
         scores = normal_scores(logits)
         if part > 0:
-            scores[0] = np.minimum(self.centres[part - 1] * np.exp(self.scales[part - 1] * logits[0]), _FARTHEST_SCORE)
+            farthest = _FARTHEST_SCORE if working_dtype() == np.float64 else _FARTHEST_SCORE_FLOAT32
+            scores[0] = np.minimum(self.centres[part - 1] * np.exp(self.scales[part - 1] * logits[0]), farthest)
         return scores

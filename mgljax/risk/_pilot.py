@@ -133,7 +133,7 @@ class _Column:
 
     def _loss_at(self, tail: float) -> float:
         """Return the loss that has a tail of this probability above it."""
-        return float(self._losses[min(np.searchsorted(self._tails, tail), len(self._tails) - 1)])
+        return float(self._losses[min(int(np.searchsorted(self._tails, tail)), len(self._tails) - 1)])
 
     def share_of_variance(self, tail: float) -> float:
         """Return the share that a tail has in the mean square about the median."""

@@ -75,7 +75,7 @@ def _next_number(polynomial: int, numbers: list[int]) -> int:
     return following
 
 
-@lru_cache(maxsize=64)
+@lru_cache
 def _directions(dim: int, digits: int) -> np.ndarray:
     """Return the word that each binary digit of a point's number adds to each coordinate, with shape (dim, digits)."""
     table = _stored_table()

@@ -70,6 +70,9 @@ def test_a_joint_model_with_zeros_and_clusters(claims, run, table):
     assert_allclose(
         pd.read_csv("risk.csv")["estimate"], fit.risk(0.99, NEW, 5000, layers=[(5, 20)]).to_frame()["estimate"]
     )
+    run("risk", "m.json", "new.csv", "--sampling", "plain", "--draws", 5000, "--output", "risk.csv")
+    plain = fit.risk(0.99, NEW, 5000, sampling="plain").to_frame()
+    assert_allclose(pd.read_csv("risk.csv")["estimate"], plain["estimate"])
     assert "Predictive risk" in run("risk", "m.json", "new.csv", "--draws", 2000, "--predictive")
     with pytest.raises(RuntimeError, match="use mgljax risk"):
         run("predict", "m.json", "--truncated", "1")

@@ -158,6 +158,21 @@ def test_draws_are_plain_where_they_cannot_be_aimed(options):
     assert NORMAL_PAIR.total_risk(0.9, **options) == NORMAL_PAIR.total_risk(0.9, sampling="plain", **options)
 
 
+def test_plain_sampling_gives_the_figures_of_earlier_releases():
+    fit = mj.fit_joint("gumbel", ["Building", "Contents"], "lognormal", data=mj.datasets.danish(positive=True))
+    report = fit.risk(0.99, sampling="plain")
+    assert_allclose(report.tail_value_at_risk.estimate, [10.83344478, 18.94017085, 24.79564101], rtol=1e-6)
+
+
+def test_mgl_ev_is_aimed_through_its_first_arrivals():
+    model = mj.Joint(mj.SurvivalMGLEV(1.0, dim=3), [LOGNORMAL] * 3)
+    lines = {name: lambda draws, name=name: draws[name] for name in model.columns}
+    report = model.risk(0.999, draws=4096, lines=lines)
+    assert_precise(report.value_at_risk["y1"], np.exp(stats.norm.ppf(0.999)), 0.02)
+    assert_precise(report.value_at_risk["y3"], np.exp(stats.norm.ppf(0.999)), 0.15)
+    assert_precise(report.mean, np.exp(0.5) * np.array([1, 1, 1, 3]), 0.03)
+
+
 def test_an_unknown_sampling_is_refused():
     with pytest.raises(ValueError, match=r"sampling.*aimed.*plain"):
         NORMAL_PAIR.risk(sampling="sobol")

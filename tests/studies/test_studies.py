@@ -232,7 +232,7 @@ def test_kernels_export_for_cuda():
 
 def test_a_joint_exports_for_cuda():
     def figures(model, key):
-        draws = model.sample(key, 8)
+        draws = model.sample(key, 8) + model.sample(key, 8, sampling="sobol")
         tail_mean = model.total_risk(0.5, draws=32, key=key).tail_value_at_risk
         return model.logpdf(draws).sum() + model.cdf(draws).sum() + tail_mean
 
