@@ -212,16 +212,23 @@ class _FittedHolding(Holding):
         """Return the fit's ``params``, of which a regression's coefficient moves a leaf in every row."""
         fit = self.fit
         params = np.asarray(fit.params, np.float64)
-        probes = _PROBE * np.where(params == 0, 1.0, np.abs(params))
-        for term, part in zip(fit._fitted.terms, term_slices(fit._fitted.terms), strict=True):
-            if term.design is not None:
+        terms = fit._fitted.terms
+        probes = np.zeros((2, len(params)))
+        for term, part in zip(terms, term_slices(terms), strict=True):
+            if term.design is None:
+                # A constant is itself a leaf, so one side serves: that away from the nearer limit of its range.
+                value = params[part][0]
+                is_high = term.link.upper - value < value - term.link.lower
+                probes[1, part] = (-_PROBE if is_high else _PROBE) * (abs(value) or 1.0)
+            else:
                 largest = np.abs(self.covariates.matrices[term.name]).max(axis=0)
-                probes[part] = _PROBE / np.where(largest == 0, 1.0, largest)
+                probes[:, part] = np.outer([-_PROBE, _PROBE], 1.0 / np.where(largest == 0, 1.0, largest))
 
         @lru_cache(maxsize=1)
         def slopes_of(position: int) -> np.ndarray:
-            change = probes * (np.arange(len(params)) == position)
-            return (self._leaves_at(params + change) - self._leaves_at(params - change)) / (2.0 * probes[position])
+            is_moved = np.arange(len(params)) == position
+            before, after = (self._leaves_at(params + is_moved * probe) for probe in probes)
+            return np.asarray((after - before) / (probes[1, position] - probes[0, position]))
 
         return Directions(working_leaves(parts_of(self.law)), tuple(fit.names), params, slopes_of)
 
