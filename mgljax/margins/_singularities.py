@@ -122,6 +122,11 @@ def in_draws(draws: Array, margin: Margin) -> list[Singularity]:
     return safe_margin._jump_movers(jnp.full(1, -jnp.inf, draws.dtype)) + in_moment(draws, safe_margin)
 
 
+def rows_with_jumps(margin: Margin, like: Array) -> Array:
+    """Return the rows in which a law's draws jump, as those of a count do."""
+    return any_rows(in_draws(like, margin)) | jnp.zeros(like.shape, bool)
+
+
 def in_tail_mean(tail_mean: Array, margin: Margin, level: Array) -> list[Singularity]:
     """Return where TVaR has no derivative.
 

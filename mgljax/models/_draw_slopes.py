@@ -7,7 +7,6 @@ is the slope of a mean, unless draws jump. Where they would, or a law is not wri
 from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +14,7 @@ from ..base._parametric import Model, holds_host_only
 from ..copulas._copula import Copula
 from ..copulas._operations import levels_of_logits, logits_from_noise
 from ..margins._margin import Margin
-from ..margins._singularities import any_rows, in_draws
+from ..margins._singularities import rows_with_jumps
 from ..runtime._rows import as_rows, map_rows, one_off
 from ..vines._operations import without_unsampled_slopes
 from ..vines._vine import Vine, vine_rows
@@ -39,11 +38,6 @@ def _quantile_slopes(margin: Margin, change: Margin, z_and_change: Array) -> Arr
     z, z_change = z_and_change
     slopes: Array = jax.jvp(lambda law, z: law.quantile_at_logit(z), (margin, z), (change, z_change))[1]
     return slopes
-
-
-def _has_jumps(margin: Margin, like: Array) -> Array:
-    """Return the rows in which a law's draws jump, as those of a count do."""
-    return any_rows(in_draws(like, margin)) | jnp.zeros(like.shape, bool)
 
 
 def _change(moved: Model, original: Model) -> Model:
@@ -81,7 +75,7 @@ class DrawSlopes:
             if margin.discrete or holds_host_only(margin) or margin._for_kernels() is not margin:
                 return False
             with one_off():
-                return not np.any(map_rows(_has_jumps, (), (as_rows(margin, like.shape, like.dtype), like)))
+                return not np.any(map_rows(rows_with_jumps, (), (as_rows(margin, like.shape, like.dtype), like)))
 
         return [is_smooth(margin) for margin in self._law.margins]
 

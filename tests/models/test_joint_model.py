@@ -227,6 +227,34 @@ def test_traced_risk_has_the_slopes_of_counts_and_reads_lines_and_covariates():
     assert_allclose(slopes, differences(exact, point), rtol=0.08)
 
 
+def test_traced_risk_has_the_slopes_of_draws_that_cross_a_gap():
+    def model(theta, zero, low):
+        return mj.Joint(mj.Clayton(theta), [laws.Hurdle(laws.Pareto(5.0, low), zero), laws.Normal(0.0, 1.0)])
+
+    def simulated(parameters):
+        return model(*parameters).risk(0.5, draws=60_000, lines={"amount": "y1", "both": "minimum(y1, 1) * y2"}).mean
+
+    def exact(parameters):
+        theta, zero, low = parameters
+        scores, weights = np.polynomial.hermite_e.hermegauss(80)
+        v = stats.norm.cdf(scores)
+        zero_given_v = (1 + (zero**-theta - 1) * v**theta) ** (-1 - 1 / theta)
+        return (1 - zero) * 1.25 * low, weights @ (scores * (1 - zero_given_v)) / weights.sum()
+
+    point = np.array([1.0, 0.4, 2.0])
+    slopes = jax.jit(jax.jacrev(lambda parameters: simulated(parameters).estimate[:2]))(point)
+    expected = [differences(lambda parameters, line=line: exact(parameters)[line], point) for line in (0, 1)]
+    assert_allclose(slopes, expected, rtol=0.04, atol=0.02)
+
+
+def test_traced_risk_has_the_copula_slope_of_empirical_laws():
+    def mean_product(rho):
+        model = mj.Joint(mj.Gaussian(rho), [laws.Empirical(np.array([-1.0, 1.0]))] * 2)
+        return model.risk(0.5, draws=40_000, lines="y1 * y2").mean.estimate.sum()
+
+    assert_allclose(jax.jit(jax.grad(mean_product))(0.5), 2 / np.pi / np.sqrt(0.75), rtol=0.04)
+
+
 def test_traced_risk_without_a_mean_is_infinite():
     def figures(shape):
         return mj.Joint(None, laws.GeneralisedPareto(shape, 1.0)).total_risk(0.5, draws=100)
