@@ -66,7 +66,7 @@ def year_of(model: RiskMethods, arguments: YearArguments, lines: Mapping[str, st
     terms = [*terms_of(model), *(terms_of(count) if isinstance(count, RiskMethods) else ())]
     rows = file_rows(arguments, terms, flag_by_column=columns_in("--truncated", bounds.values()))
     covariates = None if rows is None else rows.covariates
-    return Compound(count, model, lines, X_new=covariates, truncated=bounds or None)  # type: ignore[arg-type]
+    return Compound(count, model, lines, X_new=covariates, truncated=bounds or None)
 
 
 def _treaty(text: str, arguments: YearArguments) -> Treaty:

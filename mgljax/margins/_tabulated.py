@@ -181,6 +181,7 @@ class Tabulated(Margin):
 class TabulatedWithZeros(_WithZeros):
     """This law is 0 with the probability whose logit is ``logit_zero``, and otherwise a ``Tabulated`` law."""
 
+    law: Tabulated
     logit_zero: ParameterValue
 
     def _parameters(self) -> dict[str, Parameter]:

@@ -162,7 +162,7 @@ def _trusted_parts(by_lattice: Real, points: int) -> Real:
 class _Sum(NamedTuple):
     """This holds what the far tail needs to know of a sum, given that it is positive."""
 
-    count: Margin
+    count_law: Margin
     claim: Claim
     typical_count: Real
     log_mean_count: Real
@@ -171,10 +171,10 @@ class _Sum(NamedTuple):
 
     def _log_count_tail(self, growth: Real) -> Real:
         """Return the log of the factor by which a tail like the count's falls while its value grows by this one."""
-        library = array_library(self.count, growth)
-        if has_closed_form(self.count):
+        library = array_library(self.count_law, growth)
+        if has_closed_form(self.count_law):
             return library.full_like(growth, -LARGEST_LOGIT)
-        far, farther = _log_survival(fixed(self.count), _FAR_COUNT * self.typical_count * np.array([1.0, 2.0]))
+        far, farther = _log_survival(fixed(self.count_law), _FAR_COUNT * self.typical_count * np.array([1.0, 2.0]))
         index = library.where(farther > math.log(TINY), (far - farther) / math.log(2.0), LARGEST_LOGIT)
         return -index * library.log(growth)
 
@@ -185,7 +185,7 @@ class _Sum(NamedTuple):
         That share follows the claims' own tail. The rest goes on at its exponential rate, unless the count's tail is
         heavier than that.
         """
-        library = array_library(self.count, self.claim, knots, survival)
+        library = array_library(self.count_law, self.claim, knots, survival)
         amounts = library.floor(knots) if self.is_discrete else knots
         end = library.maximum(amounts[last], knots[0])
         amounts = library.maximum(amounts, end)
@@ -207,7 +207,7 @@ class _Sum(NamedTuple):
 
 def _logits(total: _Sum, knots: Real, log_knots: Real, survival: Real) -> Real:
     """Return the logit of the cdf at all knots, from the transform's ``survival`` at the first of them."""
-    library = array_library(total.count, total.claim, knots, survival)
+    library = array_library(total.count_law, total.claim, knots, survival)
     positions = np.arange(len(knots))
     is_lost = (survival < _LEAST_TRUSTED) | (positions[: len(survival)] == len(survival) - 1)
     last = library.maximum(library.argmax(is_lost), 1)
@@ -274,7 +274,8 @@ def aggregate_law(
     log_knots = library.log(knots)
     log_mean_count = library.log(library.maximum(slope_rise / _SLOPE_STEP, TINY) / positive_chance)
     share_of_others = 1.0 - 1.0 / library.maximum(library.exp(log_mean_count) * positive_share, 1.0)
-    total = _Sum(count, claim, *_settled((typical_count, log_mean_count, share_of_others)), is_discrete)
+    typical_count, log_mean_count, share_of_others = _settled((typical_count, log_mean_count, share_of_others))
+    total = _Sum(count, claim, typical_count, log_mean_count, share_of_others, is_discrete)
     logits = _settled(_logits(total, *_settled((knots, log_knots, survival))))
 
     slopes = _knot_slopes(log_knots, logits)

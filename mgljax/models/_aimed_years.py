@@ -169,13 +169,13 @@ def aimed_years(year: Year, key: Array, draws: int, goal: Goal, usual_count: flo
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     pools = _pools(year, fold_in(key, _POOL_STREAM), goal.request, usual_count, generator)
     with one_off():
-        counts_at = year.count.quantile_function(draws, 1)
+        counts_at = year.count_law.quantile_function(draws, 1)
 
     generators = generator.spawn(len(pools))
 
     def losses(scores: np.ndarray, groups: np.ndarray) -> np.ndarray:
         with one_off():
-            counts = np.ceil(counts_at(_logits(scores[:1, :, None]).astype(year.count.dtype))[0, :, 0])
+            counts = np.ceil(counts_at(_logits(scores[:1, :, None]).astype(year.count_law.dtype))[0, :, 0])
         counts = np.minimum(counts, _LARGEST_COUNT).astype(np.int64)
         sums = np.empty((year.term_count, len(counts)))
 

@@ -123,7 +123,7 @@ def read_severity(
             warn(_GROUND_UP)
             notes = [*notes, _GROUND_UP]
     else:
-        model = severity if isinstance(severity, Joint) else as_margin("severity", severity)  # type: ignore[arg-type]
+        model = severity if isinstance(severity, Joint) else as_margin("severity", severity)
         columns = model.columns if isinstance(model, Joint) else (name or "loss",)
         if truncated is True:
             raise ValueError(

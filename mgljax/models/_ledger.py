@@ -185,7 +185,7 @@ class Ledger(Lines):
         terms = [*losses[: self._shown], *[total] * len(self._total_names)]
         return terms + event_terms(self.treaties, total) if self.treaties else terms
 
-    def settled(self, sums: Sequence[Real]) -> Real:
+    def settled(self, sums: Sequence[Real] | np.ndarray) -> Real:
         """Turn the sums of ``event_terms`` into all that is measured, which runs along the first axis."""
         kept = self._shown + len(self._total_names)
         treaty_results = settled(self.treaties, sums[kept:]) if self.treaties else []

@@ -153,7 +153,7 @@ class YearLaws:
     def __init__(self, year: Year, points: int) -> None:
         """Take the year, and the length of the transform's lattices."""
         self._year = year
-        self._count = year.count.margins[0]
+        self._count = year.count_law.margins[0]
         self._points = points
         self._event_forms = ClosedForms.of(year.event, year.ledger, 1)
 
@@ -228,7 +228,7 @@ class YearLaws:
         means = np.full(len(of_event.means), np.nan)
         variances = means.copy()
         if has_whole_values(self._count):
-            count = self._year.count.columns[0]
+            count = self._year.count_law.columns[0]
             with np.errstate(invalid="ignore"):
                 means = count.means * of_event.means
                 variances = count.means * of_event.variances + count.variances * of_event.means**2

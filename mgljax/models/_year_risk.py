@@ -10,11 +10,12 @@ from ..base._sizes import RISK_DRAWS, checked_size
 from ..base._types import PyTree
 from ..risk._exact import exact_measures
 from ..risk._known import Known
+from ..risk._means import Batch
 from ..risk._moments import BOTH_MOMENTS, Moments
 from ..risk._pilot import Goal, can_aim
 from ..risk._request import Request, with_total
 from ..risk._results import Measure, side_by_side
-from ..risk._tally import Batch, tally
+from ..risk._tally import tally
 from ..risk._treaty import CEDED, treaty_names
 from ..runtime._draws import as_key
 from ..runtime._progress import progress_bar
@@ -46,7 +47,7 @@ def _moments(year: Year) -> Moments:
     """Return the moments that a year's lines have: those that both an event's and the count have, unless capped."""
     ledger = year.ledger
     of_event = Portfolio(year.event, 1, ledger).moments()
-    of_count = year.count.columns[0].finite_moments()
+    of_count = year.count_law.columns[0].finite_moments()
     treaties = zip(treaty_names(ledger.treaties), ledger.treaties, strict=True)
     capped = [name for name, treaty in treaties if treaty.reinstatements is not None]
     if len(capped) == len(ledger.treaties) > 0:
@@ -72,7 +73,7 @@ def _without_draws(names: tuple[str, ...], request: Request, moments: Moments, k
 def _usual_count(year: Year) -> float:
     """Return about how many events a year has, and at least 1."""
     levels = (np.arange(_COUNT_LEVELS) + 0.5) / _COUNT_LEVELS
-    return max(float(year.count.columns[0].quantiles(levels[:, None]).mean()), 1.0)
+    return max(float(year.count_law.columns[0].quantiles(levels[:, None]).mean()), 1.0)
 
 
 def _drawn_years(

@@ -67,12 +67,12 @@ class Year(NamedTuple):
     """This is a year as the simulation takes it.
 
     Attributes:
-        count: The law of the number of events, as that of one column.
+        count_law: The law of the number of events, as that of one column.
         event: The law of an event's columns, with any bounds.
         ledger: How those make the losses that are measured.
     """
 
-    count: JointLaw
+    count_law: JointLaw
     event: JointLaw
     ledger: Ledger
 
@@ -83,7 +83,7 @@ class Year(NamedTuple):
 
     def _counts(self, key: Array, years: int) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the counts of one batch of years after another, each with the key of its events."""
-        batches = self.count.batches(fold_in(key, _COUNT_STREAM), years, 1)
+        batches = self.count_law.batches(fold_in(key, _COUNT_STREAM), years, 1)
         for number in range(years):
             # Counts are looked up in a table, so there is never enough work to repay a compilation.
             with one_off():

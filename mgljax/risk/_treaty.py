@@ -209,7 +209,7 @@ def event_terms(treaties: tuple[Treaty, ...], gross: Real) -> list[Real]:
     return [outside, *(treaty._in_layer(gross) for treaty in treaties)]
 
 
-def settled(treaties: tuple[Treaty, ...], sums: Sequence[Real]) -> list[Real]:
+def settled(treaties: tuple[Treaty, ...], sums: Sequence[Real] | np.ndarray) -> list[Real]:
     """Turn a year's sums of ``event_terms`` into what each treaty of a tower cedes, all that is ceded, and the net."""
     net, *layer_sums = sums
     library = array_library(net)
