@@ -14,8 +14,9 @@ from ..base._parametric import Model, holds_host_only
 from ..copulas._copula import Copula
 from ..copulas._operations import levels_of_logits, logits_from_noise
 from ..margins._margin import Margin
-from ..margins._singularities import rows_with_jumps
+from ..margins._singularities import in_draws, rows_with_jumps
 from ..runtime._rows import as_rows, map_rows, one_off
+from ..special._singularities import with_singularities
 from ..vines._operations import without_unsampled_slopes
 from ..vines._vine import Vine, vine_rows
 from ._count_table import MARGIN_COST, take_rows
@@ -34,10 +35,20 @@ def _logit_slopes(copula: Copula, change: Copula, levels: Array) -> Array:
 
 
 def _quantile_slopes(margin: Margin, change: Margin, z_and_change: Array) -> Array:
-    """Return how the quantiles move with the margin's parameters and with their logits."""
+    """Return how the quantiles move with the margin's parameters and their logits. NaN marks a jump that moves."""
+
+    def quantiles(law: Margin, z: Array) -> Array:
+        return with_singularities(law.quantile_at_logit(z), in_draws, law)
+
     z, z_change = z_and_change
-    slopes: Array = jax.jvp(lambda law, z: law.quantile_at_logit(z), (margin, z), (change, z_change))[1]
+    slopes: Array = jax.jvp(quantiles, (margin, z), (change, z_change))[1]
     return slopes
+
+
+def _has_quantile_slopes(margin: Margin) -> bool:
+    """Tell whether a law is one of amounts, and its quantile is a function of its own parameters in JAX."""
+    is_tabulated = jax.tree.structure(margin._for_kernels()) != jax.tree.structure(margin)
+    return not (margin.discrete or holds_host_only(margin) or is_tabulated)
 
 
 def _change(moved: Model, original: Model) -> Model:
@@ -72,7 +83,7 @@ class DrawSlopes:
         like = np.zeros(self._law.rows, self._law.dtype)
 
         def is_smooth(margin: Margin) -> bool:
-            if margin.discrete or holds_host_only(margin) or margin._for_kernels() is not margin:
+            if not _has_quantile_slopes(margin):
                 return False
             with one_off():
                 return not np.any(map_rows(rows_with_jumps, (), (as_rows(margin, like.shape, like.dtype), like)))
@@ -97,7 +108,9 @@ class DrawSlopes:
         moved_columns = [
             column for column in sorted(columns) if moves_copula or _differ(moved.margins[column], law.margins[column])
         ]
-        if not all(self._is_smooth[column] for column in moved_columns):
+        if not all(_has_quantile_slopes(law.margins[column]) for column in moved_columns):
+            return None
+        if moves_copula and not all(self._is_smooth[column] for column in moved_columns):
             return None
 
         logit_slopes = np.zeros_like(self._logits)

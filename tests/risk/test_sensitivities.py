@@ -107,6 +107,24 @@ def test_a_vine_with_a_limit_obeys_eulers_identity():
     assert_close(capped[capped["line"] == "gross"], table["estimate"], 0.3)
 
 
+def test_zeros_are_differenced_only_in_what_moves_a_gap():
+    wide = laws.Hurdle(laws.Weibull(0.8, 1.0), 0.3)
+    table = mj.Joint(mj.Clayton(1.0), [wide, wide]).risk(LEVEL, draws=2048, sensitivities=True).sensitivities
+    assert set(table["method"]) == {"autodiff"}
+    narrow = laws.Hurdle(laws.Weibull(9.0, 1.0), 0.3)
+    table = mj.Joint(mj.Clayton(1.0), [wide, narrow]).risk(LEVEL, draws=2048, sensitivities=True).sensitivities
+    assert set(table["parameter"][table["method"] == "differences"]) == {"theta", "y2.zero"}
+    in_scales = table[table["parameter"].str.endswith("scale")].groupby("measure")["elasticity"].sum()
+    assert_allclose(in_scales, 1.0, rtol=0.01)
+
+
+def test_a_fit_at_the_limit_of_its_range_has_slopes():
+    data = np.exp(stats.norm.ppf(mj.Frank(-3.0).sample(0, 200)))
+    with pytest.warns(mj.FitWarning):
+        fit = mj.fit_joint("gumbel", data, "lognormal")
+    assert np.isfinite(fit.risk(0.9, draws=2048, sensitivities=True).sensitivities["estimate"]).all()
+
+
 def test_a_fit_has_slopes_in_its_coefficients():
     generator = np.random.default_rng(0)
     data = pd.DataFrame({"size": generator.uniform(0, 1e6, 200)})
