@@ -53,7 +53,9 @@ def sensitivities(
     bars = table["elasticity" if scale == "elasticity" else "estimate"].to_numpy().reshape(-1, len(names))
     with np.errstate(all="ignore"):
         whiskers = WHISKER_ERRORS * np.abs(bars * (table["se"] / table["estimate"]).to_numpy().reshape(bars.shape))
-    shown = np.argsort(-np.nan_to_num(np.abs(bars)).max(axis=0), kind="stable")[:most]
+    # A bar counts up to the near end of its whisker, so that noise does not take the top place.
+    strengths = np.nan_to_num(np.abs(bars)) - np.where(np.isfinite(whiskers), whiskers, 0.0)
+    shown = np.argsort(-strengths.max(axis=0), kind="stable")[:most]
 
     axes = given_or_new(ax)
     height = GROUP_HEIGHT / len(MEASURES)
@@ -64,7 +66,7 @@ def sensitivities(
         axes.barh(places, np.nan_to_num(bars[position, shown]), height, xerr=errors, label=label)
     axes.axvline(0.0, color="0.3", linewidth=0.8)
     axes.set_yticks(range(len(shown)), [escaped(name) for name in names[shown]])
-    left_out = f": the {len(shown)} strongest of {len(names)}" if len(shown) < len(names) else ""
+    left_out = f"\nThe {len(shown)} strongest of {len(names)}" if len(shown) < len(names) else ""
     title = escaped(f"What drives {line} at {100 * level:g}%{left_out}")
     axes.set(xlabel=_AXIS_LABELS[scale], ylim=(len(shown) - 0.5, -0.5), title=title)
     axes.legend(frameon=False, fontsize="small")
