@@ -17,7 +17,9 @@ import mgljax as mj
 from mgljax.margins import Lognormal, Poisson
 
 LEVEL = 0.995
-SEEDS = 16
+SEEDS = 32
+# So many plain years have about the error of one run of aimed ones in the VaR, so a gap would show a bias of that size.
+PLAIN_YEARS = 1 << 25
 # A script defines run(), which returns the net TVaR and its error. The second call is the one that is timed.
 TIMING = """
 import resource, time
@@ -72,7 +74,7 @@ def gains() -> None:
     year = mj.Compound(Poisson(4.0), event)
     treaty = mj.risk.Treaty(10, 20, 2)
     reports = [year.risk(LEVEL, key=seed, treaties=treaty) for seed in range(SEEDS)]
-    plain = year.risk(LEVEL, draws=1 << 20, treaties=treaty, sampling="plain")
+    plain = year.risk(LEVEL, key=SEEDS, draws=PLAIN_YEARS, treaties=treaty, sampling="plain")
     more_years = plain.mean.draws / reports[0].mean.draws
     rows = []
     for name in ("VaR", "TVaR"):
@@ -81,13 +83,14 @@ def gains() -> None:
             spread = estimates.std(ddof=1)
             gain = more_years * (plain[name][line].se / spread) ** 2
             honesty = np.sqrt(np.mean(errors**2)) / spread
-            distance = (estimates.mean() - plain[name][line].estimate) / plain[name][line].se
+            gap_error = np.hypot(plain[name][line].se, spread / np.sqrt(SEEDS))
+            distance = (estimates.mean() - plain[name][line].estimate) / gap_error
             rows.append([f"{name}, {line}", f"{float(f'{gain:.2g}'):,.0f}", f"{honesty:.2f}", f"{distance:+.1f}"])
     header = [
         "At 99.5%",
         "Variance, plain over aimed",
         "Stated error over spread",
-        "Gap to a long plain run, in errors",
+        f"Gap to {PLAIN_YEARS / 1e6:.0f} million plain years, in errors",
     ]
     publish("years.md", "aimed years", header, rows)
 

@@ -249,7 +249,8 @@ class Ledger(Lines):
         if self.treaties:
             named = zip(treaty_names(self.treaties), self.treaties, strict=True)
             terms = "; ".join(f"{name}: {treaty}" if treaty.name else str(treaty) for name, treaty in named)
-            return [f"Treaties apply to each event's gross loss, {summed}: {terms}. Net is before any premium."]
+            gross = "gross loss" if len(self.line_names) == 1 else f"gross loss, {summed}"
+            return [f"Treaties apply to each event's {gross}: {terms}. Net is before any premium."]
         if self.overlap is not None:
             first, second = self.overlap
             return [

@@ -18,6 +18,7 @@ from ..risk._known import Known
 from ..risk._moments import BOTH_MOMENTS, Moments
 from ..risk._treaty import GROSS, Treaty, in_bands, placed_shares
 from ..runtime._rows import one_off
+from ..runtime._threads import in_threads
 from ._aggregate import aggregate_law
 from ._closed_forms import ClosedForms
 from ._column_law import ColumnLaw
@@ -193,10 +194,12 @@ class YearLaws:
         unit = float(atoms[atoms > 0][0]) if np.any(atoms > 0) else None
         if treaty is not None and unit is not None:
             unit = treaty._width  # The difference of the layer's ends may be off by rounding.
-        with one_off(), np.errstate(all="ignore"):
-            fine, coarse = (
-                aggregate_law(self._count, part, self._points >> half, np.array(np.inf), unit or 1.0) for half in (0, 1)
-            )
+
+        def table(points: int) -> TabulatedWithZeros:
+            with one_off(), np.errstate(all="ignore"):
+                return aggregate_law(self._count, part, points, np.array(np.inf), unit or 1.0)
+
+        fine, coarse = in_threads(table, (self._points, self._points // 2))
         if treaty is None:
             return TransformedLaw((fine, coarse), unit=unit)
         return TransformedLaw((fine, coarse), treaty.share, treaty.aggregate_deductible, treaty.aggregate_limit, unit)

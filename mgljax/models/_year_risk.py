@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -76,10 +77,19 @@ def _usual_count(year: Year) -> float:
     return max(float(year.count_law.columns[0].quantiles(levels[:, None]).mean()), 1.0)
 
 
+class _DrawnYears(NamedTuple):
+    """This is a stream of so many years, with about so many events in all, and the moments that their errors need."""
+
+    batches: Iterable[Batch]
+    years: int
+    events: float
+    moments: Moments
+
+
 def _drawn_years(
     year: Year, request: Request, moments: Moments, known: Known | None, key: Array, draws: int | None
-) -> tuple[Iterable[Batch], int]:
-    """Return a stream of years, and their number. They are plain if nothing is to be ``known`` or none can be aimed."""
+) -> _DrawnYears:
+    """Return a stream of years. They are plain if nothing is to be ``known`` or none can be aimed."""
     usual_count = _usual_count(year)
     affordable = int(_EVENT_BUDGET / usual_count)
     # Sobol points are the most even at a power of two.
@@ -87,11 +97,12 @@ def _drawn_years(
     if known is not None and can_aim(YEAR_SCORES, aimed_draws):
         goal = Goal(request, with_total(year.ledger.names), moments, known.has_law)
         with suppress(CannotAimError):
-            return aimed_years(year, key, aimed_draws, goal, usual_count), aimed_draws
+            batches, tamed_moments = aimed_years(year, key, aimed_draws, goal, usual_count)
+            return _DrawnYears(batches, aimed_draws, aimed_draws * usual_count, tamed_moments)
     usual_years = max(_PLAIN_YEARS, request.draws_for(_PLAIN_YEARS_BEYOND))
     fewest_years = max(_FEWEST_YEARS, request.draws_for(_FEWEST_YEARS_BEYOND))
     years = request.check_draws(draws or max(min(usual_years, affordable), fewest_years))
-    return year.batches(key, years), years
+    return _DrawnYears(year.batches(key, years), years, years * usual_count, moments)
 
 
 def _simulated(
@@ -104,8 +115,8 @@ def _simulated(
     progress: bool | None,
 ) -> dict[str, Measure]:
     """Return the measures from the ``_drawn_years``."""
-    batches, years = _drawn_years(year, request, moments, known, key, draws)
-    is_shown = False if progress is None and years * _usual_count(year) < _QUIET_EVENTS else progress
+    batches, years, events, moments = _drawn_years(year, request, moments, known, key, draws)
+    is_shown = False if progress is None and events < _QUIET_EVENTS else progress
     with progress_bar(years, "Risk", is_shown, "years") as bar:
 
         def counted() -> Iterator[Batch]:
@@ -190,4 +201,4 @@ class YearResponse(Response):
         """Return the years."""
         key = as_key(self._arguments.key)
         year = self._year_of(model)
-        return _drawn_years(year, self._request, self._moments, self._known, key, self._arguments.draws)[0]
+        return _drawn_years(year, self._request, self._moments, self._known, key, self._arguments.draws).batches

@@ -9,8 +9,8 @@ Each part takes its draws from scrambled Sobol points, whose first and most even
 """
 
 import math
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ from ._groups import WeightedDraws
 SCRAMBLINGS = 16
 # A batch has about this many scores, which bounds the memory.
 _SCORES_AT_ONCE = 1 << 20
+# So many ratios of densities are worked out at once, which stay in the processor's cache.
+_RATIOS_AT_ONCE = 1 << 15
 # The normal quantile is tabulated out to the logit of the outermost Sobol point. With so many steps, straight lines
 # between them are right to 1e-7.
 _FARTHEST_LOGIT = 23.0
@@ -107,7 +109,9 @@ class Aim(NamedTuple):
 
     def weights(self, scores: np.ndarray) -> np.ndarray:
         """Return the standard normal density over the mixture's, at scores of shape (dimension, draws)."""
-        return np.asarray(1.0 / (1.0 - self.shares.sum() + self.shares @ self.density_ratios(scores)))
+        pieces = np.array_split(scores, 1 + len(self.shares) * scores.shape[1] // _RATIOS_AT_ONCE, axis=1)
+        pushed = np.concatenate([self.shares @ self.density_ratios(piece) for piece in pieces])
+        return np.asarray(1.0 / (1.0 - self.shares.sum() + pushed))
 
     def for_draws(self, draws: int, groups: int) -> "Aim":
         """Return the aim with shares that give each push a whole number of draws in each group.
@@ -123,14 +127,22 @@ class Aim(NamedTuple):
 
     def batches(self, key: Array, draws: int, groups: int = SCRAMBLINGS) -> Iterator[WeightedDraws]:
         """Yield so many weighted draws of the scores, in independent groups. Every batch has its share of each push."""
+        for make_batch in self.batch_makers(key, draws, groups):
+            yield make_batch()
+
+    def batch_makers(
+        self, key: Array, draws: int, groups: int = SCRAMBLINGS, scores_at_once: int = _SCORES_AT_ONCE
+    ) -> list[Callable[[], WeightedDraws]]:
+        """Return a function for each of the ``batches``, which any thread may call."""
         groups = min(groups, draws)
         aim = self.for_draws(draws, groups)
         push_counts = np.round(aim.shares * draws).astype(int).tolist()
         counts = [draws - sum(push_counts), *push_counts]
         offsets, factors = scrambling_seeds(key, (len(counts), self.dimension, 1, groups))
         frames = [aim._common_frame(), *map(_frame, aim.directions)]
-        batch_count = -(-draws * max(self.dimension, len(counts)) // _SCORES_AT_ONCE)
-        for batch in range(batch_count):
+        batch_count = -(-draws * max(self.dimension, len(counts)) // scores_at_once)
+
+        def make_batch(batch: int) -> WeightedDraws:
             parts = []
             for part, count in enumerate(counts):
                 # A part's draws go to the groups in turn, so each of its Sobol points serves all of them.
@@ -142,7 +154,9 @@ class Aim(NamedTuple):
                 parts.append(frames[part] @ aim._unrotated_scores(part, np.asarray(word_logits(words, np.float64))))
             scores = np.concatenate(parts, axis=1)
             group_of_draw = np.concatenate([np.arange(part.shape[1]) % groups for part in parts])
-            yield WeightedDraws(scores, aim.weights(scores), group_of_draw, groups)
+            return WeightedDraws(scores, aim.weights(scores), group_of_draw, groups)
+
+        return [partial(make_batch, batch) for batch in range(batch_count)]
 
     def _common_frame(self) -> np.ndarray:
         """Return the rotation of the draws that are left alone. Their weights change most in the pushes' direction."""

@@ -69,6 +69,10 @@ class Moments(NamedTuple):
             is_tamed[column] = weights[outermost] @ sizes[outermost] < _OUTERMOST_SHARE * (weights @ sizes)
         return self._replace(is_tamed=is_tamed)
 
+    def are_all_tamed_by(self, values: np.ndarray, weights: np.ndarray) -> bool:
+        """Tell whether such draws tame every column that has a mean but no variance."""
+        return bool(np.all(self.tamed_by(values, weights).is_tamed | (np.minimum(self.upper, self.lower) != 1)))
+
     def _for_errors(self, counts: np.ndarray) -> np.ndarray:
         """Return these numbers of moments as the errors of means need them, for which a tamed column has both."""
         return np.where(self.is_tamed & (counts == 1), BOTH_MOMENTS, counts)

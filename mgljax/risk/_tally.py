@@ -25,6 +25,9 @@ from ._stress import Stressed, StressedStream
 from ._tail import Tail
 from ._weighted_tail import WeightedTail
 
+# Comparing each value with so many thresholds is quicker than a search, whose branches the processor cannot foresee.
+_MOST_COMPARED = 64
+
 
 class Tally(NamedTuple):
     """This is the result of one pass over the draws.
@@ -126,12 +129,21 @@ class _Exceedances:
         return _with_closed_forms(raw, closed_forms), reached
 
 
+def _bands(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """Return the number of these rising thresholds that each value exceeds."""
+    if len(thresholds) > _MOST_COMPARED:
+        return thresholds.searchsorted(values)
+    bands = np.zeros(len(values), np.uint8)
+    for threshold in thresholds:
+        bands += (values > threshold).view(np.uint8)
+    return bands.astype(np.intp)
+
+
 def _above(values: np.ndarray, thresholds: np.ndarray, draws: WeightedDraws) -> tuple[np.ndarray, np.ndarray]:
     """Return the number of values above each threshold, and on a further axis each group's weight there."""
     distinct, positions = np.unique(thresholds, return_inverse=True)
     positions = positions.reshape(thresholds.shape)
-    # A value's band is the number of thresholds that it exceeds.
-    bands = distinct.searchsorted(values)
+    bands = _bands(values, distinct)
     band_count = len(distinct) + 1
     counts = np.bincount(bands, minlength=band_count)
     weights = np.bincount(bands * draws.group_count + draws.groups, draws.weights, band_count * draws.group_count)

@@ -28,6 +28,18 @@ def _one_number(name: str, value: object, domain: Domain, remedy: str = "") -> f
     return float(number)
 
 
+def _checked_reinstatements(number: object) -> int | None:
+    """Return the number of reinstatements, or None for any number. A row of a data frame holds it as a float."""
+    if isinstance(number, float | np.floating):
+        if number == math.inf:
+            return None
+        if math.isnan(number):
+            raise ValueError("A treaty's reinstatements are missing (NaN). Give 0 for none, or inf for any number.")
+        if number % 1 == 0:
+            number = int(number)
+    return None if number is None else whole_number("A treaty's reinstatements", number, 0)
+
+
 def _amount_text(amount: float) -> str:
     """Return an amount as a treaty's name shows it."""
     return "unlimited" if amount == math.inf else f"{amount:,.12g}"
@@ -48,7 +60,7 @@ class Treaty:
         attachment: The loss of one event at which the layer starts to pay.
         limit: The most that one event puts into the layer, which is its width and not its top. None is unlimited.
         reinstatements: How many times the limit is restored in a year. With 0 the year's cover is one limit, and with
-            None it has no end.
+            None or infinity it has no end.
         aggregate_deductible: The part of the year's losses in the layer that the cedant keeps.
         share: The part of the layer that is placed, above 0 and at most 1.
         name: What reports call it in a tower. By default that is text such as "20 xs 10".
@@ -81,11 +93,10 @@ class Treaty:
             "aggregate_deductible": _one_number("aggregate_deductible", self.aggregate_deductible, NON_NEGATIVE),
             "share": _one_number("share", self.share, _SHARE, "For 50%, give 0.5."),
         }
-        if self.reinstatements is not None:
-            terms["reinstatements"] = whole_number("A treaty's reinstatements", self.reinstatements, 0)
-            if terms["limit"] == math.inf:
-                raise ValueError("An unlimited layer has no limit to reinstate. Give it one, or no reinstatements.")
-        self.__dict__.update(terms)
+        reinstatements = _checked_reinstatements(self.reinstatements)
+        if reinstatements is not None and terms["limit"] == math.inf:
+            raise ValueError("An unlimited layer has no limit to reinstate. Give it one, or no reinstatements.")
+        self.__dict__.update(terms, reinstatements=reinstatements)
 
     @property
     def _width(self) -> float:

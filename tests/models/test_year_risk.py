@@ -1,6 +1,7 @@
 """A year's risk under treaties, its tables, and totals that are not the sum of the lines."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -69,6 +70,30 @@ def test_a_year_of_very_many_events_is_drawn_in_pieces():
     totals = np.asarray(year.sample(0, 12))
     assert np.abs(totals - 1e6).max() < 4 * np.sqrt(1e5 * 300)
     assert totals.std() > 0.4 * np.sqrt(1e5 * 300)
+
+
+def test_rare_events_without_a_variance_have_a_small_and_honest_error():
+    year = mj.Compound(Poisson(0.01), Lomax(1.5, 1e8))
+    exact = year.risk(0.995, treaties=Treaty(1e8, 5e8)).tail_value_at_risk["net"].estimate
+    report = year.risk(0.995, draws=DRAWS, treaties=Treaty(1e8, 5e8, reinstatements=50))
+    assert report.tail_value_at_risk["net"].se < 0.005 * exact
+    assert_agrees(report.tail_value_at_risk["net"], exact)
+    assert "too low" not in " ".join(report.notes)
+
+
+def test_years_in_several_batches_are_right_and_repeat(monkeypatch):
+    monkeypatch.setattr("mgljax.models._aimed_years._SCORES_AT_ONCE", DRAWS)
+    first, second = (YEAR.risk(0.995, draws=DRAWS, treaties=TREATY).tail_value_at_risk["net"] for _ in range(2))
+    assert first.estimate == second.estimate
+    assert_agrees(first, 328.85)
+
+
+def test_a_row_of_a_data_frame_gives_a_treaty():
+    tower = pd.DataFrame({"attachment": [10, 30], "limit": [20, 70], "reinstatements": [2, np.inf]})
+    assert [Treaty(**row) for _, row in tower.iterrows()] == [TREATY, Treaty(30, 70)]
+    assert str(Treaty(10, 20, 2.0)) == "20 xs 10, 2 reinstatements"
+    with pytest.raises(ValueError, match="missing"):
+        Treaty(10, 20, np.nan)
 
 
 def test_the_event_table_settles_a_year_by_hand():
