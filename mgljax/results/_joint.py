@@ -154,11 +154,18 @@ class JointFit(LossModel):
         sample = self._fitted.sample
         if not self.truncated or sample is None:
             return None
-        likelihood, rows = self._problem(sample.values, sample.flags, sample.truncated, None)
+        likelihood, _ = self._problem(sample.values, sample.flags, sample.truncated, None)
         is_other_bounded = any(margin.truncated for other, margin in enumerate(likelihood.margins) if other != index)
         if not (isinstance(likelihood, TruncatedJointLikelihood) and is_other_bounded):
             return None
-        return partial(likelihood.seen_limits, self._fitted.coefficients, rows, index)
+        # It holds the fit and not the likelihood, whose kernels cannot be pickled.
+        return partial(self._seen_limits, sample, index)
+
+    def _seen_limits(self, sample: Sample, index: int) -> np.ndarray:
+        """Return the logits of a column's probabilities in these rows, given that every value exceeds its bound."""
+        likelihood, rows = self._problem(sample.values, sample.flags, sample.truncated, None)
+        assert isinstance(likelihood, TruncatedJointLikelihood)
+        return likelihood.seen_limits(self._fitted.coefficients, rows, index)
 
     def _copula_fields(self) -> ResultFields:
         """Return the fields of the copula's ``CopulaFit``, which counts the margins' parameters in its criteria."""
