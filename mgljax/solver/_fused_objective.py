@@ -69,7 +69,7 @@ class TableProblem:
     @property
     def size(self) -> int:
         """Return the number of coefficients."""
-        return self.coefficient_slices[-1].stop
+        return sum(part.stop - part.start for part in self.coefficient_slices)
 
     @property
     def table_columns(self) -> int:

@@ -17,11 +17,13 @@ from ..base._checks import one_of
 from ..base._links import domain_of
 from ..base._types import Numbers
 from ..copulas._copula import Copula
+from ..copulas._registry import REGISTRY as FAMILIES
 from ..copulas._registry import Family, resolve_family
 from ..inference._explicit import is_explicit
 from ..inference._fixed import Taker, require_taker
 from ..inference.selection._candidates import is_auto, is_vine
 from ..margins._margin import Margin
+from ..margins._registry import REGISTRY as LAWS
 from ..margins._registry import resolve_law
 from ._archive import COLUMNS_FORMAT
 from ._cell import Cell, StudyCovariance, StudyCovariates, make_cell, require_rows
@@ -59,6 +61,11 @@ def read_truth(
     if isinstance(family, str):
         if is_vine(family):
             raise ValueError("A true vine needs its trees and pairs. Give a Vine, or a fitted one, in place of 'vine'.")
+        if family in LAWS and family not in FAMILIES:
+            raise ValueError(
+                f"{family!r} is a law, and only a copula goes by its name. Give the law itself, as "
+                f"mgljax.margins.{LAWS[family].__name__}({', '.join(LAWS[family].links)})."
+            )
         return NamedTruth(resolve_family(family), beta, params or {}, X), None
     from ._true_models import true_copula, true_model
 

@@ -13,11 +13,13 @@ from ..copulas.families._elliptical import Elliptical
 from ..copulas.families._mgb2 import MGB2
 from ..margins._counts import Bernoulli, Binomial
 from ..margins._empirical import Empirical
+from ..margins._given import as_margin
 from ..margins._law import ZERO_RULES, Law
 from ..margins._margin import Margin
 from ..margins._pareto import GeneralisedPareto, Pareto
 from ..margins._registry import REGISTRY as LAWS
 from ..margins._right_truncated import Truncated
+from ..margins._scipy_functions import Distribution, is_distribution
 from ..margins._spliced import Spliced
 from ..margins._zero_modified import Hurdle, ZeroInflated, ZeroTruncated
 from ..models._joint import Joint
@@ -32,7 +34,7 @@ from ._fingerprint import Fingerprint
 
 TrueModel: TypeAlias = Copula | Margin | Joint
 # A fit stands for its model at the estimates.
-TruthLike: TypeAlias = TrueModel | MGLDistribution | CopulaFit | MarginFit | JointFit | DistributionFit
+TruthLike: TypeAlias = TrueModel | Distribution | MGLDistribution | CopulaFit | MarginFit | JointFit | DistributionFit
 
 _USE_MONTE_CARLO = "Write the experiment as a function for monte_carlo."
 
@@ -73,6 +75,8 @@ def true_model(truth: object) -> TrueModel:
     model = _model_of_fit(truth) if isinstance(truth, Estimates) else truth
     if isinstance(model, MGLDistribution):
         model = Joint(model.copula(), [model.marginal(column) for column in range(model.dim)])
+    if is_distribution(model):
+        model = as_margin("family", model)
     if not isinstance(model, Copula | Margin | Joint):
         raise TypeError(
             "family must be a name such as 'survival_mgl', a copula, a vine, a law, a Joint or a fit, "

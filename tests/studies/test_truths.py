@@ -114,6 +114,20 @@ def test_laws_are_selected_by_their_criterion_and_a_wrong_one_has_its_own_limit(
     assert "lognormal: mu" in mj.plots.study_curves(grid).get_legend_handles_labels()[1]
 
 
+def test_independence_is_a_truth_from_which_a_family_is_selected_by_chance():
+    study = mj.study(mj.Independence(2), n=100, reps=20, fit_family=["independence", "gaussian"])
+    # Independence has the log-likelihood 0, so AIC prefers one parameter where that gains more than 1.
+    assert_array_equal(study.selected == "gaussian", np.asarray(study.candidates["gaussian"].fits.loglik) > 1)
+    assert study.selection_rates["independence"] > 0.5
+    assert "independence" in study.summary()
+
+
+def test_a_law_of_scipys_is_a_truth():
+    study = mj.study(stats.lognorm(0.5), n=400, reps=3, fit_family="lognormal")
+    assert_allclose(study.truth, [0.0, 0.5], atol=0.005)
+    assert_allclose(study.estimates.mean(axis=0), [0.0, 0.5], atol=0.05)
+
+
 def test_a_fit_that_refuses_its_data_is_counted_and_cannot_be_selected():
     truth = margins.Normal(2.0, 1.0)
     study = mj.study(truth, n=30, reps=10, fit_family=["lognormal", "normal"], criterion="bic")
@@ -168,6 +182,7 @@ def test_a_version_two_checkpoint_opens_whole_and_is_resumed(tmp_path):
     ("truth", "options", "message"),
     [
         ("vine", {}, "Give a Vine"),
+        ("gamma", {}, r"margins.Gamma\(shape, scale\)"),
         (3.0, {}, "a copula, a vine, a law, a Joint or a fit"),
         (mj.Gumbel(np.array([2.0, 3.0])), {}, "one value for each parameter"),
         (LAW, {"beta": [1.0]}, "go with a family's name"),
