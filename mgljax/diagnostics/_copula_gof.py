@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..base._types import AnyArray
+from ..base._types import AnyArray, KeyLike
 from ..copulas import _operations as operations
 from ..inference.joint._fit import fitted_again
 from ..inference.vine._sequential import VineEstimate
@@ -205,7 +205,7 @@ def _truncated_gof(fit: JointFit, resampling: Resampling) -> Verdict:
     return Verdict(_TITLE, observed, float(p_value), notes=(hypothesis, note))
 
 
-def copula_gof(fit: FitWithCopula, replicates: int = 1000, seed: int = 0, progress: bool | None = None) -> Verdict:
+def copula_gof(fit: FitWithCopula, replicates: int = 1000, seed: KeyLike = 0, progress: bool | None = None) -> Verdict:
     """Test whether the fitted family could have produced the data, by parametric bootstrap.
 
     The statistic is the Cramer-von Mises distance of the ranks' Rosenblatt residuals from independence. In each
@@ -215,7 +215,7 @@ def copula_gof(fit: FitWithCopula, replicates: int = 1000, seed: int = 0, progre
     Args:
         fit: The result of ``fit``, ``fit_vine`` or ``fit_joint``. A vine keeps its trees and families.
         replicates: The number of data sets to simulate and fit.
-        seed: The seed of the simulation.
+        seed: The seed of the simulation, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

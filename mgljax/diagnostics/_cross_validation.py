@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from ..base._checks import FINITE, one_of, require, warn, whole_number
-from ..base._types import ColumnsLike, FixedValues, FormulaLike, LabelsLike, MissingRule, TableLike, TieRule
+from ..base._types import ColumnsLike, FixedValues, FormulaLike, KeyLike, LabelsLike, MissingRule, TableLike, TieRule
 from ..copulas._registry import resolve_family
 from ..formulas._new_levels import collecting_new_levels
 from ..inference._covariates import copula_predictors
@@ -27,6 +27,7 @@ from ..inference.selection._candidates import Candidates, is_auto, is_vine
 from ..margins._ranks import tie_intervals, weighted_ranks
 from ..results._estimates import FitWarning
 from ..results._sample import Sample
+from ..runtime._draws import as_seed
 from ..runtime._progress import progress_bar
 from ..runtime._rows import one_off
 from ..tables._frames import as_frame, require_columns
@@ -253,7 +254,7 @@ def cross_validate(
     ties: TieRule = "auto",
     missing: MissingRule = "raise",
     fixed: FixedValues | None = None,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """Rank copula models by the log-likelihood of rows that they were not fitted to.
@@ -275,7 +276,7 @@ def cross_validate(
         missing: "raise", or "drop" to leave out, for all the models, each row that is incomplete for any of them.
         fixed: Values at which to hold parameters or coefficients, such as ``{"df": 4}``. Each model holds those that
             it has.
-        seed: The seed of the division into folds.
+        seed: The seed of the division into folds, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:
@@ -298,7 +299,7 @@ def cross_validate(
     one_of("margins", margins, ("ranks", "uniform"))
     is_in_time_order = order is not None
     folds = whole_number("folds", folds, 1 if is_in_time_order else 2)
-    seed = whole_number("seed", seed, 0)
+    seed = as_seed(seed)
     formulas: Sequence[FormulaLike | None] = formula if isinstance(formula, list | tuple) else [formula]  # type: ignore[list-item]
     models = _models(families, formulas)
     sample = read_sample({"y": y}, _all_covariates(formulas, order, data), weights, data, missing, cluster)

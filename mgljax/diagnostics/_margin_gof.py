@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import Array
 
+from ..base._types import KeyLike
 from ..likelihoods._units import in_typical_unit, in_units_of
 from ..margins._left_truncated import LeftTruncated
 from ..results._estimates import fitted
@@ -91,7 +92,9 @@ def _require_testable(fit: MarginFit) -> None:
         )
 
 
-def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: bool | None = None) -> "pd.DataFrame":
+def margin_gof(
+    fit: MarginFit, replicates: int = 1000, seed: KeyLike = 0, progress: bool | None = None
+) -> "pd.DataFrame":
     """Test whether the fitted law could have produced the data, by parametric bootstrap.
 
     Counts, zeros and censored values are spread at random within their step of the cdf, in the data and the replicates
@@ -100,7 +103,7 @@ def margin_gof(fit: MarginFit, replicates: int = 1000, seed: int = 0, progress: 
     Args:
         fit: The result of ``fit_margin``, or one of a joint model's ``margin_fits``.
         replicates: The number of data sets to simulate and fit.
-        seed: The seed of the simulation.
+        seed: The seed of the simulation, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

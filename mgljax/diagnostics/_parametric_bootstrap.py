@@ -9,9 +9,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax import Array
 
-from ..base._checks import whole_number
 from ..base._sizes import REPLICATES, checked_size
-from ..runtime._draws import as_key, fold_in
+from ..runtime._draws import as_key, as_seed, fold_in
 from ..runtime._progress import progress_bar
 from ..solver._bootstrap import Replicates, Resampling, refit_each
 from ..solver._maximum_likelihood import solve
@@ -91,7 +90,7 @@ def draw_limits(
 
 def checked_replicates_and_seed(resampling: Resampling) -> tuple[int, int]:
     """Return the number of replicates and the seed, and refuse any that is not a suitable whole number."""
-    return checked_size("replicates", resampling.replicates, 1, REPLICATES), whole_number("seed", resampling.seed, 0)
+    return checked_size("replicates", resampling.replicates, 1, REPLICATES), as_seed(resampling.seed)
 
 
 def p_values_and_note(exceeding: np.ndarray | int, statuses: np.ndarray) -> tuple[np.ndarray, str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..base._checks import OPEN_UNIT, Domain, checked, one_of
-from ..base._types import Numbers
+from ..base._types import KeyLike, Numbers
 from ..copulas import _operations as operations
 from ..copulas._copula import Copula
 from ..inference._explicit import DefaultCount, is_explicit, warn_of_unused
@@ -167,7 +167,7 @@ def tail_weighted_dependence(
     level: None = ...,
     *,
     replicates: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     progress: bool | None = ...,
 ) -> np.ndarray: ...
 
@@ -181,7 +181,7 @@ def tail_weighted_dependence(
     level: float = ...,
     *,
     replicates: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     progress: bool | None = ...,
 ) -> Band: ...
 
@@ -194,7 +194,7 @@ def tail_weighted_dependence(
     level: float | None = None,
     *,
     replicates: int = _DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> np.ndarray | Band:
     """Return the correlation of (1 - U / p)^k and (1 - V / p)^k given U, V < p, which weighs a tail's far end most.
@@ -208,7 +208,7 @@ def tail_weighted_dependence(
         tail: "upper" or "lower".
         level: The confidence level of a band, for data or a fit. By default there is none.
         replicates: The number of resamples behind the band.
-        seed: The seed of the resamples.
+        seed: The seed of the resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

@@ -13,6 +13,7 @@ from ..base._types import (
     Criterion,
     FixedValues,
     FormulaLike,
+    KeyLike,
     LabelsLike,
     MissingRule,
     TableLike,
@@ -68,7 +69,7 @@ class _FitKeywords(TypedDict, total=False):
     families: Sequence[str] | None
     criterion: Criterion
     replicates: int
-    seed: int
+    seed: KeyLike
     progress: bool | None
 
 
@@ -126,7 +127,7 @@ def fit(
     families: Sequence[str] | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     replicates: int = DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> Fit | VineFit:
     """Fit a copula family to probabilities, by maximum likelihood.
@@ -154,7 +155,7 @@ def fit(
         criterion: "aic" or "bic", by which "auto" or "vine" chooses. If it is left out, a weak prior is added to AIC,
             which keeps the choice away from singular fits and charges more for flexible families.
         replicates: The number of the bootstrap's resamples.
-        seed: The seed of the bootstrap's resamples.
+        seed: The seed of the bootstrap's resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

@@ -5,6 +5,7 @@ from ..base._types import (
     ColumnsLike,
     Criterion,
     FixedValues,
+    KeyLike,
     LabelsLike,
     MarginCovariance,
     MarginCovariates,
@@ -64,7 +65,7 @@ def fit_margin(
     fixed: FixedValues | None = None,
     criterion: Criterion = DEFAULT_CRITERION,
     replicates: int = DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> MarginFit:
     """Fit a univariate law to one column of raw values, by maximum likelihood.
@@ -89,7 +90,7 @@ def fit_margin(
             ``{"sigma": 1, "mu:year": 0.03}``. With "auto", each candidate holds those that it has.
         criterion: "aic" or "bic", by which "auto" chooses.
         replicates: The number of the bootstrap's resamples.
-        seed: The seed of the bootstrap's resamples.
+        seed: The seed of the bootstrap's resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base._checks import one_of
-from ..base._types import ColumnsLike, FixedValues, MarginCovariance, MissingRule, TableLike
+from ..base._types import ColumnsLike, FixedValues, KeyLike, MarginCovariance, MissingRule, TableLike
 from ..likelihoods._distribution import GLMGA_LAW, DistributionLikelihood
 from ..results._distribution import DistributionFit, distribution_result
 from ..solver._bootstrap import Resampling
@@ -25,7 +25,7 @@ def fit_mgl_distribution(
     missing: MissingRule = "raise",
     fixed: FixedValues | None = None,
     replicates: int = DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> DistributionFit:
     """Fit ``MGLDistribution``, whose GLMGA margins share their shape with the copula, by maximum likelihood.
@@ -38,7 +38,7 @@ def fit_mgl_distribution(
         missing: "raise", or "drop" to leave out incomplete rows and count them in ``n_dropped``.
         fixed: Values at which to hold parameters, by their ``names`` in the fit, such as ``{"a": 1}``.
         replicates: The number of the bootstrap's resamples.
-        seed: The seed of the bootstrap's resamples.
+        seed: The seed of the bootstrap's resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

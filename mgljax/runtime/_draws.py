@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..base._checks import array_library, is_traced
+from ..base._checks import array_library, is_traced, whole_number
 from ..base._types import AnyArray, KeyLike, PyTree
 from . import _threefry as threefry
 from ._forks import require_backend_threads
@@ -95,6 +95,16 @@ def as_key(key: KeyLike | np.ndarray) -> Array:
     if isinstance(given, int | np.integer) or (shape == () and given.dtype.kind in "iu"):
         return _key_of_words(_traced_seed_words(given) if is_traced(given) else seed_words(int(given)))
     raise TypeError(f"key must be one JAX random key or an integer seed, but it is {key!r}.")
+
+
+def as_seed(seed: KeyLike) -> int:
+    """Return a seed as a whole number. A JAX key, such as a replicate's, gives the seed of which it is the key."""
+    dtype = getattr(seed, "dtype", np.dtype(int))
+    is_raw_key = dtype == np.uint32 and np.shape(seed) in _RAW_KEY_SHAPES
+    if not (is_raw_key or (isinstance(seed, Array) and jnp.issubdtype(dtype, jax.dtypes.prng_key))):
+        return whole_number("seed", seed, 0)
+    high, low = np.asarray(jax.random.key_data(as_key(seed))).tolist()
+    return int(high << WORD_BITS | low)
 
 
 def _numpy_key(key: Array) -> np.ndarray | None:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base._checks import Domain, require, whole_number
+from ..base._checks import Domain, require
 from ..base._sizes import REPLICATES, checked_size
+from ..base._types import KeyLike
+from ..runtime._draws import as_seed
 from ..runtime._progress import progress_bar
 from ..runtime._threads import in_threads
 from ..runtime._tiers import repeated
@@ -58,13 +60,13 @@ class Resampling(NamedTuple):
     """This holds the settings of a nonparametric bootstrap."""
 
     replicates: int
-    seed: int
+    seed: KeyLike
     progress: bool | None  # Whether to show a bar. None leaves that to ``progress_bar``.
 
     def check(self, weights: np.ndarray) -> None:
         """Refuse a bad number of replicates, a bad seed, or weights that do not count rows."""
         checked_size("replicates", self.replicates, _LEAST_REPLICATES, REPLICATES)
-        whole_number("seed", self.seed, 0)
+        as_seed(self.seed)
         whole_numbers = Domain(lambda weight: weight == np.floor(weight), "be whole numbers of rows", 1.0)
         require("For a bootstrap, weights", weights, whole_numbers)
 
@@ -73,7 +75,7 @@ class Resampling(NamedTuple):
 
         ``clusters`` numbers each row's cluster from 0. Clusters are drawn whole.
         """
-        generator = np.random.default_rng([self.seed, replicate])
+        generator = np.random.default_rng([as_seed(self.seed), replicate])
         if clusters is not None:
             cluster_count = int(clusters.max()) + 1
             drawn_clusters = generator.integers(cluster_count, size=cluster_count)

@@ -19,7 +19,7 @@ from ._checkpoint import Identity
 from ._devices import Chunk, from_all_processes
 from ._fingerprint import Fingerprint
 from ._generators import Generators
-from ._host_job import FAILURE, HostJob, Values, recorded_warnings, values_in
+from ._host_job import FAILURE, GENERATOR_OF_KEY, HostJob, Values, recorded_warnings, values_in
 from ._table import Columns, is_text
 from ._traced_function import TracedFunction
 
@@ -119,8 +119,7 @@ class FunctionJob:
         if names:
             warn(
                 f"replicate gave other values of {', '.join(names)} when it was called again with the same key, so the "
-                "seed does not fix them. Draw from the key, as in "
-                "np.random.default_rng(jax.random.key_data(key).tolist())."
+                f"seed does not fix them. Draw from the key, as in {GENERATOR_OF_KEY}."
             )
 
     def chunks(self, remaining: np.ndarray, replicate_count: int, chunk_size: int | None) -> Iterator[Chunk]:

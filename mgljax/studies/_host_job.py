@@ -35,6 +35,9 @@ _MISTAKES = re.compile(r"(Name|UnboundLocal|Attribute|Type|Key|Index|Import|Modu
 _MOST_EARLY_MISTAKES = 10
 # Python hides these by default, as they speak to the authors of libraries.
 _HIDDEN_WARNINGS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+# An error that quotes this was given a JAX key where it wanted a seed.
+_PRINTED_KEY = "dtype=key<"
+GENERATOR_OF_KEY = "np.random.default_rng(jax.random.key_data(key).tolist())"
 _LONGEST_MESSAGE = 500
 _NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
 
@@ -173,6 +176,8 @@ class HostJob:
         """Return the exception that ends a run in which these replicates failed, and none succeeded."""
         error = self._first_error or RuntimeError(failures[0][1][FAILURE][0])
         error.add_note(f"Each of the {len(failures):,} replicates that were tried failed. This is the first's error.")
+        if _PRINTED_KEY in str(error):
+            error.add_note(f"The key is JAX's. For NumPy and SciPy, make a generator of it: {GENERATOR_OF_KEY}.")
         return error
 
     def chunks(

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from jax import Array
 
 from ..base._checks import warn
-from ..base._types import PathLike
+from ..base._types import KeyLike, PathLike
 from ..results._estimates import FitWarning
 from ..runtime._forks import require_backend_threads
 from ._function_job import FunctionJob
-from ._host_job import WARNINGS, Values
+from ._host_job import GENERATOR_OF_KEY, WARNINGS, Values
 from ._monte_carlo_result import MonteCarlo, monte_carlo_result
 from ._run import Run, RunSize, finish_runs
 
@@ -29,10 +30,19 @@ def _warn_once(result: MonteCarlo, warned_count: int) -> None:
     )
 
 
+def _never_varies(result: MonteCarlo) -> bool:
+    """Return whether all replicates gave the same values, among them a fraction, which chance would not repeat."""
+    if result.reps == 1 or result.failures:
+        return False
+    values = result.values.values()
+    has_fraction = any(value.dtype.kind == "f" and (value[0] != np.round(value[0])).any() for value in values)
+    return has_fraction and all((value == value[0]).all() for value in values)
+
+
 def monte_carlo(
     replicate: Callable[[Array], Values],
     reps: int = 1000,
-    seed: int = 0,
+    seed: KeyLike = 0,
     checkpoint: PathLike | None = None,
     *,
     chunk_size: int | None = None,
@@ -48,7 +58,7 @@ def monte_carlo(
         replicate: A function of one JAX key that returns a dict of numbers, flags, labels or arrays of them. It is
             called a few more times than there are replicates, or far fewer if it is compiled.
         reps: The number of replicates.
-        seed: The seed of all the keys, from 0 to 2**64 - 1.
+        seed: The seed of all the keys, from 0 to 2**64 - 1, or a JAX key.
         checkpoint: A folder in which to keep finished replicates, and from which to resume.
         chunk_size: The number of compiled replicates per device and step; by default what suits the function's size.
         progress: Whether to show a progress bar. By default one is shown in a terminal or a notebook.
@@ -84,6 +94,11 @@ def monte_carlo(
         raise ValueError(f"Each of the {size.reps:,} replicates failed. In the first, {result.failures[0]}.")
     if not result.values:
         raise ValueError("replicate gave no values. Return a dict such as {'estimate': 0.5}.")
+    if _never_varies(result):
+        warn(
+            f"All {size.reps:,} replicates gave the same values, so their Monte Carlo errors are 0. If replicate sets "
+            f"a seed of its own, draw from its key instead, as in model.sample(key, n) or {GENERATOR_OF_KEY}."
+        )
     if result.warnings:
         _warn_once(result, int((columns[WARNINGS] != "").sum()))
     return result

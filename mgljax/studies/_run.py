@@ -13,8 +13,9 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from ..base._checks import whole_number
 from ..base._sizes import STUDY_SIZE, checked_size
+from ..base._types import KeyLike
+from ..runtime._draws import as_seed
 from ..runtime._progress import progress_bar
 from ..runtime._sharding import without_mesh
 from ._archive import Part, packed, unpacked
@@ -48,10 +49,10 @@ class RunSize(NamedTuple):
     chunk_size: int | None
 
     @classmethod
-    def of(cls, reps: int, seed: int, chunk_size: int | None, numbers_each: int) -> "RunSize":
+    def of(cls, reps: int, seed: KeyLike, chunk_size: int | None, numbers_each: int) -> "RunSize":
         """Check the arguments, for replicates that each give at least so many numbers."""
         reps = checked_size("reps", reps, 1, STUDY_SIZE, numbers_each)
-        seed = whole_number("seed", seed, 0)
+        seed = as_seed(seed)
         if seed >> _SEED_BITS:
             raise ValueError(f"seed must be below 2**64, but it is {seed}.")
         if chunk_size is not None:

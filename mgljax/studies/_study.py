@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base._checks import one_of
 from ..base._sizes import DIMENSION, STUDY_SIZE, SizeLimit, checked_size
-from ..base._types import Criterion, FixedValues, Numbers, PathLike
+from ..base._types import Criterion, FixedValues, KeyLike, Numbers, PathLike
 from ..inference._explicit import (
     DEFAULT_COV,
     DEFAULT_CRITERION,
@@ -85,7 +85,7 @@ class _DesignChanges(_StudyOptions, total=False):
     family: "str | TruthLike"
     beta: Numbers | None
     reps: int
-    seed: int
+    seed: KeyLike
 
 
 def _checked_sizes(name: str, given: Size | Sizes, minimum: int, limit: SizeLimit, numbers_each: int = 0) -> list[int]:
@@ -147,7 +147,7 @@ def study(
     n: Size | None = ...,
     dim: Size = ...,
     reps: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     **options: Unpack[_StudyOptions],
 ) -> Study: ...
 @overload
@@ -157,7 +157,7 @@ def study(
     n: Sizes,
     dim: Size | Sizes = ...,
     reps: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     **options: Unpack[_StudyOptions],
 ) -> StudyGrid: ...
 @overload
@@ -168,7 +168,7 @@ def study(
     n: Sizes,
     dim: Size | Sizes = ...,
     reps: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     **options: Unpack[_StudyOptions],
 ) -> StudyGrid: ...
 @overload
@@ -178,7 +178,7 @@ def study(
     n: Size | None,
     dim: Sizes,
     reps: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     **options: Unpack[_StudyOptions],
 ) -> StudyGrid: ...
 @overload
@@ -189,7 +189,7 @@ def study(
     *,
     dim: Sizes,
     reps: int = ...,
-    seed: int = ...,
+    seed: KeyLike = ...,
     **options: Unpack[_StudyOptions],
 ) -> StudyGrid: ...
 @calls_jax
@@ -199,7 +199,7 @@ def study(
     n: Size | Sizes | None = None,
     dim: Size | Sizes = _DEFAULT_DIM,
     reps: int = 1000,
-    seed: int = 0,
+    seed: KeyLike = 0,
     *,
     X: StudyCovariates | None = None,
     params: Mapping[str, float] | None = None,
@@ -229,7 +229,7 @@ def study(
         n: The number of rows of each data set; by default that of ``X``, or 1,000. A list makes a grid.
         dim: The dimension of a named family. A list makes a grid.
         reps: The number of replicates, that is, of data sets.
-        seed: The seed of all the draws, from 0 to 2**64 - 1.
+        seed: The seed of all the draws, from 0 to 2**64 - 1, or a JAX key.
         X: A matrix of shape (n, k), or a JAX function ``X(key, n)`` that draws one for each replicate. No intercept
             is added to either. By default there is an intercept, and standard normal covariates are drawn.
         params: The parameters that ``beta`` does not cover, by name, such as ``{"df": 4}``.

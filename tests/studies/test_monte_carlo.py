@@ -167,6 +167,27 @@ def test_other_impure_functions_are_called_each_time_with_a_warning(draw):
     assert len(set(result.values["x"])) == 20
 
 
+def test_a_function_that_sets_its_own_seed_is_warned_of():
+    with pytest.warns(UserWarning, match="All 3 replicates gave the same values"):
+        mj.monte_carlo(lambda key: {"x": np.random.default_rng(0).normal(), "key": words(key) is None}, reps=3)
+
+
+def test_a_key_that_is_given_to_numpy_as_a_seed_gets_its_remedy():
+    with pytest.raises(TypeError, match="make a generator of it"):
+        mj.monte_carlo(lambda key: {"x": np.random.default_rng(key).normal()}, reps=3)
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_a_key_serves_as_the_seed_that_it_is_made_of(make_key):
+    y = np.random.default_rng(0).lognormal(size=30)
+
+    def results(seed):
+        fit = mj.fit_margin("lognormal", y, cov="bootstrap", replicates=4, seed=seed)
+        return [*fit.se, *mj.monte_carlo(lambda key: {"x": uniform(key)}, reps=2, seed=seed).values["x"]]
+
+    assert results(make_key(2**40 + 5)) == results(2**40 + 5) != results(5)
+
+
 def test_a_function_that_catches_the_error_of_a_trace_runs_on_the_host(plain):
     def replicate(key):
         try:

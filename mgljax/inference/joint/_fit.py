@@ -12,6 +12,7 @@ from ...base._types import (
     FixedValues,
     JointCovariance,
     JointMethod,
+    KeyLike,
     LabelsLike,
     MissingRule,
     TableLike,
@@ -86,7 +87,7 @@ def fit_joint(
     threshold: float = 0.0,
     conditioning: Sequence[str | int] = (),
     replicates: int = DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> JointFit:
     """Fit a law to each column of raw values, and a copula that joins them.
@@ -122,7 +123,7 @@ def fit_joint(
         threshold: A vine's edge whose Kendall's tau is smaller than this in size is taken as independent.
         conditioning: Columns that a vine's ``simulate`` must be able to take as given, together.
         replicates: The number of the bootstrap's resamples.
-        seed: The seed of the bootstrap's resamples.
+        seed: The seed of the bootstrap's resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:

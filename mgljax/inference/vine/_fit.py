@@ -12,6 +12,7 @@ from ...base._types import (
     CopulaCovariance,
     Criterion,
     FixedValues,
+    KeyLike,
     LabelsLike,
     MissingRule,
     TableLike,
@@ -61,7 +62,7 @@ def fit_vine(
     cluster: LabelsLike | None = None,
     fixed: FixedValues | None = None,
     replicates: int = DEFAULT_REPLICATES,
-    seed: int = 0,
+    seed: KeyLike = 0,
     progress: bool | None = None,
 ) -> VineFit:
     """Select and fit a regular vine to probabilities, for at most 100 columns.
@@ -94,7 +95,7 @@ def fit_vine(
         fixed: Values at which to hold parameters. ``{"df": 4}`` holds it on every edge whose family has it.
             ``{"a,b|c.df": 4}`` is for one edge, whose candidates are then the families that have it.
         replicates: The number of the bootstrap's resamples.
-        seed: The seed of the bootstrap's resamples.
+        seed: The seed of the bootstrap's resamples, or a JAX key.
         progress: Whether to show a progress bar. By default, long work shows one in a terminal or a notebook.
 
     Returns:
