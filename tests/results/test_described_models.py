@@ -107,6 +107,16 @@ def test_the_manual_shows_the_example_as_it_is():
     np.testing.assert_allclose(means, [120, 12 * np.pi / np.sin(np.pi / 5), 50, 8.17])
 
 
+def test_others_alone_gives_every_pair(described):
+    np.testing.assert_allclose(described(GAUSSIAN + "others = 0.25").copula.corr, 0.25 + 0.75 * np.eye(3))
+
+
+@pytest.mark.parametrize("number", ["inf", '"unlimited"'])
+def test_reinstatements_may_be_unlimited(described, number):
+    text = f"count = 2\nlines.a = {GAMMA}\n[[treaties]]\nattachment = 1\nlimit = 2\nreinstatements = {number}"
+    assert described(text).treaties == (mj.risk.Treaty(1, 2),)
+
+
 def test_a_year_keeps_its_treaties(tmp_path):
     mj.load(EXAMPLES / "year.toml").save(tmp_path / "year.json")
     event = {"building": laws.Lognormal.from_moments(2, 2), "contents": laws.Lomax.from_moments(1, 1.5)}
@@ -153,6 +163,8 @@ def test_an_editors_encoding_is_read(described, encoding):
         (LINES + 'family = "gumbel"\nmatrix = []', "copula.matrix: only the families gaussian and student_t"),
         (LINES + 'family = "gaussian"\npairs = []', "copula.kind: this key is missing"),
         (LINES + 'family = "t"\nkind = "kendall"\npairs = []', "copula.df: this key is missing"),
+        (GAUSSIAN + "rho = 0.5", "copula.rho: this cannot stand beside kind.*as others"),
+        (GAUSSIAN, "copula: the key matrix or pairs or file is missing"),
         (GAUSSIAN + "pairs.a.bb = 0.5", "copula.pairs: there is no line 'bb'. Did you mean 'b'"),
         (GAUSSIAN + "pairs.a.b = 0.5", "copula.pairs: a with c is missing"),
         (GAUSSIAN + "pairs.a.b = 0.5\npairs.b.a = 0.4\nothers = 0", "copula.pairs: .*a with b it has 0.5"),

@@ -93,7 +93,14 @@ def _matrix_in_file(section: Section, lines: Sequence[str]) -> GivenMatrix:
 
 def _by_matrix(section: Section, family: Family, margins: dict[str, Margin]) -> Copula:
     """Return the Gaussian or t copula that has the table's correlations."""
-    source = section.one_of_keys(_MATRIX_SOURCES, _MATRIX_KEYS)
+    if "others" in section and not any(key in section for key in _MATRIX_SOURCES):
+        section = replace(section, entries=section.entries | {"pairs": []})
+    for key in ("rho", "tau"):
+        if key in section:
+            matrix_key = next(name for name in (*_MATRIX_SOURCES, *_MATRIX_KEYS) if name in section)
+            remedy = "For one correlation of any kind in all pairs, give it as others."
+            raise section.error(key, f"this cannot stand beside {matrix_key}. {remedy}")
+    source = section.one_of_keys(_MATRIX_SOURCES, ("family", *_MATRIX_KEYS))
     further_names = ["df"] if issubclass(family.kind, StudentT) else []
     section.allow(("family", *further_names, source, *_MATRIX_SOURCES[source], *_MATRIX_KEYS))
     further: dict[str, Json] = {name: section.number(name) for name in further_names}
@@ -143,7 +150,7 @@ def copula_of(section: Section, margins: dict[str, Margin]) -> Copula:
     with section.blamed("family"):
         family = resolve_family(section.value("family", str))
         family.check_dim(len(margins))
-    matrix_keys = [key for key in (*_MATRIX_SOURCES, *_MATRIX_KEYS) if key in section]
+    matrix_keys = [key for key in (*_MATRIX_SOURCES, *_MATRIX_KEYS, "others") if key in section]
     if matrix_keys and not issubclass(family.kind, Elliptical):
         raise section.error(matrix_keys[0], "only the families gaussian and student_t take a matrix of correlations.")
     copula = _by_matrix(section, family, margins) if matrix_keys else _by_parameters(section, family, len(margins))

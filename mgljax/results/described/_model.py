@@ -1,6 +1,7 @@
 """This module puts together the model of a TOML file: lines under a copula, or a year of events with its treaties."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 from ...base._parametric import notes_of, with_notes
@@ -41,11 +42,12 @@ def _severity(top: Section, load: Loader) -> Joint:
 
 
 def _treaty(section: Section) -> Treaty:
-    """Return the treaty that a table describes. Its limit may be inf."""
+    """Return the treaty that a table describes. Its limit and its reinstatements may be inf."""
     section.allow([field.name for field in dataclasses.fields(Treaty)])
     needed_terms = {key: section.number(key) for key in ("attachment", "limit")}
     amounts = {key: section.number(key) for key in ("aggregate_deductible", "share") if key in section}
-    reinstatements = section.value("reinstatements", int) if "reinstatements" in section else None
+    is_unlimited = section.entries.get("reinstatements", math.inf) in (math.inf, "unlimited")
+    reinstatements = None if is_unlimited else section.value("reinstatements", int)
     name = section.value("name", str) if "name" in section else None
     with section.blamed():
         return Treaty(**needed_terms, **amounts, reinstatements=reinstatements, name=name)
