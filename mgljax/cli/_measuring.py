@@ -23,6 +23,7 @@ from ._years import total_of, treaties_of, year_of
 _NAMED_LINE = re.compile(r"([^=<>!()`]+)=(?!=)(.+)", re.DOTALL)
 # A comma before three digits that start with 0, as in 1,000, was surely meant to separate thousands.
 _GROUPED_DIGITS = re.compile(r"\d,0\d\d(?!\d)")
+_PERCENT_SIGN = re.compile(r"(?<=\d) ?%")
 
 
 def _numbers(flag: str, text: str) -> list[float]:
@@ -32,6 +33,12 @@ def _numbers(flag: str, text: str) -> list[float]:
     return [as_number(flag, item, float) for item in split_list(text)]
 
 
+def _levels(flag: str, text: str) -> list[float]:
+    """Return the levels in a flag's list, of which any may be a percentage, as reports print them."""
+    # An exponent gives the very number that 0.995 does, which a division by 100 may miss.
+    return _numbers(flag, _PERCENT_SIGN.sub("e-2", text))
+
+
 def _stresses(texts: Sequence[str]) -> dict[str, list[float]]:
     """Return the levels at which each line is stressed, from texts such as "total=0.9"."""
     levels_by_line: dict[str, list[float]] = {}
@@ -39,7 +46,7 @@ def _stresses(texts: Sequence[str]) -> dict[str, list[float]]:
         line, separator, levels = text.rpartition("=")
         if not separator:
             raise ValueError(f'--stress takes LINE=LEVEL, such as "total=0.9", not {text!r}.')
-        levels_by_line.setdefault(line.strip(), []).extend(_numbers("--stress", levels))
+        levels_by_line.setdefault(line.strip(), []).extend(_levels("--stress", levels))
     return levels_by_line
 
 
@@ -96,7 +103,7 @@ def _measure(model: RiskMethods, arguments: RiskArguments) -> Report:
     flag_by_column |= columns_in("--copies", [copies])
     rows = None if makes_year else file_rows(arguments, terms_of(model), flag_by_column=flag_by_column)
     report = model.risk(
-        _numbers("--level", arguments.level),
+        _levels("--level", arguments.level),
         None if rows is None else rows.covariates,
         arguments.draws,
         arguments.seed,

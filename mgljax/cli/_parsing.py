@@ -1,6 +1,7 @@
 """This module reads the values of flags that hold lists, pairs and numbers. ``flag`` names the flag in messages."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -8,6 +9,9 @@ from ..base._checks import one_of
 from ..risk._request import Layer
 
 _Number = TypeVar("_Number", int, float)
+# A number with two commas can have no decimal comma, so it shows that those of its text group digits.
+_MILLIONS = re.compile(r"\d,\d{3},\d{3}(?!\d)")
+_GROUPING_COMMA = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
 
 
 def split_list(text: str | None) -> list[str]:
@@ -88,9 +92,14 @@ def bounds_of(text: str | None, losses: Sequence[str]) -> dict[str, float | str]
     return {name: number_or_column(bound) for name, bound in pairs_by_loss("--truncated", text, losses).items()}
 
 
+def without_grouping(text: str) -> str:
+    """Return a layer's text without the commas of amounts in millions, as reports print them."""
+    return _GROUPING_COMMA.sub("", text) if _MILLIONS.search(text) else text
+
+
 def layer_of(flag: str, text: str) -> Layer:
     """Return the excess layer that a text such as "20 xs 5" describes."""
-    limit_text, separator, attachment_text = (part.strip() for part in text.lower().partition("xs"))
+    limit_text, separator, attachment_text = (part.strip() for part in without_grouping(text).lower().partition("xs"))
     if not separator:
         raise ValueError(f'{flag} takes LIMIT xs ATTACHMENT, such as "20 xs 5" or "unlimited xs 5", not {text!r}.')
     attachment = as_number(flag, attachment_text, float)

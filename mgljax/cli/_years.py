@@ -14,7 +14,7 @@ from ..models._risk_methods import RiskMethods, loss_columns
 from ..risk import Treaty
 from ._arguments import YearArguments
 from ._covariates import columns_in, file_rows, terms_of
-from ._parsing import as_number, bounds_of, layer_of, split_list, split_pairs
+from ._parsing import as_number, bounds_of, layer_of, split_list, split_pairs, without_grouping
 
 _COUNT_EXAMPLES = '"poisson(197)", "negative_binomial(lam=197, phi=0.02)", "hurdle(poisson(3), zero=0.4)"'
 # Longer text is refused before Python's parser sees it.
@@ -71,7 +71,7 @@ def year_of(model: RiskMethods, arguments: YearArguments, lines: Mapping[str, st
 
 def _treaty(text: str, arguments: YearArguments) -> Treaty:
     """Return the treaty of a text such as "20 xs 10, share=0.5". The flags give the terms that it does not."""
-    layer_text, _, terms_text = text.partition(",")
+    layer_text, _, terms_text = without_grouping(text).partition(",")
     if terms_text[:1].isdigit():
         raise ValueError(f"Commas separate the terms of --treaty, so write {text!r} without thousands separators.")
     layer = layer_of("--treaty", layer_text)

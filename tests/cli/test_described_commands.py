@@ -33,6 +33,18 @@ def test_the_report_has_the_notes(run):
     assert "no tail beyond: c at 7" in report
 
 
+def test_levels_and_layers_may_be_written_as_reports_print_them(run):
+    Path("year.toml").write_text('count = 1\nseverity = { law = "gamma", shape = 1, scale = 1e6 }')
+    layer = "2,000,000 xs 500,000"
+    flags = ["--level", "99.5%", "--treaty", f"{layer}, share=0.5", "--layer", layer, "--output", "risk.csv"]
+    run("risk", "year.toml", *flags)
+    table = pd.read_csv("risk.csv").set_index(["measure", "line"]).sort_index()
+    assert table.loc[("VaR", "gross"), "level"] == 0.995
+    expected = 1e6 * (math.exp(-0.5) - math.exp(-2.5))
+    assert table.loc[("layer loss", "gross"), "estimate"] == pytest.approx(expected, rel=1e-4)
+    assert table.loc[("mean", "ceded"), "estimate"] == pytest.approx(expected / 2, rel=1e-4)
+
+
 def test_a_year_is_measured_under_its_treaties(run):
     treaty = "[[treaties]]\nattachment = 1\nlimit = inf"
     Path("year.toml").write_text(f'count = 3\nseverity = {{ scipy = "expon" }}\n{treaty}')
