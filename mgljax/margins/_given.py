@@ -30,6 +30,8 @@ def as_margin(name: str, law: MarginLike) -> Margin:
         return law
     if is_distribution(law):
         return _from_scipy(law)
+    if callable(getattr(law, "margin", None)):
+        raise TypeError(f"{name} must be a law, but it is a fit. Give the fit's law, which is fit.margin().")
     if not (hasattr(law, "__array__") or isinstance(law, list | tuple | range)):
         raise TypeError(
             f"{name} must be a margin such as mgljax.margins.Lognormal(0, 1), a column of losses or a frozen SciPy "

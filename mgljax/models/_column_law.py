@@ -100,15 +100,24 @@ class ColumnLaw:
         excess = self._upper_moments(_first_upper_moment, quantiles) - quantiles * self.exceedances(quantiles)
         return np.asarray(quantiles + np.maximum(excess, 0.0) / (1.0 - levels))
 
+    def _moments(self, order: int) -> np.ndarray:
+        """Return each row's first or second moment, with shape (1, rows)."""
+        # A law that kernels see as a table, such as a year's total, knows its own moments to more digits.
+        if type(self._margin._for_kernels()) is not type(self._margin) and not self.is_cut:
+            with one_off():
+                return np.full((1, self._rows), float(self._margin.moment(order)))
+        kernel = _first_upper_moment if order == 1 else _second_upper_moment
+        return self._upper_moments(kernel, np.full((1, 1), -np.inf))
+
     @cached_property
     def means(self) -> np.ndarray:
         """Return each row's mean, which is infinite if it does not exist."""
-        return np.asarray(self._upper_moments(_first_upper_moment, np.full((1, 1), -np.inf))[0])
+        return np.asarray(self._moments(1)[0])
 
     @cached_property
     def variances(self) -> np.ndarray:
         """Return each row's variance, which is infinite if it does not exist."""
-        squares = self._upper_moments(_second_upper_moment, np.full((1, 1), -np.inf))
+        squares = self._moments(2)
         variances = squares - np.where(np.isinf(squares), 0.0, self.means) ** 2
         means = self.means[None]
         return self._mended(

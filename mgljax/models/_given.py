@@ -12,6 +12,10 @@ from ..margins._margin import Margin
 from ._risk_methods import RiskArguments, RiskMethods
 from ._stored import write_given
 
+# Amounts between these are shown as whole numbers, as in a report's table.
+_LEAST_IN_FULL = 1e6
+_MOST_IN_FULL = 1e15
+
 
 class GivenModel(RiskMethods, Parametric):
     """This is a model of raw losses that is a frozen pytree, has the risk methods, and can be saved.
@@ -48,10 +52,15 @@ class GivenModel(RiskMethods, Parametric):
         write_given(self, path)
 
 
+def _end_text(value: float) -> str:
+    """Return a sample's largest value to seven digits, or in full if its whole part has more."""
+    return f"{value:,.0f}" if _LEAST_IN_FULL <= abs(value) < _MOST_IN_FULL else f"{value:,.7g}"
+
+
 def given_notes(model: GivenModel, laws: Mapping[str, Margin]) -> list[str]:
     """Return what a report should say of how the model was given, and of those of its named laws that are samples."""
     ends = [
-        f"{name} at {float(law.values[-1]):,.7g}"
+        f"{name} at {_end_text(float(law.values[-1]))}"
         for name, law in laws.items()
         if isinstance(law, Empirical) and not is_traced(law)
     ]

@@ -195,3 +195,12 @@ def test_only_a_named_law_is_saved_or_read(tmp_path):
         SciPyLaw("describe")
     with pytest.raises(ValueError, match="takes s, loc, scale"):
         SciPyLaw("lognorm", {"sigma": 1})
+
+
+def test_a_fit_in_place_of_a_law_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"margins\['a'\].*fit.margin\(\)"):
+        mj.Joint(None, {"a": mj.fit_margin("lognormal", np.arange(1.0, 9.0))})
+
+
+def test_the_end_of_a_column_of_large_losses_is_written_out():
+    assert "a at 16,261,890,000." in mj.Joint(None, {"a": [0, 1.626189e10]}).summary()

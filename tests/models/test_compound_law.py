@@ -135,6 +135,12 @@ def test_a_copula_joins_annual_totals():
     np.testing.assert_allclose(model.pdf([50.0, 0.0]), at_zero, rtol=1e-8)
 
 
+def test_a_line_that_is_a_year_has_its_own_moments():
+    report = mj.Joint(None, {"fire": mj.Compound(Poisson(30.0), Gamma(2.0, 2e6))}).risk(0.995)
+    assert report.mean["fire"].estimate == pytest.approx(1.2e8, rel=1e-12)
+    assert report.standard_deviation["fire"].estimate == pytest.approx(2e6 * 180**0.5, rel=1e-12)
+
+
 def test_reverse_mode_gives_the_slopes_of_the_body_and_the_far_tail():
     def figure(parameters):
         year = mj.Compound(Poisson(parameters[0]), Lomax(parameters[1], parameters[2]), points=1024)
