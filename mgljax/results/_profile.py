@@ -174,9 +174,13 @@ class Profiler:
         self.notes.append(note)
         self.cautions.append(note)
 
+    def _plain_root(self, score: float) -> float:
+        """Return the likelihood's own signed root where the adjusted one has this value."""
+        return (score + self._bias) / math.sqrt(self.scale)
+
     def _end(self, score: float) -> float:
         """Return the link-scale coefficient at which the adjusted signed root has this value."""
-        return self._profile.end((score + self._bias) / math.sqrt(self.scale))
+        return self._profile.end(self._plain_root(score))
 
     def interval(self) -> tuple[float, float]:
         """Return the interval's ends, and note any that is no crossing of the cutoff."""
@@ -185,7 +189,11 @@ class Profiler:
             eta = self._end(score)
             end = float(self._link.natural(eta))
             if math.isnan(eta):
-                self._caution(f"The {side} end for {self._name} is NaN, as the fits on the way to it failed.")
+                reached = self._link.natural(self._profile.farthest_within(self._plain_root(score)))
+                self._caution(
+                    f"The {side} end for {self._name} is NaN, as the fits on the way to it failed. The interval "
+                    f"reaches at least as far as {reached:.4g}."
+                )
             elif math.isinf(eta):
                 place = "infinite" if math.isinf(end) else f"the limit of its range, {end:g}"
                 self.notes.append(

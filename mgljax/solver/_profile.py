@@ -27,6 +27,10 @@ _LONGEST_FIRST_STEP = 2.0
 # of what it lacks.
 _LEVEL_SHARE = 0.01
 _NEGLIGIBLE_ROOT = 0.05
+# Far along a ridge the other coefficients are too large to be followed. Before such a failure, this share will do.
+_LEVEL_SHARE_BEFORE_FAILURE = 0.1
+# A fit that fails takes a hundred times as long as one that does not, so the search for an end stops after so many.
+_MOST_FAILED_FITS = 8
 # After so many fits, every other one halves the bracket, in case the secants creep.
 _SECANTS_BEFORE_HALVING = 10
 # A constant that has run to a limit is restarted from within this distance of 0 on its link scale.
@@ -70,6 +74,12 @@ def _secant(earlier: _Trial, later: _Trial, goal: float) -> float:
     return later.distance + (goal - later.root) / slope if slope > 0 else math.nan
 
 
+def _has_levelled_off(earlier: _Trial, later: _Trial, goal: float, share: float) -> bool:
+    """Tell whether, at the slope between two trials, doubling the distance gains less than this share of the lack."""
+    gain = abs(later.root - earlier.root) * earlier.distance / (later.distance - earlier.distance)
+    return earlier.root > _NEGLIGIBLE_ROOT and gain < share * (goal - later.root)
+
+
 class ProfileLikelihood:
     """This is the log-likelihood as a function of one link-scale coefficient, with any smoothing held.
 
@@ -103,6 +113,11 @@ class ProfileLikelihood:
         """Return the highest log-likelihood that any fit so far has found."""
         return max(map(_penalised_loglik, self._fits.values()))
 
+    def farthest_within(self, signed_root: float) -> float:
+        """Return the farthest coefficient on that side whose fit has succeeded so far, and has a smaller root."""
+        within = [value for value in self._fits if 0 <= self.signed_root(value) / signed_root < 1]
+        return max(within, key=lambda value: value * signed_root, default=self.estimate)
+
     def _first_direction(self) -> np.ndarray:
         """Return how the coefficients follow the profiled one at the maximum: by regression, or along a flat axis."""
         axes = self.maximum.cov_root if self.error < math.inf else self.maximum.lost_directions().flat
@@ -130,8 +145,12 @@ class ProfileLikelihood:
             fixed[self._position] = value
             rows = self._rows.with_fixed(fixed)
             usable = []
+            has_run_out_of_steps = False
             for start in self._starts(value):
+                if start is None and has_run_out_of_steps and not usable:
+                    break  # A maximum that is too far from the nearest fit is farther still from a fresh start.
                 estimate = self._problem.maximise(rows, start)
+                has_run_out_of_steps = estimate.status == Status.MAX_ITERATIONS.code
                 if math.isnan(_penalised_loglik(estimate)):
                     continue
                 usable.append(estimate)
@@ -196,6 +215,7 @@ class ProfileLikelihood:
 
         inner = previous = _Trial(0.0, 0.0)
         outer = None
+        failure_count = 0
         for count in range(_MOST_FITS):
             distance = min(distance, farthest)
             trial = _Trial(distance, abs(self.signed_root(self.estimate + side * distance)))
@@ -204,13 +224,18 @@ class ProfileLikelihood:
             secant = _secant(previous, trial, goal)
             previous = trial
             if trial.root < goal:
-                has_stalled = abs(trial.root - inner.root) < _LEVEL_SHARE * (goal - trial.root)
-                is_level = has_stalled and inner.root > _NEGLIGIBLE_ROOT and distance >= 2.0 * inner.distance
+                is_level = distance >= 2.0 * inner.distance and _has_levelled_off(inner, trial, goal, _LEVEL_SHARE)
                 if outer is None and (is_level or distance == farthest):
+                    return side * math.inf
+                is_before_failure = outer is not None and math.isnan(outer.root)
+                if is_before_failure and _has_levelled_off(inner, trial, goal, _LEVEL_SHARE_BEFORE_FAILURE):
                     return side * math.inf
                 inner = trial
             else:
                 outer = trial
+            failure_count += math.isnan(trial.root)
+            if failure_count == _MOST_FAILED_FITS:
+                return math.nan
             if outer is None:
                 distance = secant if distance < secant < 2.0 * distance else 2.0 * distance
                 continue

@@ -167,6 +167,22 @@ def test_a_ridge_to_infinity_does_not_end_where_a_link_does(danish):
     assert fit.profile("a", values=[3.0]).upper == np.inf
 
 
+def test_a_ridge_that_cannot_be_followed_to_its_end_is_open_once_it_has_levelled_off():
+    total = mj.datasets.danish()["Total"]
+    y = total[total > 2].to_numpy()
+    fit = mj.fit_margin("lognormal", y, truncated=2.0, cov="hessian")
+    # As sigma grows and mu falls like its square, the law above the bound tends to Pareto's, which is not rejected.
+    limit = stats.pareto.logpdf(y, 1 / np.log(y / 2).mean(), scale=2).sum()
+    assert 2 * (fit.loglik - limit) < CUTOFF
+    assert fit.profile("sigma", values=[3.0]).upper == np.inf
+
+
+def test_an_end_beyond_which_the_likelihood_is_unbounded_says_how_far_the_interval_reaches():
+    fit = mj.fit_margin("gpd", stats.genpareto(-0.4).rvs(40, random_state=0), cov="hessian")
+    with pytest.warns(mj.FitWarning, match="lower end for shape is NaN.* at least as far as -1\\."):
+        assert np.isnan(fit.profile("shape", values=[-0.5]).lower)
+
+
 def test_a_penalised_fit_is_profiled_with_its_smoothing_held(frame):
     fit = mj.fit_margin("normal", "y", "x + s(w, k=5)", data=frame, fixed={"sigma": 5e4}, cov="hessian")
     # With a known sigma the penalised log-likelihood is a parabola.
