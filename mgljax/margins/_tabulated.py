@@ -75,12 +75,14 @@ class Tabulated(Margin):
         slopes: Its derivative in log y there.
         upper: The upper end of the support.
         discrete: Whether the values are whole numbers.
+        spacing: The whole number of which they are then all multiples.
     """
 
     log_values: ParameterValue
     logits: ParameterValue
     slopes: ParameterValue
     upper: ParameterValue
+    spacing: float
     links: ClassVar[dict[str, Link]] = {}
 
     def _parameters(self) -> dict[str, Parameter]:
@@ -115,10 +117,16 @@ class Tabulated(Margin):
     def support(self) -> Support:
         return 0.0, self.upper
 
+    def _floor(self, y: Array) -> Array:
+        """Return the greatest multiple of the spacing that does not exceed y."""
+        # A compiler may divide by multiplying with the reciprocal, which can fall just short of a whole number.
+        nearest = jnp.round(y / self.spacing) * self.spacing
+        return jnp.where(nearest > y, nearest - self.spacing, nearest)
+
     def logit_cdf(self, y: Array) -> Array:
         far = far_logit(y)
-        is_reached = y >= 1 if self.discrete else y > 0
-        point = jnp.floor(lax.stop_gradient(y)) + _HALF_STEP if self.discrete else y
+        is_reached = y >= self.spacing if self.discrete else y > 0
+        point = self._floor(lax.stop_gradient(y)) + _HALF_STEP * self.spacing if self.discrete else y
         z, _ = self._spline(jnp.where(is_reached, point, 1.0))
         return jnp.where(y >= self.upper, far, jnp.where(is_reached, jnp.clip(z, -far, far), -far))
 
@@ -126,9 +134,9 @@ class Tabulated(Margin):
         is_inside = (y > 0) & (y <= self.upper)
         safe_y = jnp.where(is_inside, y, 1.0)
         if self.discrete:
-            below = self.logit_cdf(safe_y - 1.0)
+            below = self.logit_cdf(safe_y - self.spacing)
             through = self.logit_cdf(safe_y)
-            is_possible = is_inside & (y == jnp.floor(y)) & (through > below)
+            is_possible = is_inside & (y == self._floor(y)) & (through > below)
             return jnp.where(is_possible, log_probability_between(below, through), -jnp.inf)
         z, slope = self._spline(safe_y)
         log_density = log_sigmoid(z) + log_sigmoid(-z) + log(jnp.where(slope > 0, slope, 1.0)) - log(safe_y)
@@ -148,7 +156,8 @@ class Tabulated(Margin):
         position = jnp.where(is_inside, 2.0 * s / jnp.where(denominator > 0, denominator, 1.0), share)
         y = jnp.exp(segment.log_start + segment.log_width * position)
         if self.discrete:
-            y = jnp.maximum(jnp.ceil(lax.stop_gradient(y) - _HALF_STEP - _STEP_SLACK), 1.0)
+            steps = jnp.ceil(lax.stop_gradient(y) / self.spacing - _HALF_STEP - _STEP_SLACK)
+            y = jnp.maximum(steps, 1.0) * self.spacing
         return jnp.where(y < self.upper, y, self.upper)
 
     def upper_moment(self, order: int, y: Array) -> Array:
@@ -161,7 +170,7 @@ class Tabulated(Margin):
         safe_spare_index = jnp.where(spare_index > _INDEX_SLACK, spare_index, 1.0)
         from_each_knot = lax.cumsum(jnp.concatenate([trapezoids, integrand[-1:] / safe_spare_index]), reverse=True)
 
-        start = jnp.where(y > 0, jnp.floor(y) if self.discrete else y, 0.0)
+        start = jnp.where(y > 0, self._floor(y) if self.discrete else y, 0.0)
         survival = sigmoid(-self.logit_cdf(start))
         knots_before = _count_below(log_values, log(jnp.where(start > 0, start, 1.0)), or_equal=True)
         following = jnp.where(start > 0, jnp.minimum(knots_before, len(logits) - 1), 0)

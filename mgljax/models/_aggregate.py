@@ -167,7 +167,7 @@ class _Sum(NamedTuple):
     typical_count: Real
     log_mean_count: Real
     share_of_others: Real  # It is the share of a year's positive claims that is left without one of them.
-    is_discrete: bool
+    spacing: float | None  # Claims that are whole numbers are all multiples of it.
 
     def _log_count_tail(self, growth: Real) -> Real:
         """Return the log of the factor by which a tail like the count's falls while its value grows by this one."""
@@ -186,12 +186,12 @@ class _Sum(NamedTuple):
         heavier than that.
         """
         library = array_library(self.count_law, self.claim, knots, survival)
-        amounts = library.floor(knots) if self.is_discrete else knots
-        end = library.maximum(amounts[last], knots[0])
-        amounts = library.maximum(amounts, end)
+        possible = knots if self.spacing is None else library.floor(knots / self.spacing) * self.spacing
+        end = library.maximum(possible[last], knots[0])
+        amounts = library.maximum(possible, end)
         log_end = library.log(survival[last])
         earlier = library.maximum(library.argmax(survival < _RATE_BASELINE * survival[last]) - 1, 0)
-        distance = library.maximum(end - (library.floor(knots) if self.is_discrete else knots)[earlier], knots[0])
+        distance = library.maximum(end - possible[earlier], knots[0])
         rate = library.maximum(library.log(survival[earlier]) - log_end, _NOISE) / distance
         rate, end = _settled((rate, end))
         log_decay = library.maximum(-rate * (amounts - end), self._log_count_tail(amounts / end))
@@ -249,7 +249,7 @@ def aggregate_law(
         points: The number of points of each lattice, which is a power of 2.
         upper: The most that the sum can be.
         unit: Every step is this times a power of 2, so that atoms at its multiples stay on the finer lattices.
-        is_discrete: Whether claims are whole numbers.
+        is_discrete: Whether claims are whole numbers, and all multiples of the unit.
     """
     library = array_library(count, claim)
     count, claim = _settled((count, claim))
@@ -275,12 +275,17 @@ def aggregate_law(
     log_mean_count = library.log(library.maximum(slope_rise / _SLOPE_STEP, TINY) / positive_chance)
     share_of_others = 1.0 - 1.0 / library.maximum(library.exp(log_mean_count) * positive_share, 1.0)
     typical_count, log_mean_count, share_of_others = _settled((typical_count, log_mean_count, share_of_others))
-    total = _Sum(count, claim, typical_count, log_mean_count, share_of_others, is_discrete)
+    total = _Sum(count, claim, typical_count, log_mean_count, share_of_others, unit if is_discrete else None)
     logits = _settled(_logits(total, *_settled((knots, log_knots, survival))))
 
     slopes = _knot_slopes(log_knots, logits)
     positive = Tabulated._assemble(
-        log_values=log_knots, logits=logits, slopes=slopes, upper=upper, discrete=is_discrete
+        log_values=log_knots,
+        logits=logits,
+        slopes=slopes,
+        upper=upper,
+        discrete=is_discrete,
+        spacing=unit if is_discrete else 1.0,
     )
     law = TabulatedWithZeros._assemble(law=positive, logit_zero=library.clip(logit_zero, -LARGEST_LOGIT, LARGEST_LOGIT))
     return cast(TabulatedWithZeros, _settled(law))

@@ -1,6 +1,8 @@
 """This module holds what is known without draws of a year whose events have one law: its table and its moments."""
 
 import math
+from collections.abc import Callable
+from fractions import Fraction
 from functools import lru_cache, partial
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from ..base._checks import Real, array_library, is_traced, working_dtype
 from ..base._types import PyTree
 from ..margins._empirical import Empirical
+from ..margins._left_truncated import LeftTruncated
 from ..margins._margin import Margin
 from ..margins._tabulated import TabulatedWithZeros
 from ..runtime._rows import one_off
@@ -20,46 +23,55 @@ from ._generating import fixed, numbers
 _KEPT_TABLES = 32
 # The error of a table is measured at these probabilities of a greater total.
 _CHECKED_TAILS = np.geomspace(0.9, 1e-6, 25)
+_LARGEST_WHOLE = 2.0**53
+# A listed claim's value is kept as an atom if it has more than this share of the weight, and at most so many units.
+_LEAST_ATOM = 1e-3
+_MOST_UNITS = 1000
 
 
-def _table(count: Margin, severity: Margin, points: int, is_discrete: bool) -> TabulatedWithZeros:
-    """Work out the table of the year's total."""
+def _table(count: Margin, severity: Margin, points: int, spacing: float | None) -> TabulatedWithZeros:
+    """Work out the table of the year's total. Claims that are whole numbers are multiples of the ``spacing``."""
     count, severity = jax.tree.map(numbers, (count, severity))
     upper = numbers(count.support()[1] * severity.support()[1])
     with one_off():
-        return aggregate_law(count, severity, points, upper, is_discrete=is_discrete)
+        return aggregate_law(count, severity, points, upper, spacing or 1.0, is_discrete=spacing is not None)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _traced_table(count: Margin, severity: Margin, points: int, is_discrete: bool) -> TabulatedWithZeros:
+def _traced_table(count: Margin, severity: Margin, points: int, spacing: float | None) -> TabulatedWithZeros:
     """Return the table, traced once however many methods ask for it."""
-    return _table(count, severity, points, is_discrete)
+    return _table(count, severity, points, spacing)
 
 
 @lru_cache(_KEPT_TABLES)
 def _kept_table(
-    structure: PyTree, contents: tuple[tuple[tuple[int, ...], bytes], ...], points: int, is_discrete: bool, dtype: str
+    structure: PyTree,
+    contents: tuple[tuple[tuple[int, ...], bytes], ...],
+    points: int,
+    spacing: float | None,
+    dtype: str,
 ) -> TabulatedWithZeros:
     """Return the table of the laws whose parameters have these shapes and bytes, in this working precision."""
     count, severity = structure.unflatten([np.frombuffer(data).reshape(shape) for shape, data in contents])
     # Inside a user's jit, concrete laws still have a table that NumPy makes once.
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        return _table(count, severity, points, is_discrete)
+        return _table(count, severity, points, spacing)
 
 
 @calls_jax
 def total_table(count: Margin, severity: Margin, points: int, is_discrete: bool) -> TabulatedWithZeros:
     """Return the law of the year's total as a table, which can be differentiated in traced parameters."""
+    spacing = whole_spacing(severity) if is_discrete else None
     if not is_traced((count, severity)):
         leaves, structure = jax.tree.flatten((count, severity))
         contents = tuple((np.shape(leaf), numbers(leaf).tobytes()) for leaf in leaves)
-        return _kept_table(structure, contents, points, is_discrete, working_dtype().name)
+        return _kept_table(structure, contents, points, spacing, working_dtype().name)
     if working_dtype() != np.float64:
         raise ValueError(
             "The Fourier transform of a Compound needs double precision, so its parameters can be traced only in JAX's "
             "64-bit mode. Turn that on, or make the Compound outside jit and close over it."
         )
-    return _traced_table(count, severity, points, is_discrete)
+    return _traced_table(count, severity, points, spacing)
 
 
 def table_error(fine: TabulatedWithZeros, coarse: TabulatedWithZeros) -> float:
@@ -74,6 +86,41 @@ def has_whole_values(law: Margin) -> bool:
     if isinstance(law, Empirical) and not is_traced(law):
         return bool(np.all(np.asarray(law.values) % 1 == 0))
     return law.discrete
+
+
+def _listed(law: Margin) -> Empirical | None:
+    """Return the list of values from which a law takes its own, or None if it has none."""
+    inner = law.law if isinstance(law, LeftTruncated) else law
+    return inner if isinstance(inner, Empirical) and not is_traced(inner) else None
+
+
+def whole_spacing(law: Margin) -> float:
+    """Return the greatest known divisor of a law of whole numbers, such as a million for a table of scenarios."""
+    listed = _listed(law)
+    if listed is None or not has_whole_values(listed) or not 0 < np.max(listed.values) < _LARGEST_WHOLE:
+        return 1.0
+    return float(np.gcd.reduce(np.asarray(listed.values).astype(np.int64)))
+
+
+def atom_unit(law: Margin, part_of: Callable[[np.ndarray], np.ndarray], unit: float | None = None) -> float | None:
+    """Return a divisor of the ``unit`` and of the chief atoms in a part of a listed claim, or None without either.
+
+    Lattices that hold its multiples do not spread those atoms, nor their sums. Atoms rank by their part in the mean.
+    """
+    listed = _listed(law)
+    if listed is None:
+        return unit
+    parts, positions = np.unique(part_of(numbers(listed.values)), return_inverse=True)
+    weights = np.bincount(positions, numbers(listed.weights)) * (parts > 0)
+    is_heavy = weights > _LEAST_ATOM * weights.sum()
+    largest = unit or 0.0
+    for atom in parts[is_heavy][np.argsort(-(weights * parts)[is_heavy], kind="stable")].tolist():
+        ratio = Fraction(atom / (unit or atom)).limit_denominator(_MOST_UNITS)
+        divisor = (unit or atom) / ratio.denominator
+        if math.isclose(divisor * ratio.numerator, atom) and max(largest, atom) <= _MOST_UNITS * divisor:
+            unit = divisor
+            largest = max(largest, atom)
+    return unit
 
 
 def _factorial_moments(raw_moments: list[Real]) -> list[Real]:

@@ -22,13 +22,15 @@ from ..runtime._threads import in_threads
 from ._aggregate import aggregate_law
 from ._closed_forms import ClosedForms
 from ._column_law import ColumnLaw
-from ._compound_law import has_whole_values, table_error, total_table
+from ._compound_law import atom_unit, has_whole_values, table_error, total_table, whole_spacing
 from ._generating import numbers
 from ._lines import LinearForm
 from ._years import Year
 
 # The transform needs a part of a claim to be positive with at least the probability that has this log.
 _LEAST_LOG_CHANCE = -500.0
+# A threshold such as 0.3 is at the atom 3 * 0.1, although rounding puts it below.
+_ROUNDING = 1e-12
 
 
 class _PartOfClaim(NamedTuple):
@@ -58,8 +60,8 @@ class _PartOfClaim(NamedTuple):
 class TransformedLaw:
     """This is the law of share * min(max(S - deductible, 0), cap), for a sum S that has a table. It is a ``LineLaw``.
 
-    The table spreads an atom over one of its steps. Those at whole multiples of ``unit``, where each of several events
-    has used the whole of a layer, are put back.
+    The table spreads an atom over one of its steps. Those at whole multiples of ``unit``, as where each of several
+    events has used the whole of a layer, are put back.
     """
 
     def __init__(
@@ -123,7 +125,8 @@ class TransformedLaw:
         losses = thresholds[:, None]
         sums = self._deductible + losses / self._share
         atoms, is_atom = self._at_atoms(sums)
-        step_ends = np.minimum(self._knots.searchsorted(sums), len(self._knots) - 1) - (sums < atoms)
+        is_below = sums < atoms * (1.0 - _ROUNDING)
+        step_ends = np.minimum(self._knots.searchsorted(sums), len(self._knots) - 1) - is_below
         chances = self._sum.exceedances(np.where(is_atom, self._knots[step_ends], sums))
         return np.where(losses < 0, 1.0, np.where(losses >= self._share * self._cap, 0.0, chances))
 
@@ -176,12 +179,18 @@ class YearLaws:
         if claim is None:
             return None
         law, factor = claim
+        # Lattices hold every multiple of a wide enough spacing. Other lists of claims keep their chief atoms.
+        is_on_lattice = has_whole_values(law) and law.support()[1] <= self._points * whole_spacing(law)
+        if not is_on_lattice and atom_unit(law, np.asarray) is not None:
+            return self._part_law(form, np.zeros(1), np.ones(1))
         fine, coarse = (total_table(self._count, law, self._points >> half, has_whole_values(law)) for half in (0, 1))
         return TransformedLaw((fine, coarse), share=factor)
 
-    def _part_law(self, edges: np.ndarray, shares: np.ndarray, treaty: Treaty | None = None) -> TransformedLaw | None:
-        """Return the law of the annual sum of these shares of the gross loss's bands, under a treaty's other terms."""
-        claim = self._claim(self._year.ledger.total_form)
+    def _part_law(
+        self, form: LinearForm | None, edges: np.ndarray, shares: np.ndarray, treaty: Treaty | None = None
+    ) -> TransformedLaw | None:
+        """Return the law of the annual sum of these shares of a loss's bands, under a treaty's other terms."""
+        claim = self._claim(form)
         if claim is None:
             return None
         law, factor = claim
@@ -194,6 +203,7 @@ class YearLaws:
         unit = float(atoms[atoms > 0][0]) if np.any(atoms > 0) else None
         if treaty is not None and unit is not None:
             unit = treaty._width  # The difference of the layer's ends may be off by rounding.
+        unit = atom_unit(law, lambda claims: in_bands(edges, shares, factor * claims), unit)
 
         def table(points: int) -> TabulatedWithZeros:
             with one_off(), np.errstate(all="ignore"):
@@ -207,15 +217,16 @@ class YearLaws:
     def _treaty_laws(self) -> list[TransformedLaw | None]:
         """Return the law of each treaty of a tower, of the whole ceded loss and of the net one, or None."""
         treaties = self._year.ledger.treaties
+        gross = self._year.ledger.total_form
         laws = []
         for treaty in treaties:
             edges, shares = placed_shares((treaty,))
-            laws.append(self._part_law(edges, np.sign(shares), treaty))
+            laws.append(self._part_law(gross, edges, np.sign(shares), treaty))
         edges, shares = placed_shares(treaties)
         is_by_event = not any(treaty._has_aggregate_terms for treaty in treaties)
         if len(treaties) > 1:
-            laws.append(self._part_law(edges, shares) if is_by_event else None)
-        return [*laws, self._part_law(edges, 1.0 - shares) if is_by_event else None]
+            laws.append(self._part_law(gross, edges, shares) if is_by_event else None)
+        return [*laws, self._part_law(gross, edges, 1.0 - shares) if is_by_event else None]
 
     @cached_property
     def laws(self) -> list[TransformedLaw | None]:

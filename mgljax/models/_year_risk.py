@@ -158,7 +158,7 @@ def year_measures(
     known = year_laws.known(moments)
     errors = {name: law.error() for name, law in zip(names, year_laws.laws, strict=True) if law is not None}
     notes = []
-    if errors:
+    if any(errors.values()):
         notes.append(
             f"What is called exact of {', '.join(errors)} is by Fourier transform, whose quantiles have a relative "
             f"error of about {max(errors.values()):.0e}."

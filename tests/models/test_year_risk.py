@@ -88,6 +88,21 @@ def test_years_in_several_batches_are_right_and_repeat(monkeypatch):
     assert_agrees(first, 328.85)
 
 
+@pytest.mark.parametrize("unit", [1e7, 0.1])
+def test_the_atoms_of_a_table_of_scenarios_stay_whole(unit):
+    year = mj.Compound(Poisson(0.5), mj.margins.Empirical(unit * np.array([1, 3, 20]), [0.7, 0.25, 0.05]))
+    without_largest = np.exp(-0.025)
+    small = stats.poisson(0.35)
+    beyond = 1 - without_largest * np.exp(-0.125) * (small.cdf(3) + 0.125 * small.pmf(0))
+    report = year.risk(0.995, thresholds=[round(3 * unit, 9)], treaties=Treaty(2 * unit, 10 * unit))
+    assert report.exceedance["gross"].estimate == pytest.approx(beyond, rel=1e-6)
+    assert report.value_at_risk["gross"].estimate == pytest.approx(21 * unit, rel=1e-12)
+    once = year.exceedance(unit, treaties=Treaty(2 * unit, 10 * unit))["ceded"].estimate
+    assert once == pytest.approx(1 - without_largest * stats.poisson(0.125).cdf(1), rel=1e-6)
+    if unit > 1:
+        assert year.sf(3 * unit) == pytest.approx(beyond, rel=1e-6)
+
+
 def test_a_row_of_a_data_frame_gives_a_treaty():
     tower = pd.DataFrame({"attachment": [10, 30], "limit": [20, 70], "reinstatements": [2, np.inf]})
     assert [Treaty(**row) for _, row in tower.iterrows()] == [TREATY, Treaty(30, 70)]
