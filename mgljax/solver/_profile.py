@@ -144,7 +144,7 @@ class ProfileLikelihood:
             fixed = self._rows.fixed_coefficients()
             fixed[self._position] = value
             rows = self._rows.with_fixed(fixed)
-            usable = []
+            usable: list[Estimate] = []
             has_run_out_of_steps = False
             for start in self._starts(value):
                 if start is None and has_run_out_of_steps and not usable:
