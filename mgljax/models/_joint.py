@@ -169,7 +169,7 @@ class Joint(GivenModel):
         model = as_rows(self, batch, dtype)
         if model.copula is None:
             return to_rows(self._laws[0].logpdf(points[..., 0]), batch, dtype), batch
-        return joint_log_density(model.copula, model._laws, to_rows(points, batch, dtype, 1)), batch
+        return joint_log_density(model.copula, model._laws, _value_rows(points, batch, dtype, 1)), batch
 
     @calls_jax
     @follows_arrays
@@ -300,7 +300,7 @@ class Joint(GivenModel):
                 if len(known) > 1 and not is_traced(values):
                     require_no_atom(self.columns[column], self._laws[column], np.asarray(values))
             model = as_rows(self, batch, dtype)
-            known_rows = {column: to_rows(values, batch, dtype) for column, values in known.items()}
+            known_rows = {column: _value_rows(values, batch, dtype) for column, values in known.items()}
             noise = sobol_logits(key, self.dim, batch[0], dtype) if is_sobol else None
             return from_rows(pathwise_draws(model.copula, model._laws, key, batch[0], dtype, known_rows, noise), batch)
         simulation = Simulation.checked(
@@ -358,6 +358,15 @@ class Joint(GivenModel):
 def laws_of(model: Joint) -> list[Margin]:
     """Return a model's margins in the order of its columns, however they were given."""
     return model._laws
+
+
+def _value_rows(values: Real, batch: tuple[int, ...], dtype: np.dtype[np.floating], event_ndim: int = 0) -> Real:
+    """Return values in row form, hiding from XLA that a traced one is repeated for every row.
+
+    XLA would move the repetition past one operation in each pass, give up after 50, and print that as an error.
+    """
+    rows: Real = to_rows(values, batch, dtype, event_ndim)
+    return jax.lax.optimization_barrier(rows) if is_traced(rows) and np.size(rows) > np.size(values) else rows
 
 
 def _refuse_traced_bounds(bounds: np.ndarray | None) -> None:

@@ -19,7 +19,7 @@ from ..base._parametric import batch_shape, map_parameters
 from ..base._types import Numbers
 from ..copulas._copula import Copula, draw_logits
 from ..copulas._scores import ScoreMap, score_count
-from ..margins._margin import Margin, guarded_logit_cdf
+from ..margins._margin import Margin, guarded_logit_cdf, just_below
 from ..runtime._draws import fold_in
 from ..runtime._rows import as_rows, one_off, to_rows
 from ..runtime._tiers import repeatable
@@ -45,7 +45,7 @@ def given_logit(margin: Margin, y_and_noise: Array) -> Array:
     The noise is standard logistic, and says where in the step that point lies.
     """
     y, noise = y_and_noise
-    lower = guarded_logit_cdf(margin, y - margin.is_atom(y))
+    lower = guarded_logit_cdf(margin, just_below(margin, y))
     upper = guarded_logit_cdf(margin, y)
     log_step = log_probability_between(lower, upper)
     log_below = log_add(log_sigmoid(lower), log_step + log_sigmoid(noise))

@@ -37,6 +37,18 @@ def require_no_atom(column: str, margin: Margin, values: np.ndarray) -> None:
         raise NotImplementedError(f"{column!r} is a count or a zero, so it must be the only given column.")
 
 
+def _require_within_range(column: str, margin: Margin, values: np.ndarray) -> None:
+    """Refuse a given value beyond an end of its law, as of an empirical one. The copula would get a 0 or a 1."""
+    given, lowest, highest = np.broadcast_arrays(np.atleast_1d(values), *margin.support())
+    outside_rows = np.flatnonzero((given < lowest.astype(given.dtype)) | (given > highest.astype(given.dtype)))
+    if len(outside_rows):
+        row = outside_rows[0]
+        raise ValueError(
+            f"The given {column!r} is {given[row]:g} at row {row}, but its margin has values only from "
+            f"{lowest[row]:g} to {highest[row]:g}. Give one of those, or fit a margin whose tail reaches it."
+        )
+
+
 class Simulation(NamedTuple):
     """This is a checked request for draws."""
 
@@ -86,6 +98,8 @@ class Simulation(NamedTuple):
                 f"To draw {draws} rows, covariates, bounds and given values must have one row or {draws}, "
                 f"but they have {max(shapes)[0]}."
             )
+        for position, values in known.items():
+            _require_within_range(columns[position], law.margins[position], values)
         return cls(law, known, draws)
 
     def run(self, key: KeyLike) -> np.ndarray:

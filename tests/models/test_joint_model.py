@@ -288,6 +288,28 @@ def test_files_and_pickles_hold_the_whole_model(model, tmp_path):
         assert (repr(copy), copy.summary()) == (repr(model), model.summary())
 
 
+def test_a_given_value_of_an_empirical_law_stands_for_its_own_step_alone():
+    model = mj.Joint(mj.Gaussian(0.8), {"share": [0.1, 0.2, 0.3, 0.4], "score": mj.margins.Normal(0.0, 1.0)})
+    # The largest value says that the first normal score is in its top quarter.
+    expected = 0.8 * stats.truncnorm(stats.norm.ppf(0.75), np.inf).mean()
+    assert_allclose(np.mean(model.sample(0, 4000, given={"share": 0.4})[:, 1]), expected, atol=0.04)
+
+
+def test_a_fit_with_empirical_margins_is_drawn_given_a_value_within_their_range():
+    returns = 0.01 * stats.norm.ppf(mj.Gaussian(0.8).sample(0, 400))
+    fit = mj.fit_joint("gaussian", returns, "empirical")
+    draws = fit.simulate(0, 2000, given={"y1": 0.01})
+    assert_allclose(np.mean(draws[:, 1]), 0.8 * 0.01, atol=0.001)
+    with pytest.raises(ValueError, match="at row 0, but its margin has values only from"):
+        fit.simulate(0, 10, given={"y1": 0.5})
+
+
+def test_one_traced_given_value_compiles_without_a_message_from_xla(capfd):
+    model = mj.Joint(mj.Independence(2), [mj.margins.Lognormal(0.0, 1.0)] * 2)
+    jax.jit(lambda model, value: model.sample(0, 8, given={"y1": value})).lower(model, 3.0).compile()
+    assert "simplifier" not in capfd.readouterr().err
+
+
 def test_a_released_file_of_a_given_model_opens():
     model = mj.load(Path(__file__).parents[1] / "fixtures/given-v6.json")
     jax.tree.map(assert_array_equal, model, every_kind_of_part())
