@@ -252,7 +252,7 @@ def aimed_years(
         return losses(scores, np.zeros(scores.shape[1], int), pilot_generators), 1.0
 
     aim, _ = pilot_aim(pilot_losses, YEAR_SCORES, draws, key, goal)
-    makers = aim.batch_makers(key, draws, scores_at_once=_SCORES_AT_ONCE)
+    makers = aim.batch_makers(key, draws, SCRAMBLINGS, _SCORES_AT_ONCE)
     batch_generators = generator.spawn(len(makers))
 
     def years_of(number: int) -> WeightedDraws:

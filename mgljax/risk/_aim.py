@@ -127,11 +127,11 @@ class Aim(NamedTuple):
 
     def batches(self, key: Array, draws: int, groups: int = SCRAMBLINGS) -> Iterator[WeightedDraws]:
         """Yield so many weighted draws of the scores, in independent groups. Every batch has its share of each push."""
-        for make_batch in self.batch_makers(key, draws, groups):
+        for make_batch in self.batch_makers(key, draws, groups, _SCORES_AT_ONCE):
             yield make_batch()
 
     def batch_makers(
-        self, key: Array, draws: int, groups: int = SCRAMBLINGS, scores_at_once: int = _SCORES_AT_ONCE
+        self, key: Array, draws: int, groups: int, scores_at_once: int
     ) -> list[Callable[[], WeightedDraws]]:
         """Return a function for each of the ``batches``, which any thread may call."""
         groups = min(groups, draws)
