@@ -118,6 +118,13 @@ def test_a_wild_matrix_has_a_density():
     assert jnp.isfinite(rebuild(wild).logpdf(np.full(8, 0.4))).all()
 
 
+@pytest.mark.parametrize(("copula", "rate"), [(mj.SurvivalMGL(1.0), 0.75), (mj.MGB2([1.0, 2.0], 1.5), 5 / 6)])
+def test_a_vanishing_sigma_does_not_give_an_infinite_density(copula, rate):
+    # A sampler would stay at such a point. The copula adds p / 2a to the 1/2 of the normal law's own rate.
+    model = mj.Joint(copula, [laws.Normal(0.0, 1.0), laws.Normal(0.0, np.array([1e-6, 1e-10, 1e-20]))])
+    assert_allclose(model.logpdf([0.0, 1.0]), -rate * np.array([1e12, 1e20, 1e40]), rtol=1e-9)
+
+
 def test_bad_input_is_named():
     with pytest.raises(TypeError, match=r"fit\.model\(\)"):
         mj.unconstrain("gumbel")

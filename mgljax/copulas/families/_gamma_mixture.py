@@ -56,7 +56,10 @@ def log_one_plus_ratios(log1p_t: Array, largest: Array) -> Array:
     """Return log(1 + sum_j t_j) from the log(1 + t_j), given roughly the largest of those."""
     # Where there is a shift, the 1 and the -1's are below rounding, so shifting them too changes nothing.
     shift = lax.stop_gradient(jnp.maximum(largest + jnp.log(epsilon(log1p_t)) - _LOG_ROOM, 0.0))
-    return shift + log1p(sum_coordinates(stored(expm1(log1p_t - shift[None]))))
+    shifted_sum = sum_coordinates(stored(expm1(log1p_t - shift[None])))
+    # Beyond 1 / epsilon the shift's room is lost to rounding, and the sum could be -1. The largest is then the answer.
+    is_huge = largest > 1.0 / epsilon(log1p_t)
+    return jnp.where(is_huge, largest, shift + log1p(jnp.where(is_huge, 0.0, shifted_sum)))
 
 
 def _log_rate(log_t: Array, included: Array) -> Array:
