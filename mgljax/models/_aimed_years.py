@@ -104,10 +104,11 @@ class _CountsAndDepths:
         with one_off():
             self._counts_at = count_law.quantile_function(draws, 1, is_aimed=True)
             self._logit_of_none = np.asarray(count_law.logits_at(np.zeros((1, 1))), float)
+        self._logits_given_any = logit_above(self._logit_of_none[0], _logit_table())
 
     def __call__(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts, and the depths with shape (largest events, years)."""
-        logits = logit_above(self._logit_of_none, _looked_up(_logit_table(), scores[:1]))
+        logits = _looked_up(self._logits_given_any, scores[:1])
         with one_off():
             counts = np.ceil(self._counts_at(logits[..., None].astype(self._dtype))[0, :, 0])
         depths = np.exp(_looked_up(_depth_table(), scores[1:]))
@@ -211,8 +212,13 @@ def _pools(
     losses, weights, groups = (np.concatenate(arrays, axis=-1) for arrays in list(zip(*batches, strict=True))[:3])
     terms = np.array(ledger.event_terms(losses))
     totals = ledger.total_of(losses)
-    members = [groups == group for group in range(SCRAMBLINGS)]
-    pools = [_Pool(terms[:, rows], totals[rows], weights[rows], generator.random()) for rows in members]
+    offsets = generator.random(SCRAMBLINGS)
+
+    def pool_of(group: int) -> _Pool:
+        rows = np.flatnonzero(groups == group)
+        return _Pool(terms[:, rows], totals[rows], weights[rows], offsets[group])
+
+    pools = list(in_threads(pool_of, range(SCRAMBLINGS)))
     return pools, moments.are_all_tamed_by(and_total(losses), weights)
 
 
@@ -231,7 +237,8 @@ def aimed_years(
     Raises:
         CannotAimError: If the years must be plain.
     """
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    # A long run is mostly uniforms, which this generator makes quicker than NumPy's default.
+    generator = np.random.Generator(np.random.SFC64(np.asarray(jax.random.key_data(key))))
     pools, are_events_tamed = _pools(year, fold_in(key, _POOL_STREAM), goal.request, usual_count, generator)
     counts_and_depths = _CountsAndDepths(year.count_law, draws)
 
