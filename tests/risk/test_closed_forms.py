@@ -104,7 +104,7 @@ def test_linear_lines_and_portfolios_have_exact_means(pair):
     a, b = stats.lognorm(0.5), stats.lognorm(0.4, scale=np.e)
     book = pd.DataFrame({"share": [1.0, 0.5], "count": [2, 4]})
     lines = {"kept": "share * a + 1e9", "gap": "-(b - a) / 4", "capped": "minimum(a, 1)", "product": "a * b"}
-    report = pair.risk(0.9, book, 2000, lines=lines, copies="count")
+    report = pair.risk(0.9, book, 2000, lines=lines, copies="count", total="sum")
     assert report.mean.exact == ("kept", "gap")
     assert_allclose(report.mean.estimate[:2], [4 * a.mean() + 6e9, 1.5 * (a.mean() - b.mean())], rtol=1e-14)
     assert report.mean.estimate[:4].sum() == pytest.approx(report.mean.estimate[4], rel=1e-15)
