@@ -82,6 +82,8 @@ class LoglikFunction:
         penalised = np.flatnonzero(self.penalty)
         roughness = (self.penalty[penalised].astype(point.dtype) * point[penalised] ** 2).sum()
         value = total_of(self.summands, point) - 0.5 * roughness + self.constant
+        # A chance of being seen below exp(-1e6) counts as 0. The rows lie farther out still, so the limit is not +inf.
+        value = jnp.where(value == np.inf, -np.inf, value)
         # A link would hold an infinite coefficient at its limit, and hide it.
         return jnp.asarray(value + (0.0 * point).sum())
 

@@ -112,6 +112,12 @@ def test_reverse_mode_is_right_where_probabilities_round_to_0_and_1():
         assert_allclose(gradient(point), differences, rtol=1e-5, atol=1e-4)
 
 
+def test_bounds_that_the_model_all_but_never_exceeds_do_not_make_it_infinitely_likely():
+    y = mj.Joint(mj.Clayton(1.0), [mj.margins.Lognormal(0.0, 1.0)] * 2).sample(0, 100, truncated=0.5)
+    loglik = mj.fit_joint("clayton", y, "lognormal", truncated=0.5).loglik_function()
+    assert loglik([0.0, -2.0, -12.0, 0.0, 0.0]) < -1e9
+
+
 def test_on_a_boundary_it_is_flat():
     fit = mj.fit("gumbel", U[:, :2] * [1, -1] + [0, 1])
     loglik = fit.loglik_function()
