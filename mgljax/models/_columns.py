@@ -77,6 +77,18 @@ def _renamed(vine: Vine, positions: Sequence[int], columns: tuple[str, ...]) -> 
     return vine._replace(structure=VineStructure(trees, order=order, names=columns))
 
 
+def refuse_unmatched_names(copula: Copula, columns: tuple[str, ...] | None) -> None:
+    """Refuse named margins that are more or fewer than a copula's named variables, and say which are left over."""
+    names = names_of(copula)
+    if names is None or not columns:
+        return
+    unmatched = [name for name in (*names, *columns) if (name in names) != (name in columns)]
+    raise ValueError(
+        f"The copula's variables are {', '.join(names)}, but the margins' are {', '.join(columns)}. "
+        f"Add or remove {', '.join(unmatched)}, so that both have the same."
+    )
+
+
 def matched_copula(copula: Copula, columns: tuple[str, ...]) -> Copula:
     """Return the copula with its coordinates in the order of the margins' names, if it has names too."""
     names = names_of(copula)

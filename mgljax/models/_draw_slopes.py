@@ -45,9 +45,14 @@ def _quantile_slopes(margin: Margin, change: Margin, z_and_change: Array) -> Arr
     return slopes
 
 
+def _kinds(margin: Margin) -> list[type]:
+    """Return the class of a law, and those of the laws inside it."""
+    return [type(margin), *(kind for part in margin._parts for kind in _kinds(getattr(margin, part)))]
+
+
 def _has_quantile_slopes(margin: Margin) -> bool:
     """Tell whether a law is one of amounts, and its quantile is a function of its own parameters in JAX."""
-    is_tabulated = jax.tree.structure(margin._for_kernels()) != jax.tree.structure(margin)
+    is_tabulated = _kinds(margin._for_kernels()) != _kinds(margin)
     return not (margin.discrete or holds_host_only(margin) or is_tabulated)
 
 

@@ -35,7 +35,7 @@ from ..runtime._settings import calls_jax
 from ..special._sobol import sobol_logits, wants_sobol
 from ..tables._frames import in_matching_order
 from ._bounds import BoundsLike, read_bounds
-from ._columns import MarginsLike, matched_copula, names_of, read_margins, read_points
+from ._columns import MarginsLike, matched_copula, names_of, read_margins, read_points, refuse_unmatched_names
 from ._given import GivenModel, given_notes, refuse_uncertainty
 from ._joint_density import joint_log_density
 from ._joint_law import JointLaw
@@ -90,6 +90,7 @@ class Joint(GivenModel):
         if copula is not None and not isinstance(copula, Copula):
             raise TypeError(f"copula must be a copula such as mgljax.Gumbel(2.0), or a vine, but it is {copula!r}.")
         if copula is not None and copula.dim != len(laws):
+            refuse_unmatched_names(copula, names)
             raise ValueError(
                 f"The copula has dimension {copula.dim}, but there are {len(laws)} margins. Give the copula "
                 f"dim={len(laws)}, or None as the copula of a single margin."

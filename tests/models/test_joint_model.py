@@ -255,6 +255,12 @@ def test_traced_risk_has_the_copula_slope_of_empirical_laws():
     assert_allclose(jax.jit(jax.grad(mean_product))(0.5), 2 / np.pi / np.sqrt(0.75), rtol=0.04)
 
 
+def test_a_line_that_only_the_matrix_has_is_named():
+    copula = mj.Gaussian(corr=pd.DataFrame(CORR, THREE, THREE))
+    with pytest.raises(ValueError, match="Add or remove Profits,"):
+        mj.Joint(copula, dict.fromkeys(THREE[:2], laws.Normal(0.0, 1.0)))
+
+
 def test_traced_risk_without_a_mean_is_infinite():
     def figures(shape):
         return mj.Joint(None, laws.GeneralisedPareto(shape, 1.0)).total_risk(0.5, draws=100)
