@@ -225,12 +225,14 @@ def _trace_description(lowered: Lowered) -> str | None:
     text = lowered.as_text()
     if "callback" in text:  # It calls back to Python.
         return None
-    # JAX may pass large constants as hidden arguments, which the text then lacks. Only a private member lists them.
+    # JAX may pass large constants as hidden arguments, and drops the arguments that are not read. The text shows
+    # neither which constants those are nor which arguments are left. Only private members list them.
     try:
         constants = [np.asarray(constant).tobytes() for constant in lowered._lowering.const_args]
-    except (AttributeError, TypeError):
+        read_arguments = sorted(lowered._lowering.compile_args["kept_var_idx"])
+    except (AttributeError, KeyError, TypeError):
         return None
-    return f"{text} {lowered.out_tree} {constants}"
+    return f"{text} {lowered.in_avals} {read_arguments} {lowered.out_tree} {constants}"
 
 
 def _compiled_description(description: str, options: Options, processor: Processor) -> str:

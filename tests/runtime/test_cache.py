@@ -2,9 +2,11 @@ import os
 import time
 
 import jax
+import numpy as np
 import pytest
 
 from mgljax.runtime import _cache, _cache_keys, _progress
+from mgljax.runtime._programs import run_compiled
 
 
 @pytest.fixture
@@ -54,6 +56,15 @@ def test_the_key_covers_jaxlib_the_processor_and_the_precision(monkeypatch):
     keys.append(_cache_keys.entry_key("program"))
     monkeypatch.setattr(_cache_keys, "_processor", lambda: "another")
     assert len({*keys, _cache_keys.entry_key("program")}) == 4
+
+
+def test_programs_that_differ_only_in_the_argument_that_they_read_do_not_share_an_entry(folder):
+    def doubled(position, *arguments):
+        return 2.0 * arguments[position]
+
+    arguments = (np.array([1.0]), np.array([10.0]))
+    assert [run_compiled(doubled, (position,), *arguments).item() for position in (0, 1)] == [2.0, 20.0]
+    assert run_compiled(doubled, (0,), *arguments[:1]).item() == 2.0
 
 
 def test_only_a_long_wait_is_announced(monkeypatch, capsys):
