@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base._checks import NOT_NAN, Real, array_library, checked, common_dtype
+from ..base._checks import NOT_NAN, Real, array_library, checked, common_dtype, is_traced
 from ..base._links import Link
 from ..base._types import Numbers
 from ..copulas.families._correlation import definite_matrix, partials_of_definite_matrix
@@ -147,4 +147,5 @@ def unconstrain(model: Model) -> tuple[Array, Rebuild[Model]]:
     parameters = FreeParameters.of(model)
     blocks_and_leaves = zip(parameters.blocks, parameters.leaves(), strict=True)
     vector = parameters.joined([_link_values(block, leaf) for block, leaf in blocks_and_leaves])
-    return jnp.asarray(vector), Rebuild(parameters.names, parameters, jax.lax.stop_gradient(vector))
+    original = jax.lax.stop_gradient(vector) if is_traced(vector) else np.asarray(vector)
+    return jnp.asarray(vector), Rebuild(parameters.names, parameters, original)

@@ -156,6 +156,8 @@ def law_case(text):
     y = np.concatenate([sample, [1.0 + 1e-9, 300.0, 1e4]])
     if law.has_counts:
         y = np.minimum(np.floor(y) - 1, law.trials or (1 if law.name == "bernoulli" else np.inf))
+    if law.name == "beta":
+        y = y / (y + 10.0)
     if law.zeros:
         y[:5] = 0.0
     return law, y
