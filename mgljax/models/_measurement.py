@@ -20,7 +20,7 @@ from ..base._sizes import REPLICATES, RISK_DRAWS, RISK_ROWS, checked_size
 from ..risk._intervals import outer_rank, with_limits, with_undefined_limits
 from ..risk._known import Known
 from ..risk._moments import Moments
-from ..risk._pilot import Goal, can_aim, pilot_aim
+from ..risk._pilot import Goal, can_aim, can_reach, pilot_aim
 from ..risk._request import Request, with_total
 from ..risk._results import Measure, thresholds_of
 from ..runtime._progress import progress_bar
@@ -90,7 +90,8 @@ class Measurement(NamedTuple):
         replicates = checked_size("replicates", replicates, 1, REPLICATES)
         outer_rank(interval, replicates)  # This refuses too few replicates for the interval.
         replicate_draws = _given_draws("replicate_draws", replicate_draws)
-        return plan._replace(interval=interval, replicates=replicates, replicate_draws=replicate_draws)
+        plan = plan._replace(interval=interval, replicates=replicates)
+        return plan._with_draws(plan.draws, replicate_draws)
 
     @property
     def uses_closed_forms(self) -> bool:
@@ -120,6 +121,8 @@ class Measurement(NamedTuple):
             CannotAimError: If plain draws are asked for, or would do better.
         """
         if self.sampling == "plain" or not portfolio.law.can_take_scores():
+            raise CannotAimError
+        if not can_reach(self.request):
             raise CannotAimError
         dimension = score_dimension(portfolio.law, portfolio.risks, portfolio.mixture)
         usual_draws = _AIMED_DRAWS if dimension <= _FEW_SCORES else 2 * _AIMED_DRAWS

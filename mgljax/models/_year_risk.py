@@ -13,7 +13,7 @@ from ..risk._exact import exact_measures
 from ..risk._known import Known
 from ..risk._means import Batch
 from ..risk._moments import BOTH_MOMENTS, Moments
-from ..risk._pilot import Goal, can_aim
+from ..risk._pilot import Goal, can_aim, can_reach
 from ..risk._request import Request, with_total
 from ..risk._results import Measure, side_by_side
 from ..risk._tally import tally
@@ -94,7 +94,7 @@ def _drawn_years(
     affordable = int(_EVENT_BUDGET / usual_count)
     # Sobol points are the most even at a power of two.
     aimed_draws = draws or min(_AIMED_YEARS, 1 << (max(affordable, _FEWEST_YEARS).bit_length() - 1))
-    if known is not None and can_aim(YEAR_SCORES, aimed_draws):
+    if known is not None and can_aim(YEAR_SCORES, aimed_draws) and can_reach(request):
         goal = Goal(request, with_total(year.ledger.names), moments, known.has_law)
         with suppress(CannotAimError):
             batches, tamed_moments = aimed_years(year, key, aimed_draws, goal, usual_count)

@@ -129,8 +129,8 @@ class LossModel(Estimates, RiskMethods):
             raise ValueError(f"{purpose} needs the covariance of a fit that found its optimum. {self.message}")
         return ParameterLaw.of(self._fitted, self._reported_family(), small_sample)
 
-    def _plausible_fits(self, key: Array, count: int) -> list[Self]:
-        """Return copies of the fit with coefficients from their law, in antithetic pairs."""
+    def _plausible_fits(self, key: Array, count: int) -> Iterator[Self]:
+        """Return copies of the fit, one at a time, with coefficients from their law in antithetic pairs."""
         fitted = self._fitted
         parameter_law = self._parameter_law(fitted.allowance, "An interval")
         generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -138,10 +138,10 @@ class LossModel(Estimates, RiskMethods):
         scores[1::2] = -scores[: count - 1 : 2]
         drawn = parameter_law.coefficients(scores)
         drawn_params = reported_params(fitted.terms, drawn, parameter_law.copula)
-        return [
+        return (
             replace(self, params=params, _fitted=replace(fitted, coefficients=coefficients))
             for params, coefficients in zip(drawn_params, drawn, strict=True)
-        ]
+        )
 
     def _mixture(
         self, parameter_law: ParameterLaw, layout: PortfolioLayout, X_new: NewCovariates | None, covariates: Covariates

@@ -35,6 +35,8 @@ _STAGE_DRAWS_PER_SCORE = 32
 # has fewer than so many draws for each.
 _MOST_SCORES = 64
 _DRAWS_PER_SCORE = 128
+# The stages reach a tail of one in a billion with room to spare. At 1e-13, figures are off by many errors.
+_RAREST_EVENT = 1.001e9
 # A tail is within reach if this share of one stage's draws lies in it.
 _REACHED_SHARE = 1 / 32
 
@@ -101,6 +103,11 @@ class Goal(NamedTuple):
         is_exact = [self.has_law[line] and not self.stresses_of(line) for line in lines]
         of_lines = np.where(is_exact, _EXACT_LINE_DISCOUNT, 1.0) * (1.0 - _TOTAL_IMPORTANCE) / max(len(lines), 1)
         return _shares(np.append(of_lines, _TOTAL_IMPORTANCE))
+
+
+def can_reach(request: Request) -> bool:
+    """Tell whether the pilot's stages go as far into the tail as the request's levels."""
+    return request.draws_for(1) <= _RAREST_EVENT
 
 
 def can_aim(dimension: int, draws: int) -> bool:
