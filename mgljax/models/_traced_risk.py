@@ -19,7 +19,7 @@ from ..base._checks import is_traced
 from ..base._parametric import Model, sanitised, take_batch
 from ..copulas._copula import Copula
 from ..margins._empirical import Empirical
-from ..margins._margin import Margin, guarded_log_density, guarded_logit_cdf
+from ..margins._margin import Margin, guarded_log_density, guarded_logit_cdf, just_below
 from ..margins._singularities import in_draws, rows_with_jumps
 from ..margins._zero_modified import _WithZeros
 from ..risk._moments import BOTH_MOMENTS, Moments
@@ -50,7 +50,8 @@ def _held_count(margin: Margin, count_and_logit: Array) -> Array:
     """Return a count's log-probability, and the logit that keeps a draw's place within the count's step."""
     margin, _ = sanitised(margin)
     count, z = count_and_logit
-    lower, upper = (guarded_logit_cdf(lax.stop_gradient(margin), value) for value in (count - 1.0, count))
+    fixed_margin = lax.stop_gradient(margin)
+    lower, upper = (guarded_logit_cdf(fixed_margin, value) for value in (just_below(fixed_margin, count), count))
     place = log_probability_between(lower, z) - log_probability_between(z, upper)
     return jnp.stack([guarded_log_density(margin, count), given_logit(margin, jnp.stack([count, place]))])
 
