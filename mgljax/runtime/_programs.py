@@ -220,7 +220,7 @@ def _load_executable(processor: Processor, packed: tuple[bytes, PyTree, PyTree])
     return serialize_executable.deserialize_and_load(code, input_structure, output_structure, device.client, [device])
 
 
-def _trace_description(lowered: Lowered) -> str | None:
+def _trace_description(signature: Signature, lowered: Lowered) -> str | None:
     """Return all that a lowered program depends on as text, or None if that cannot be told, so that it is not kept."""
     text = lowered.as_text()
     if "callback" in text:  # It calls back to Python.
@@ -232,7 +232,7 @@ def _trace_description(lowered: Lowered) -> str | None:
         read_arguments = sorted(lowered._lowering.compile_args["kept_var_idx"])
     except (AttributeError, KeyError, TypeError):
         return None
-    return f"{text} {lowered.in_avals} {read_arguments} {lowered.out_tree} {constants}"
+    return f"{text} {signature.leaves} {read_arguments} {lowered.out_tree} {constants}"
 
 
 def _compiled_description(description: str, options: Options, processor: Processor) -> str:
@@ -256,7 +256,7 @@ def _executable(signature: Signature, options: Options, processor: Processor) ->
         return make()  # The user's own settings say where code is kept.
     name = program_name(signature)
     # Code from outside the package has no name. Only its trace shows all that it depends on.
-    description = _trace_description(lowered()) if name is None else name
+    description = _trace_description(signature, lowered()) if name is None else name
     if description is None:
         return make()
     return _load_or_make(
