@@ -41,7 +41,7 @@ from ._explicit import (
     warn_of_unused_criterion,
 )
 from ._fixed import read_fixed
-from ._information_test import warn_of_wrong_errors
+from ._information_matrix import warn_of_wrong_errors
 from ._perfect_dependence import perfect_dependence_notes, with_one_warning
 from ._probabilities import column_names, copula_sample, looks_like_ranks, ranking_notes
 from ._rank_effects import rank_scores, require_rank_intervals, resampled_ranks

@@ -14,7 +14,7 @@ from ..solver._maximum_likelihood import solve
 from ..solver._problem import Estimate, RowLikelihood, Rows
 from ..solver._small_sample import SmallSample
 from ._covariance import CovarianceRequest, with_covariance
-from ._information_test import warn_of_wrong_errors
+from ._information_matrix import warn_of_wrong_errors
 
 
 def maximum_likelihood(

@@ -1,5 +1,6 @@
 import os
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -77,3 +78,9 @@ def test_only_a_long_wait_is_announced(monkeypatch, capsys):
         while not _progress._wait.told and time.monotonic() < deadline:
             time.sleep(0.01)
     assert capsys.readouterr() == ("", "mgljax: compiling the slow copula for first use...\n")
+
+
+def test_no_module_has_a_name_that_pytest_takes_for_a_test():
+    """pytest would load it past the record of the package's code, and no cached program could be found by name."""
+    package = Path(_cache.__file__).parents[1]
+    assert not [*package.rglob("*_test.py"), *package.rglob("test_*.py")]
