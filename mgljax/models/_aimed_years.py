@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..risk._aim import SCRAMBLINGS
+from ..risk._aim import FARTHEST_SCORE, SCRAMBLINGS
 from ..risk._groups import WeightedDraws
 from ..risk._moments import Moments
 from ..risk._pilot import Goal, pilot_aim
@@ -62,16 +62,15 @@ _MULTINOMIAL_MULTIPLE = 8
 _LARGEST_COUNT = 2.0**62
 _BELOW_ONE = 1.0 - 2.0**-53
 _POOL_STREAM = 2
-# Scores become logits by a table of so many steps. Beyond its ends lies a probability of 1e-57.
+# Scores become logits by a table of so many steps. It ends where the pushes do.
 _SCORE_STEPS = 1 << 14
-_FARTHEST_SCORE = 16.0
 
 
 @cache
 def _logit_table() -> np.ndarray:
     """Return the logit of the normal cdf at evenly spaced scores."""
     with one_off():
-        return np.asarray(host_normal_logits(np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _SCORE_STEPS + 1)), float)
+        return np.asarray(host_normal_logits(np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, _SCORE_STEPS + 1)), float)
 
 
 @cache
@@ -82,9 +81,9 @@ def _depth_table() -> np.ndarray:
 
 def _looked_up(table: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return the values of one of those tables at these scores, to six decimals."""
-    positions = np.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)
-    positions += _FARTHEST_SCORE
-    positions *= 0.5 * _SCORE_STEPS / _FARTHEST_SCORE
+    positions = np.clip(scores, -FARTHEST_SCORE, FARTHEST_SCORE)
+    positions += FARTHEST_SCORE
+    positions *= 0.5 * _SCORE_STEPS / FARTHEST_SCORE
     steps = positions.astype(np.intp)
     positions -= steps
     positions *= np.diff(table).take(steps, mode="clip")

@@ -77,16 +77,18 @@ def _renamed(vine: Vine, positions: Sequence[int], columns: tuple[str, ...]) -> 
     return vine._replace(structure=VineStructure(trees, order=order, names=columns))
 
 
+def _clash(names: tuple[str, ...], columns: tuple[str, ...]) -> str:
+    """Return the sentence that sets a copula's names beside the margins'."""
+    return f"The copula's variables are {', '.join(names)}, but the margins' are {', '.join(columns)}."
+
+
 def refuse_unmatched_names(copula: Copula, columns: tuple[str, ...] | None) -> None:
     """Refuse named margins that are more or fewer than a copula's named variables, and say which are left over."""
     names = names_of(copula)
     if names is None or not columns:
         return
     unmatched = [name for name in (*names, *columns) if (name in names) != (name in columns)]
-    raise ValueError(
-        f"The copula's variables are {', '.join(names)}, but the margins' are {', '.join(columns)}. "
-        f"Add or remove {', '.join(unmatched)}, so that both have the same."
-    )
+    raise ValueError(f"{_clash(names, columns)} Add or remove {', '.join(unmatched)}, so that both have the same.")
 
 
 def matched_copula(copula: Copula, columns: tuple[str, ...]) -> Copula:
@@ -99,7 +101,7 @@ def matched_copula(copula: Copula, columns: tuple[str, ...]) -> Copula:
         if isinstance(copula, Elliptical):
             return copula._in_order(columns)
         return _renamed(copula, [columns.index(name) for name in names], columns)
-    clash = f"The copula's variables are {', '.join(names)}, but the margins' are {', '.join(columns)}."
+    clash = _clash(names, columns)
     if set(names) & set(columns):
         raise ValueError(f"{clash} Give them the same names.")
     warn(f"{clash} They are paired by position. Give them the same names, or the margins as a list.")

@@ -32,7 +32,7 @@ _RATIOS_AT_ONCE = 1 << 15
 _FARTHEST_LOGIT = 23.0
 _TABLE_STEPS = 1 << 14
 # No push goes beyond this score, whose probability is 1e-57. Even a tail like x^(-1.1) has 1e-5 of its mean beyond it.
-_FARTHEST_SCORE = 16.0
+FARTHEST_SCORE = 16.0
 # In single precision, such a tail would overflow beyond this one.
 _FARTHEST_SCORE_FLOAT32 = 11.0
 # A push has no density at or below 0, and all but none at this.
@@ -169,6 +169,6 @@ class Aim(NamedTuple):
         """Turn the logits of Sobol points into scores in a part's frame. Part 0 is left alone, and pushes follow."""
         scores = normal_scores(logits)
         if part > 0:
-            farthest = _FARTHEST_SCORE if working_dtype() == np.float64 else _FARTHEST_SCORE_FLOAT32
+            farthest = FARTHEST_SCORE if working_dtype() == np.float64 else _FARTHEST_SCORE_FLOAT32
             scores[0] = np.minimum(self.centres[part - 1] * np.exp(self.scales[part - 1] * logits[0]), farthest)
         return scores
